@@ -1,0 +1,1 @@
+"""Regression on linked data that corrects for false links."""

@@ -1,0 +1,1 @@
+"""Solving, variance, optimality and batching, for any estimating function."""

@@ -1,0 +1,1 @@
+"""Files and linker output to tables, and tables to text."""

@@ -1,0 +1,1 @@
+"""The estimators and match models: pure functions on arrays."""

@@ -1,0 +1,1 @@
+"""Scenarios, running a study, and performance measures."""
