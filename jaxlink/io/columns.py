@@ -1,0 +1,216 @@
+"""One column of a table as the numbers, yes/no values or groups that a model needs."""
+
+import difflib
+import unicodedata
+import warnings
+from decimal import Decimal
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from jaxlink.errors import JaxlinkError, JaxlinkWarning
+from jaxlink.io.binary_words import binary_meaning, read_binary_words
+from jaxlink.io.categories import Categories, categorize, clean_label
+from jaxlink.io.cells import fold, trimmed_cells
+from jaxlink.io.escaping import listed, quoted
+from jaxlink.io.number_text import NumberText
+
+
+class Binary(NamedTuple):
+    values: np.ndarray  # float64: 1, 0, or NaN where missing
+    one: str | None = None  # the label taken as 1, unless the column is plain 1/0
+
+
+def matching_columns(table: pd.DataFrame, name: str) -> list[str]:
+    """The columns with exactly this name, or else with it in another case or spacing."""
+    names = list(table.columns)
+    exact = [column for column in names if column == name]
+    return exact or [column for column in names if _name_key(column) == _name_key(name)]
+
+
+def find_column(table: pd.DataFrame, name: str) -> str:
+    """The table's own spelling of a column's name."""
+    if not isinstance(name, str):
+        raise JaxlinkError(f"A column is given by its name, not as {type(name).__name__}.")
+    matches = matching_columns(table, name)
+    if len(matches) == 1:
+        return matches[0]
+    if matches:
+        raise JaxlinkError(
+            f"{quoted(name)} could be any of the columns {listed(matches)}. Give them distinct "
+            "names, or spell the one you mean exactly."
+        )
+    keys = {_name_key(column): column for column in table.columns}
+    close = [keys[key] for key in difflib.get_close_matches(_name_key(name), keys)]
+    hint = f"Did you mean {' or '.join(map(quoted, close))}? " if close else ""
+    present = f"The columns are {listed(list(table.columns), 12)}." if keys else "There are none."
+    raise JaxlinkError(f"There is no column {quoted(name)}. {hint}{present}")
+
+
+def _name_key(name: object) -> str:
+    # Python's parser gives the names in a formula in NFKC, where µ and μ are one letter.
+    return fold(unicodedata.normalize("NFKC", str(name)))
+
+
+def row_number(rows: pd.Index, position: int) -> int:
+    """The number, from 1, that a row had before any rows were dropped."""
+    return int(rows[position] if rows.dtype.kind in "iu" else position) + 1
+
+
+def holds_numbers(series: pd.Series) -> bool:
+    """Whether the column's type is numeric or boolean, nullable or not."""
+    return series.dtype.kind in "biuf"
+
+
+def stored_numbers(series: pd.Series) -> np.ndarray:
+    """A numeric column in its own type and memory, or as float64 if it is nullable."""
+    if isinstance(series.dtype, np.dtype):
+        values = series.to_numpy()
+        return values.view(np.int8) if values.dtype == bool else values
+    return series.to_numpy(dtype=np.float64, na_value=np.nan)
+
+
+def all_finite(values: np.ndarray) -> bool:
+    if values.dtype.kind != "f":
+        return True
+    # A sum needs no array of flags, and is finite only if every term is.
+    with np.errstate(all="ignore"):
+        return bool(np.isfinite(values.sum()) or np.isfinite(values).all())
+
+
+def missing_cells(table: pd.DataFrame, name: str) -> np.ndarray | None:
+    """Which rows of the column are missing, or None if none is."""
+    series = table[find_column(table, name)]
+    if holds_numbers(series):
+        values = stored_numbers(series)
+        return None if all_finite(values) or not (flags := np.isnan(values)).any() else flags
+    if (cells := _text_cells(series)) is not None:
+        flags = cells.is_null().to_numpy()
+    else:
+        flags = categorize(series).codes < 0
+    return flags if flags.any() else None
+
+
+def numeric_column(table: pd.DataFrame, name: str) -> np.ndarray:
+    """The column as float64, with NaN where missing. It may be a read-only view."""
+    series = table[find_column(table, name)]
+    if holds_numbers(series):
+        values = stored_numbers(series).astype(np.float64, copy=False)
+    elif (cells := _text_cells(series)) is not None:
+        values = _parse_numbers(cells, series)
+    else:
+        values = _mixed_numbers(series)
+    if not all_finite(values) and (infinite := np.isinf(values)).any():
+        raise _bad_cell(series, int(infinite.argmax()), "is not a finite number")
+    return values
+
+
+def _text_cells(series: pd.Series) -> pa.ChunkedArray | None:
+    if pd.api.types.infer_dtype(series) != "string":
+        return None
+    cells = pa.array(series, from_pandas=True)
+    cells = cells if isinstance(cells, pa.ChunkedArray) else pa.chunked_array([cells])
+    return trimmed_cells(cells.cast(pa.large_string()))
+
+
+def _parse_numbers(cells: pa.ChunkedArray, series: pd.Series) -> np.ndarray:
+    numbers = NumberText(cells)
+    decimal = numbers.proven_decimal()
+    if (position := numbers.first_unreadable(decimal or ".")) is not None:
+        if NumberText(cells.slice(position, 1)).proven_decimal():
+            raise _bad_cell(series, position, "has another decimal mark than the other rows")
+        raise _bad_cell(series, position, "is not a number")
+    if decimal is None and (position := numbers.first_with(",")) is not None:
+        raise numbers.ambiguity(str(series.name), position, row_number(series.index, position))
+    return np.asarray(numbers.values(decimal or ".").to_numpy())
+
+
+def _mixed_numbers(series: pd.Series) -> np.ndarray:
+    """Numbers stored as such beside numbers stored as text, as a spreadsheet allows."""
+    if series.dtype.kind in "mM":
+        raise JaxlinkError(
+            f"Column {quoted(series.name)} holds dates or times. Turn it into a number first, "
+            "such as a year or a count of days."
+        )
+    cells = series.astype(object).where(series.notna(), None).tolist()
+    stored = [isinstance(cell, Real | Decimal | np.bool_) for cell in cells]
+    pairs = list(zip(cells, stored, strict=True))
+    text = [
+        None if known or cell is None else str(clean_label(cell) or "") for cell, known in pairs
+    ]
+    values = _parse_numbers(trimmed_cells(pa.chunked_array([text], pa.string())), series).copy()
+    values[stored] = [float(cell) for cell, known in pairs if known]
+    return values
+
+
+def _bad_cell(series: pd.Series, position: int, fault: str) -> JaxlinkError:
+    return JaxlinkError(
+        f"Column {quoted(series.name)} has {quoted(series.iloc[position])} in row "
+        f"{row_number(series.index, position)}, which {fault}. Correct it, or leave the cell "
+        "blank if the value is missing."
+    )
+
+
+def binary_column(table: pd.DataFrame, name: str, *, role: str) -> Binary:
+    """The column as 1, 0 and NaN. `role` says in messages what the column is for."""
+    series = table[find_column(table, name)]
+    if holds_numbers(series):
+        values = stored_numbers(series)
+        valid = np.count_nonzero(values == 0) + np.count_nonzero(values == 1)
+        if valid == len(values) or valid + np.count_nonzero(np.isnan(values)) == len(values):
+            one = "True" if series.dtype.kind == "b" else None
+            return Binary(values.astype(np.float64, copy=False), one)
+    categories = categorize(series)
+    if (binary := as_binary(categories)) is None:
+        raise _not_binary(series, categories, role)
+    return binary
+
+
+def as_binary(categories: Categories) -> Binary | None:
+    """The categories as 1 and 0, if each of their labels is a word for one of them."""
+    if len(categories.labels) > 50 or (meanings := read_binary_words(categories.labels)) is None:
+        return None
+    words = [str(label) for label in categories.labels]
+    if not any(char.isalpha() for word in words for char in word):
+        return Binary(categories.spread(meanings))
+    ones = [word for word, meaning in zip(words, meanings, strict=True) if meaning]
+    return Binary(categories.spread(meanings), " / ".join(ones) or f"not {words[0]}")
+
+
+def _not_binary(series: pd.Series, categories: Categories, role: str) -> JaxlinkError:
+    labels: list[Any] = categories.labels
+    name = quoted(series.name)
+    start = f"The {role} column {name} holds {listed(labels)}"
+    accepted = "1/0, true/false, yes/no, Y/N or match/non-match"
+    odd = next((code for code, label in enumerate(labels) if binary_meaning(label) is None), None)
+    if odd is None:
+        return JaxlinkError(f"{start}, which mixes two codings. Use one of {accepted}.")
+    words = [str(label) for label in labels]
+    if len(labels) == 2 and (words == ["1", "2"] or all(binary_meaning(w) is None for w in words)):
+        way_out = f"Recode it as {accepted}"
+        if role == "response":
+            column = series.name if str(series.name).isidentifier() else f"`{series.name}`"
+            way_out += f", or name the event in the formula: I({column} == {labels[1]!r}) ~ ..."
+        return JaxlinkError(f"{start}, and it is unclear which of them means yes. {way_out}.")
+    row = row_number(series.index, int(np.argmax(categories.codes == odd)))
+    return JaxlinkError(
+        f"{start}; {quoted(labels[odd])} in row {row} is neither yes nor no. Use {accepted}, and "
+        "leave the cell blank where the answer is not known."
+    )
+
+
+def group_column(table: pd.DataFrame, name: str) -> tuple[np.ndarray, list[Any]]:
+    """Codes in the sorted order of the labels, -1 where missing, and the labels."""
+    name = find_column(table, name)
+    categories = categorize(table[name])
+    if categories.merged:
+        warnings.warn(merged_note(name, categories), JaxlinkWarning, stacklevel=2)
+    return categories.codes, categories.labels
+
+
+def merged_note(name: str, categories: Categories) -> str:
+    examples = "; ".join(" = ".join(map(quoted, group)) for group in categories.merged[:3])
+    return f"In {quoted(name)}, labels that differ only in case were taken as one: {examples}."

@@ -1,0 +1,56 @@
+"""Bytes in any encoding to UTF-8."""
+
+import codecs
+
+from jaxlink.errors import JaxlinkError
+from jaxlink.io.escaping import quoted
+
+# UTF-32 comes first: its little-endian mark begins with that of UTF-16.
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def to_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
+    """Follow a byte-order mark, else `encoding`, else try UTF-8 and then Windows-1252."""
+    if data.startswith(codecs.BOM_UTF8):
+        data, encoding = data.removeprefix(codecs.BOM_UTF8), "utf-8"
+    marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark))
+    encoding = next(marked, encoding) or _unmarked_utf16(data[:4096])
+    if encoding is None and data.isascii():
+        return data
+    try:
+        return data.decode(encoding or "utf-8").encode()
+    except UnicodeError as error:
+        start = getattr(error, "start", 0)
+        line = data.count(b"\n", 0, start) + 1
+        if encoding is not None:
+            raise JaxlinkError(
+                f"Line {line} is not valid {encoding}. Name the file's encoding with --encoding, "
+                "or save it as UTF-8."
+            ) from None
+    word = data[max(start - 12, 0) : start].splitlines()[-1:] + data[start:][:12].splitlines()[:1]
+    notes.append(
+        f"The file is not UTF-8 and was read as Windows-1252, which gives "
+        f"{quoted(_windows_1252(b''.join(word)))} on line {line}; --encoding changes that."
+    )
+    return _windows_1252(data).encode()
+
+
+def _windows_1252(data: bytes) -> str:
+    try:
+        return data.decode("cp1252")
+    except UnicodeDecodeError:
+        # Five bytes have no meaning in Windows-1252. Latin-1 keeps distinct labels distinct.
+        return data.decode("latin-1")
+
+
+def _unmarked_utf16(head: bytes) -> str | None:
+    """Digits and delimiters leave a zero in every other byte of UTF-16."""
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) < max(len(head) // 8, 1) or min(even, odd) * 4 > max(even, odd):
+        return None
+    return "utf-16-le" if odd > even else "utf-16-be"

@@ -1,0 +1,257 @@
+"""Evaluate a formula's expressions by walking their trees. Python's `eval` is never used."""
+
+import ast
+from dataclasses import dataclass, field
+from functools import reduce
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxlink.errors import JaxlinkError
+from jaxlink.io import columns
+from jaxlink.io.binary_words import binary_meaning
+from jaxlink.io.categories import Categories, categorize, clean_label, label_key
+from jaxlink.io.escaping import listed, plain, quoted
+from jaxlink.io.number_text import looks_numeric
+from jaxlink.regression import formula_grammar as grammar
+
+
+@dataclass
+class Learned:
+    """What the fitted data decided, so that new data are coded the same way."""
+
+    kinds: dict[str, str] = field(default_factory=dict)  # "number", "binary" or "category"
+    transforms: dict[str, dict[str, Any]] = field(default_factory=dict)
+    labels: dict[str, list[Any]] = field(default_factory=dict)  # of columns compared with text
+
+
+class Evaluator:
+    """The values of expressions on the rows of one table, none of them missing."""
+
+    def __init__(self, table: pd.DataFrame, learned: Learned) -> None:
+        self.table = table
+        self.learned = learned
+        self.notes: list[str] = []
+        self._categories: dict[str, Categories] = {}
+
+    def is_category(self, node: ast.expr) -> bool:
+        return isinstance(node, ast.Name) and self._kind(node.id) == "category"
+
+    def categories(self, node: ast.expr, term: str) -> Categories:
+        if not isinstance(node, ast.Name):
+            found = categorize(pd.Series(self.numbers(node, term)))
+            if isinstance(node, ast.Compare | ast.BoolOp):
+                return found._replace(labels=[bool(label) for label in found.labels])
+            return found
+        found = self._categorized(node.id)
+        if found.merged:
+            self._note(columns.merged_note(node.id, found))
+        return found
+
+    def numbers(self, node: ast.expr, term: str) -> np.ndarray:
+        """One finite number per row. A numeric column keeps its own type and memory."""
+        if isinstance(node, ast.Name):
+            return self._column(node.id)
+        with np.errstate(all="ignore"):
+            return np.broadcast_to(self._value(node, term), len(self.table))
+
+    def transform(self, call: ast.Call, options: dict[str, Any], term: str) -> Any:
+        """Apply one of formulaic's transforms, which learns its state from the first table."""
+        from formulaic.transforms import TRANSFORMS
+
+        function: Any = TRANSFORMS[str(grammar.called(call))]
+        values = self.numbers(call.args[0], term).astype(np.float64)
+        state = self.learned.transforms.setdefault(ast.dump(call), {})
+        try:
+            with np.errstate(all="ignore"):
+                return function(values, **options, _state=state)
+        except (ValueError, TypeError, IndexError, ArithmeticError, RuntimeError) as error:
+            raise JaxlinkError(f"Cannot compute {quoted(term)}: {plain(error)}") from None
+
+    def finite(self, values: Any, term: str) -> Any:
+        if not columns.all_finite(np.asarray(values)):
+            position = int(np.argmin(np.isfinite(values)))
+            raise JaxlinkError(
+                f"The term {quoted(term)} gives {np.ravel(values)[position]} in row "
+                f"{columns.row_number(self.table.index, position)}. Change the term, or correct "
+                "or remove that row."
+            )
+        return values
+
+    def _value(self, node: ast.expr, term: str) -> Any:
+        # Every step is checked: a comparison would turn the NaN of log(-1) into a plain 0.
+        return self.finite(np.asarray(self._step(node, term), dtype=np.float64), term)
+
+    def _step(self, node: ast.expr, term: str) -> Any:
+        function = grammar.called(node)
+        match node:
+            case ast.Name(name):
+                return self._column(name)
+            case ast.Constant(int(number) | float(number)):
+                # As floats, 9**9**9 overflows at once where integers would take hours.
+                return number if abs(number) < 1e308 else np.inf
+            case ast.BinOp(left, ast.BitAnd() | ast.BitOr() as op, right):
+                return self._combine(isinstance(op, ast.BitAnd), [left, right], term)
+            case ast.BoolOp(op, operands):
+                return self._combine(isinstance(op, ast.And), operands, term)
+            case ast.UnaryOp(ast.Not() | ast.Invert(), operand):
+                return ~self._condition(operand, term)
+            case ast.UnaryOp(op, operand):
+                return grammar.ARITHMETIC[type(op)](self._value(operand, term))
+            case ast.BinOp(left, op, right):
+                sides = self._value(left, term), self._value(right, term)
+                return grammar.ARITHMETIC[type(op)](*sides)
+            case ast.Compare(left, ops, others):
+                steps = zip(ops, pairwise([left, *others]), strict=True)
+                return reduce(np.logical_and, (self._compare(op, *two, term) for op, two in steps))
+            case ast.Call(_, [operand]) if function == "I":
+                return self._value(operand, term)
+            case ast.Call(_, operands) if function in grammar.ELEMENTWISE:
+                return getattr(np, str(function))(*(self._value(item, term) for item in operands))
+            case ast.Call():
+                return self.transform(node, transform_options(node), term)
+        raise JaxlinkError(
+            f"In {quoted(term)}, {ast.unparse(node)} is text where a number is needed. A column "
+            "name goes in backticks, not quotes."
+        )
+
+    def _condition(self, node: ast.expr, term: str) -> Any:
+        values = self._value(node, term)
+        if not np.isin(values, (0, 1)).all():
+            raise JaxlinkError(
+                f"In {quoted(term)}, {quoted(ast.unparse(node))} is not a yes/no condition. "
+                "Compare it with something, as in (x > 0)."
+            )
+        return values == 1
+
+    def _combine(self, both: bool, operands: list[ast.expr], term: str) -> Any:
+        conditions = (self._condition(operand, term) for operand in operands)
+        return reduce(np.logical_and if both else np.logical_or, conditions)
+
+    def _compare(self, op: ast.cmpop, left: ast.expr, right: ast.expr, term: str) -> Any:
+        negated = isinstance(op, ast.NotIn | ast.NotEq)
+        if isinstance(op, ast.In | ast.NotIn):
+            return self._is_among(left, grammar.literal(right), term) != negated
+        if isinstance(op, ast.Eq | ast.NotEq):
+            for column, other in [(left, right), (right, left)]:
+                if isinstance(other, ast.Constant):
+                    return self._is_among(column, [other.value], term) != negated
+        return grammar.COMPARISONS[type(op)](self._value(left, term), self._value(right, term))
+
+    def _is_among(self, node: ast.expr, wanted: list[Any], term: str) -> Any:
+        if all(isinstance(item, int | float) for item in wanted):
+            return np.isin(self._value(node, term), wanted)
+        found = self.categories(node, term)
+        name = ast.unparse(node)
+        known = self.learned.labels.setdefault(name, found.labels)
+        keys = {label_key(clean_label(item)): item for item in wanted}
+        # A misspelt label would otherwise give a column of zeros.
+        if unknown := sorted(keys.keys() - set(map(label_key, known))):
+            raise JaxlinkError(
+                f"In {quoted(term)}, {quoted(name)} never equals {quoted(keys[unknown[0]])}. "
+                f"It holds {listed(known)}."
+            )
+        return found.spread([label_key(label) in keys for label in found.labels]) == 1
+
+    def _series(self, name: str) -> pd.Series:
+        return self.table[columns.find_column(self.table, name)]
+
+    def _categorized(self, name: str) -> Categories:
+        if name not in self._categories:
+            self._categories[name] = categorize(self._series(name), declared_order=True)
+        return self._categories[name]
+
+    def _column(self, name: str) -> np.ndarray:
+        series = self._series(name)
+        kind = self._kind(name)
+        if kind == "binary" or (kind == "number" and self._says_yes_or_no(name)):
+            binary = columns.binary_column(self.table, name, role="yes/no")
+            if binary.one is not None:
+                self._note(f"In {quoted(name)}, {quoted(binary.one)} was taken as 1.")
+            return binary.values
+        if columns.holds_numbers(series):
+            values = columns.stored_numbers(series)
+            if columns.all_finite(values):
+                return values
+        try:
+            values = columns.numeric_column(self.table, name)
+        except JaxlinkError as error:
+            if kind == "category" or columns.holds_numbers(series):
+                raise
+            raise JaxlinkError(f"{error} {_as_category_hint(name)}") from None
+        if any(str(cell)[:1] == "0" and str(cell)[1:].isdecimal() for cell in series.iloc[:1000]):
+            self._note(f"{quoted(name)} has leading zeros but was taken as a number.")
+        return values
+
+    def _says_yes_or_no(self, name: str) -> bool:
+        """New data may say yes and no where the fitted data said 1 and 0."""
+        series = self._series(name)
+        if columns.holds_numbers(series) or not len(series):
+            return False
+        words = categorize(series.iloc[:100]).labels
+        return all(
+            binary_meaning(word) is not None and not looks_numeric(str(word)) for word in words
+        )
+
+    def _kind(self, name: str) -> str:
+        if name not in self.learned.kinds:
+            self.learned.kinds[name] = self._infer_kind(name)
+        return self.learned.kinds[name]
+
+    def _infer_kind(self, name: str) -> str:
+        series = self._series(name)
+        if columns.holds_numbers(series) or series.dtype.kind in "mM":
+            return "number"
+        declared = isinstance(series.dtype, pd.CategoricalDtype)
+        # Evenly spaced rows tell numbers from labels without coding a million distinct values.
+        sample = [str(cell) for cell in series.iloc[:: max(len(series) // 2000, 1)]]
+        mostly_numbers = 2 * sum(map(looks_numeric, sample)) >= len(sample)
+        if not (mostly_numbers and len(set(sample)) > 50):
+            binary = columns.as_binary(self._categorized(name))
+            if binary is not None and binary.one is not None:
+                return "binary"
+        if declared:
+            return "category"
+        if mostly_numbers or pd.api.types.infer_dtype(series) in ("date", "datetime", "time"):
+            return "number"
+        self._refuse_mistyped_words(name)
+        return "category"
+
+    def _refuse_mistyped_words(self, name: str) -> None:
+        """One "yse" among yes and no is a slip, not a third category."""
+        found = self._categorized(name)
+        if len(found.labels) > 50:
+            return
+        meanings = [binary_meaning(label) for label in found.labels]
+        odd = np.isnan(found.spread([np.nan if m is None else m for m in meanings]))
+        if {0, 1} <= set(meanings) and 0 < odd.sum() <= max(1, len(odd) // 100):
+            position = int(odd.argmax())
+            raise JaxlinkError(
+                f"Column {quoted(name)} says yes or no, but has "
+                f"{quoted(found.labels[found.codes[position]])} in row "
+                f"{columns.row_number(self.table.index, position)}. Correct it, or leave the cell "
+                f"blank if the value is missing. {_as_category_hint(name)}"
+            )
+
+    def _note(self, note: str) -> None:
+        if note not in self.notes:
+            self.notes.append(note)
+
+
+def transform_options(call: ast.Call) -> dict[str, Any]:
+    bound = grammar.bind(call, grammar.STATEFUL[str(grammar.called(call))], skip=1)
+    options = {name: grammar.literal(node) for name, node in bound.items()}
+    for name, value in options.items():
+        if isinstance(value, list) != (name == "knots") and value is not None:
+            raise JaxlinkError(
+                f"In {quoted(ast.unparse(call))}, {name} takes "
+                f"{'a list of numbers' if name == 'knots' else 'one value'}."
+            )
+    return options
+
+
+def _as_category_hint(name: str) -> str:
+    written = name if name.isidentifier() else f"`{name}`"
+    return f"If its values are categories, write C({plain(written)})."
