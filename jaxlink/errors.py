@@ -1,5 +1,7 @@
 """The one exception and the one warning that jaxlink raises on purpose."""
 
+from numbers import Integral
+
 
 class JaxlinkError(ValueError):
     """A refusal. The message names the cause and, where there is one, the way out."""
@@ -7,3 +9,9 @@ class JaxlinkError(ValueError):
 
 class JaxlinkWarning(UserWarning):
     """A result that was computed but should not be trusted as it stands."""
+
+
+def require_count(value: object, name: str, *, least: int) -> None:
+    """Refuse anything but a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise JaxlinkError(f"{name} must be a whole number of at least {least}, not {value!r}.")

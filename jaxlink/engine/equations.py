@@ -1,0 +1,124 @@
+"""Systems of estimating equations, differentiated by `jax.jacfwd`."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlink.engine.newton import Evaluation
+from jaxlink.engine.rows import gram, map_rows, sum_blocks
+
+
+class Equations(ABC):
+    """Σ w ψ(θ, row) = 0, for a flat θ."""
+
+    weights: Array
+    # A system may solve on centred columns: its first parameter is then θ[0] + centre'θ.
+    centre: Array | None = None
+
+    @abstractmethod
+    def scores(self, params: Array) -> Array:
+        """ψ of every row, unweighted, with shape (equations, rows)."""
+
+    def total(self, params: Array) -> Array:
+        return self.scores(params) @ self.weights
+
+    def evaluate(self, params: Array) -> Evaluation:
+        total, jacobian, squares = _sums(self.scores, params, self.weights)
+        return Evaluation(total, jacobian, self._spread(squares))
+
+    def outer_sum(self, params: Array, weights: Array) -> Array:
+        """Σ w ψ ψ'."""
+        return gram(self.scores(params), weights)
+
+    def to_own(self, params: Array) -> Array:
+        """The caller's θ in this system's coordinates."""
+        return params if self.centre is None else params.at[0].add(self.centre @ params)
+
+    def bases(self, size: int) -> tuple[Array, Array]:
+        """The matrices that take this system's coordinates to the caller's, and back."""
+        identity = jnp.eye(size)
+        shift = 0 if self.centre is None else jnp.outer(identity[0], self.centre)
+        return identity - shift, identity + shift
+
+    def _spread(self, squares: Array) -> Array:
+        return jnp.sqrt(squares * jnp.sum(self.weights))
+
+
+class RowEquations(Equations):
+    """Any `psi(params, row)` that returns a vector."""
+
+    def __init__(self, psi: Callable[[Array, Any], Array], rows: Any, weights: Array) -> None:
+        self.psi, self.rows, self.weights = psi, rows, weights
+
+    def scores(self, params: Array) -> Array:
+        return self._scores(params, self.rows)
+
+    def evaluate(self, params: Array) -> Evaluation:
+        def block_sums(rows: Any, weights: Array) -> tuple[Array, Array, Array]:
+            return _sums(lambda theta: self._scores(theta, rows), params, weights)
+
+        total, jacobian, squares = sum_blocks(block_sums, self.rows, self.weights)
+        return Evaluation(total, jacobian, self._spread(squares))
+
+    def _scores(self, params: Array, rows: Any) -> Array:
+        return map_rows(lambda row: self.psi(params, row), rows)
+
+
+class SampleEquations(Equations):
+    """Equations in which a row's term depends on other rows, through a block mean for instance."""
+
+    def __init__(
+        self, scores: Callable[[Array], Array], weights: Array, centre: Array | None = None
+    ) -> None:
+        self._scores, self.weights, self.centre = scores, weights, centre
+
+    def scores(self, params: Array) -> Array:
+        return self._scores(params)
+
+
+class Likelihood(Equations):
+    """The score equations of Σ w ℓ − ½ Σ penalty θ², solved for a maximum and never a saddle."""
+
+    def __init__(
+        self,
+        loglik: Callable[[Array], Array],
+        weights: Array,
+        penalty: Array,
+        centre: Array | None = None,
+    ) -> None:
+        self.loglik, self.weights, self.penalty, self.centre = loglik, weights, penalty, centre
+
+    def objective(self, params: Array) -> Array:
+        return self.loglik(params) @ self.weights - self.penalty @ params**2 / 2
+
+    def scores(self, params: Array) -> Array:
+        return jax.jacfwd(self.loglik)(params).T
+
+    def total(self, params: Array) -> Array:
+        return jax.grad(self.objective)(params)
+
+    def evaluate(self, params: Array) -> Evaluation:
+        def gradient(theta: Array) -> tuple[Array, tuple[Array, Array]]:
+            objective, total = jax.value_and_grad(self.objective)(theta)
+            return total, (objective, total)
+
+        hessian, (objective, total) = jax.jacfwd(gradient, has_aux=True)(params)
+        # By the information identity the squared scores add up to about the curvature.
+        return Evaluation(total, hessian, self._spread(jnp.abs(jnp.diag(hessian))), objective)
+
+
+def _sums(
+    scores: Callable[[Array], Array], params: Array, weights: Array
+) -> tuple[Array, Array, Array]:
+    """Σ w ψ, its Jacobian, and Σ w ψ²."""
+
+    def total(theta: Array) -> tuple[Array, Array]:
+        values = scores(theta)
+        return jnp.sum(values * weights[None, :], axis=1), values
+
+    jacobian, values = jax.jacfwd(total, has_aux=True)(params)
+    return values @ weights, jacobian, values**2 @ weights

@@ -1,0 +1,84 @@
+"""Sums and maps over rows. Inside the engine rows lie on the last axis, where they vectorise."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+# Longer data are summed a block at a time, so that temporaries stay in cache.
+UNBLOCKED_ROWS = 8192
+_BLOCK_ROWS = 2048
+# Shorter data are grouped by a matrix product, which beats a scatter.
+_DENSE_GROUP_ROWS = 128
+
+
+class Weighting(NamedTuple):
+    """How rows count: in the estimate by `combined`, in the variance by their design."""
+
+    frequency: Array
+    sampling: Array | None = None
+    cluster: Array | None = None  # codes from 0, each below the number of rows
+
+    @property
+    def combined(self) -> Array:
+        return self.frequency if self.sampling is None else self.frequency * self.sampling
+
+
+def rows_last(data: Any) -> Any:
+    """Move the rows of every leaf from the first axis to the last."""
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), data)
+
+
+def map_rows(function: Callable[..., Any], *rows: Any) -> Any:
+    """Apply a function of one row to every row."""
+    return jax.vmap(function, in_axes=-1, out_axes=-1)(*rows)
+
+
+def sum_blocks(block_sum: Callable[[Any, Array], Any], rows: Any, weights: Array) -> Any:
+    """Add up `block_sum(rows, weights)`, which is linear in the weights, over blocks of rows."""
+    length = weights.shape[0]
+    if length <= UNBLOCKED_ROWS:
+        return block_sum(rows, weights)
+
+    def one_block(first: Array) -> Any:
+        # The last block is moved back to fit, and the rows it repeats get no weight.
+        start = jnp.minimum(first, length - _BLOCK_ROWS)
+        block, block_weights = jax.tree.map(
+            lambda leaf: lax.dynamic_slice_in_dim(leaf, start, _BLOCK_ROWS, leaf.ndim - 1),
+            (rows, weights),
+        )
+        is_new = start + jnp.arange(_BLOCK_ROWS) >= first
+        return block_sum(block, jnp.where(is_new, block_weights, 0))
+
+    sums = lax.map(one_block, jnp.arange(0, length, _BLOCK_ROWS))
+    return jax.tree.map(lambda leaf: leaf.sum(axis=0), sums)
+
+
+def gram(columns: Array, weights: Array) -> Array:
+    """Σ w c c' over the rows."""
+    return sum_blocks(lambda block, w: (block * w[None, :]) @ block.T, columns, weights)
+
+
+def weighted_mean(values: Array, weights: Array) -> Array:
+    """The mean over rows, of one column or of several."""
+    return values @ weights / jnp.sum(weights)
+
+
+def group_totals(values: Array, group: Array) -> Array:
+    """The sum of each group, at the position of its code."""
+    return jax.ops.segment_sum(values.T, group, num_segments=group.shape[0]).T
+
+
+def own_group_total(values: Array, group: Array) -> Array:
+    """For every row, the sum over the rows of its group."""
+    if group.shape[0] <= _DENSE_GROUP_ROWS:
+        return values @ (group[:, None] == group[None, :]).astype(values.dtype)
+    return group_totals(values, group)[..., group]
+
+
+def ratio_or(numerator: Array, denominator: Array, otherwise: float) -> Array:
+    """A ratio with a stated value, and a finite derivative, where the denominator is zero."""
+    defined = denominator != 0
+    return jnp.where(defined, numerator / jnp.where(defined, denominator, 1), otherwise)

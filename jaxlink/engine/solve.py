@@ -1,0 +1,171 @@
+"""The engine's public entry points: one data set, many data sets, or a given estimate."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlink.engine.batching import map_datasets, map_lanes, redo_lanes
+from jaxlink.engine.diagnosis import raise_if_ill_posed
+from jaxlink.engine.inputs import as_arrays, leading_shape, weighting_from
+from jaxlink.engine.newton import MAX_STEPS
+from jaxlink.engine.padding import fit_length, pad_rows
+from jaxlink.engine.precision import as_float, is_tracing, to_host, working_precision
+from jaxlink.engine.problem import Problem, Psi
+from jaxlink.engine.roots import can_be_rescued, find_root, root_at
+from jaxlink.engine.rows import Weighting
+from jaxlink.engine.solution import Solution
+from jaxlink.engine.status import Status
+from jaxlink.engine.variance import sandwich, small_sample_factor
+
+
+@dataclass(frozen=True)
+class _Task:
+    """Everything that fixes the compiled kernel, apart from shapes."""
+
+    psi: Psi
+    small_sample: bool
+    max_steps: int = MAX_STEPS
+    solving: bool = True
+    fallback: bool = False
+
+    def __hash__(self) -> int:
+        # A callable object, such as a model held in a dataclass, need not be hashable itself.
+        return hash(self.psi if isinstance(self.psi, Hashable) else id(self.psi))
+
+
+def solve(
+    psi: Psi,
+    theta0: Any,
+    data: Any,
+    *,
+    weights: Any = None,
+    sampling_weights: Any = None,
+    clusters: Any = None,
+    small_sample: bool = False,
+    max_steps: int = MAX_STEPS,
+) -> Solution:
+    """Solve Σ psi(θ, row) = 0 from `theta0`, and estimate the variance by the sandwich.
+
+    θ and the data are pytrees, the data with rows on the first axis. `weights` are frequencies.
+    A NaN or a parameter that nothing determines raises `JaxlinkError`, or under jit, vmap or grad
+    sets `status`. A search that finds no root always sets `status`.
+
+    >>> solution = solve(lambda mean, y: y - mean, 0.0, [1.0, 2.0, 6.0])
+    >>> float(solution.params), round(float(solution.bse), 4)
+    (3.0, 1.2472)
+    """
+    task = _Task(psi, small_sample, max_steps)
+    return _run(task, theta0, data, (weights, sampling_weights, clusters))
+
+
+def sandwich_at(
+    psi: Psi,
+    theta: Any,
+    data: Any,
+    *,
+    weights: Any = None,
+    sampling_weights: Any = None,
+    clusters: Any = None,
+    small_sample: bool = False,
+) -> Solution:
+    """The bread, meat, influence values and covariance at an estimate found elsewhere."""
+    task = _Task(psi, small_sample, solving=False)
+    return _run(task, theta, data, (weights, sampling_weights, clusters))
+
+
+def solve_batch(
+    psi: Psi,
+    theta0: Any,
+    datasets: Any,
+    *,
+    weights: Any = None,
+    sampling_weights: Any = None,
+    clusters: Any = None,
+    small_sample: bool = False,
+    max_steps: int = MAX_STEPS,
+) -> Solution:
+    """`solve` for data with one more leading axis, all from the same `theta0`.
+
+    A data set that fails gets a status and NaN estimates, and leaves the others as they are.
+    """
+    task = _Task(psi, small_sample, max_steps)
+    theta0, datasets = as_arrays(theta0, "theta0"), as_arrays(datasets, "data")
+    shape = leading_shape(datasets, axes=2)
+    weighting = weighting_from(shape, weights, sampling_weights, clusters)
+    if is_tracing():
+        return _solve_chunk(replace(task, fallback=True), theta0, (datasets, weighting), shape[1])
+
+    def run(task: _Task, lanes: Any) -> Solution:
+        return map_datasets(partial(_compiled_chunk, task, theta0), lanes)
+
+    solutions = run(task, (datasets, weighting))
+    stuck = np.flatnonzero(can_be_rescued(solutions.status))
+    if len(stuck):
+        lanes = jax.tree.map(lambda leaf: leaf[stuck], (datasets, weighting))
+        solutions = redo_lanes(solutions, stuck, run(replace(task, fallback=True), lanes))
+    return solutions
+
+
+def prepared(theta: Any, data: Any, *counting: Any) -> tuple[Any, Any, Weighting, int]:
+    """Checked θ, data and weighting, with the row count. Outside a trace the rows are padded."""
+    theta, data = as_arrays(theta, "theta"), as_arrays(data, "data")
+    (rows,) = leading_shape(data, axes=1)
+    weighting = weighting_from((rows,), *counting)
+    if not is_tracing():
+        length = fit_length(rows)
+        data, weighting = jax.tree.map(lambda leaf: pad_rows(leaf, length), (data, weighting))
+        weighting.frequency[rows:] = 0  # type: ignore[index]
+    return theta, data, weighting, rows
+
+
+def _run(task: _Task, theta: Any, data: Any, counting: tuple[Any, Any, Any]) -> Solution:
+    theta, data, weighting, rows = prepared(theta, data, *counting)
+    if is_tracing():
+        return _solve_one(replace(task, fallback=True), theta, data, weighting)
+    with working_precision():
+        solution = to_host(_compiled_one(task, theta, data, weighting))
+        # optax is imported and compiled only when it is needed.
+        if task.solving and can_be_rescued(solution.status):
+            solution = to_host(_compiled_one(replace(task, fallback=True), theta, data, weighting))
+        if solution.status in (Status.NOT_FINITE, Status.SINGULAR):
+            real, weights = jax.tree.map(lambda leaf: leaf[:rows], (data, weighting.combined))
+            problem = Problem(task.psi, theta, real, as_float(weights))
+            raise_if_ill_posed(problem, solution.status, solving=task.solving)
+    return replace(solution, influence=solution.influence[:rows])
+
+
+def _solve_one(task: _Task, theta: Any, data: Any, weighting: Weighting) -> Solution:
+    problem = Problem(task.psi, theta, data, weighting.combined)
+    problem.require_square()
+    equations = problem.equations
+    if task.solving:
+        root = find_root(equations, problem.start, max_steps=task.max_steps, fallback=task.fallback)
+    else:
+        root = root_at(equations, problem.start)
+    estimate = sandwich(equations, root, weighting)
+    if task.small_sample:
+        factor = small_sample_factor(weighting, problem.start.size)
+        estimate = estimate._replace(cov=estimate.cov * factor, meat=estimate.meat * factor)
+    return problem.solution(estimate)
+
+
+_compiled_one = jax.jit(_solve_one, static_argnums=0)
+
+
+def _solve_chunk(task: _Task, theta0: Any, lanes: tuple[Any, Weighting], rows: Any) -> Solution:
+    def solve_lane(lane: tuple[Any, Weighting]) -> Solution:
+        data, weighting = lane
+        frequency = jnp.where(jnp.arange(length) < rows, weighting.frequency, 0)
+        solution = _solve_one(task, theta0, data, weighting._replace(frequency=frequency))
+        return replace(solution, influence=None)
+
+    length = jax.tree.leaves(lanes)[0].shape[1]
+    return map_lanes(solve_lane, lanes, length)
+
+
+_compiled_chunk = jax.jit(_solve_chunk, static_argnums=0)

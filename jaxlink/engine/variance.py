@@ -1,0 +1,115 @@
+"""The sandwich, with clusters, sampling weights and estimated nuisance parameters."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlink.engine.equations import Equations
+from jaxlink.engine.linalg import invert
+from jaxlink.engine.newton import Root
+from jaxlink.engine.rows import Weighting, gram, group_totals
+from jaxlink.engine.status import Status
+
+
+class Estimate(NamedTuple):
+    """A root with its variance, in the caller's coordinates. Under jit, unused parts cost nothing.
+
+    With n the total weight: `bread` is −Σ ∂ψ/∂θ' / n, `meat` is Σ ψψ' / n, `cov` is
+    bread⁻¹ meat bread⁻ᵀ / n, and `influence` is bread⁻¹ ψ with shape (parameters, rows).
+    """
+
+    params: Array
+    cov: Array
+    status: Array
+    steps: Array
+    bread: Array
+    meat: Array
+    influence: Array
+
+    def requiring(self, holds: Array, otherwise: Array | Status) -> "Estimate":
+        """Fail with the given status unless a condition holds. The latest requirement wins."""
+        status = jnp.where(holds, self.status, jnp.int32(otherwise))
+        solved = status == Status.CONVERGED
+        params, cov = jnp.where(solved, self.params, jnp.nan), jnp.where(solved, self.cov, jnp.nan)
+        return self._replace(params=params, cov=cov, status=status)
+
+    def after(self, earlier_status: Array) -> "Estimate":
+        """Inherit the failure of a step that this estimate rests on."""
+        return self.requiring(earlier_status == Status.CONVERGED, earlier_status)
+
+    def first(self, count: int) -> "Estimate":
+        """The leading parameters alone; the rest were nuisance."""
+        cov = self.cov[:count, :count]
+        # The sandwich of the equations with the nuisance parameters eliminated.
+        response = invert(self.bread)[:count]
+        bread = invert(response[:, :count])
+        meat = bread @ response @ self.meat @ response.T @ bread.T
+        return Estimate(
+            self.params[:count], cov, self.status, self.steps, bread, meat, self.influence[:count]
+        )
+
+
+def sandwich(
+    equations: Equations,
+    root: Root,
+    weighting: Weighting,
+    *,
+    scores: Array | None = None,
+    meat: Array | None = None,
+) -> Estimate:
+    """The variance of a root. `scores` replace the equations' own; `meat` replaces their sum."""
+    own_scores = equations.scores(root.params) if scores is None else scores
+    if meat is None and scores is None and weighting.cluster is None:
+        meat = equations.outer_sum(root.params, _squared_weights(weighting))
+    elif meat is None:
+        meat = design_outer_sum(own_scores, weighting)
+    total = jnp.sum(weighting.combined)
+    basis, back = equations.bases(root.params.shape[0])
+    response = -basis @ root.inverse
+    cov = response @ meat @ response.T
+    estimate = Estimate(
+        params=basis @ root.params,
+        cov=(cov + cov.T) / 2,
+        status=root.status,
+        steps=root.steps,
+        bread=-back.T @ root.jacobian @ back / total,
+        meat=back.T @ meat @ back / total,
+        influence=total * response @ own_scores,
+    )
+    usable = (root.status != Status.CONVERGED) | jnp.all(jnp.isfinite(cov))
+    return estimate.requiring(usable, Status.NOT_FINITE)
+
+
+def design_outer_sum(scores: Array, weighting: Weighting) -> Array:
+    """The estimated variance of Σ w ψ: over rows, or over clusters where there are any."""
+    if weighting.cluster is None:
+        return gram(scores, _squared_weights(weighting))
+    totals = group_totals(scores * weighting.combined[None, :], weighting.cluster)
+    return totals @ totals.T
+
+
+def stacked_scores(total_at: Callable[[Array], Array], weights: Array) -> Array:
+    """Each row's whole effect on the equations, its effect on nuisance estimates included.
+
+    `total_at(weights)` must estimate the nuisance parameters with the weights that it is given.
+    The derivative in a row's weight then gives the sandwich of the stacked equations exactly,
+    without forming their Jacobian, however many nuisance parameters there are.
+    """
+    return jax.jacrev(total_at)(weights)
+
+
+def small_sample_factor(weighting: Weighting, parameters: int) -> Array:
+    """n/(n − p), or with G clusters G/(G − 1) · (n − 1)/(n − p)."""
+    rows = jnp.sum(weighting.frequency)
+    if weighting.cluster is None:
+        return rows / (rows - parameters)
+    clusters = jnp.sum(group_totals(weighting.frequency, weighting.cluster) > 0)
+    return clusters / (clusters - 1.0) * (rows - 1) / (rows - parameters)
+
+
+def _squared_weights(weighting: Weighting) -> Array:
+    sampling = weighting.sampling
+    return weighting.frequency if sampling is None else weighting.frequency * sampling**2

@@ -1,0 +1,167 @@
+"""Chambers' (2009) estimators for responses exchanged at random within blocks."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlink.engine.equations import SampleEquations
+from jaxlink.engine.index import column_centres
+from jaxlink.engine.linalg import invert
+from jaxlink.engine.roots import find_root
+from jaxlink.engine.rows import gram, own_group_total, ratio_or
+from jaxlink.engine.status import Status
+from jaxlink.engine.variance import sandwich
+from jaxlink.errors import JaxlinkError
+from jaxlink.linkage.baselines import naive
+from jaxlink.linkage.estimator import Estimator, Fitted, solve_links
+from jaxlink.linkage.links import Links
+
+WEIGHTINGS = ("ratio", "ll", "blue")
+
+
+class _Exchange:
+    """The expected permutation E, applied without ever being stored."""
+
+    def __init__(self, links: Links, rate: Array) -> None:
+        self.links = links
+        self.size = self.total(jnp.ones_like(links.frequency))
+        # A link alone in its block has nothing to be exchanged with.
+        self.rate = jnp.where(self.size > 1, rate, 0)
+
+    def total(self, values: Array) -> Array:
+        return _block_total(self.links, values)
+
+    def mean(self, values: Array) -> Array:
+        return self.total(values) / _like(jnp.maximum(self.size, 1), values)
+
+    def expect(self, values: Array) -> Array:
+        moved = self.rate * ratio_or(self.size, self.size - 1, 0)
+        return values + _like(moved, values) * (self.mean(values) - values)
+
+    def dispersion(self, mu: Array) -> Array:
+        links = self.links
+        if not links.family.has_dispersion:
+            return jnp.ones(())
+        squares = (links.response - mu) ** 2 @ links.frequency
+        corrected = squares - 2 * (mu * (mu - self.expect(mu))) @ links.frequency
+        corrected = jnp.where(corrected < 0, squares / 2, corrected)
+        return corrected / (links.family.variance(mu) @ links.frequency)
+
+    def variance(self, mu: Array) -> Array:
+        """Of a linked response: its own, plus that of not knowing whose it is."""
+        gap = mu - self.mean(mu)
+        own = self.dispersion(mu) * self.expect(self.links.family.variance(mu))
+        return own + self.rate * ((1 - self.rate) * gap**2 + self.mean(gap**2))
+
+
+@dataclass(frozen=True)
+class Chambers(Estimator):
+    """Needs only a false-link rate for each block: given, or else estimated from the review.
+
+    `finite_population=True` shrinks the variance from an audit by the share of its block that it
+    covers. Without it, only the audit of a whole block is treated as exact.
+    """
+
+    weighting: str = "blue"
+    finite_population: bool = False
+    accepts: ClassVar[frozenset[str]] = frozenset(
+        {"offset", "mismatch_rate", "block", "audit_size", "weighting"}
+    )
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "weighting", str(self.weighting).lower())
+        if self.weighting not in WEIGHTINGS:
+            raise JaxlinkError(
+                f"Unknown weighting {self.weighting!r}. Choose from {', '.join(WEIGHTINGS)}."
+            )
+
+    @property
+    def label(self) -> str:
+        return self.name if self.weighting == "blue" else f"{self.name}:{self.weighting}"
+
+    @property
+    def needs_review(self) -> bool:
+        return False
+
+    def estimate(self, links: Links) -> Fitted:
+        rate, audit_size = links.mismatch_rate, links.audit_size
+        if rate is None:
+            rate, audit_size = _rates_from_review(links)
+        first = solve_links(naive, links)
+        weights, centre = links.frequency, column_centres(links.x, links.frequency)
+        links = replace(links, x=links.x - centre[:, None])
+        exchange = _Exchange(links, rate)
+
+        def residuals(beta: Array, exchange: _Exchange = exchange) -> Array:
+            return links.response - exchange.expect(links.family.mean(links.index(beta)))
+
+        equations = SampleEquations(
+            lambda beta: self._instruments(exchange, beta) * residuals(beta)[None, :],
+            weights,
+            centre,
+        )
+        root = find_root(equations, first.params)
+        # The instruments are held fixed in the bread: their own derivative has mean zero.
+        instruments = self._instruments(exchange, root.params)
+        jacobian = jax.jacfwd(lambda beta: instruments @ (weights * residuals(beta)))(root.params)
+        mu = links.family.mean(links.index(root.params))
+        meat = gram(instruments, weights * exchange.variance(mu))
+        if audit_size is not None:
+            _, by_rate = jax.jvp(
+                lambda rate: residuals(root.params, _Exchange(links, rate)),
+                (rate,),
+                (jnp.ones_like(rate),),
+            )
+            meat += self._audit_variance(exchange, instruments * by_rate[None, :], audit_size)
+        root = root._replace(jacobian=jacobian, inverse=invert(jacobian))
+        estimate = sandwich(equations, root, links.weighting, meat=meat).after(first.status)
+        if links.mismatch_rate is None:
+            usable = ((audit_size > 0) & (rate < 1)) | (exchange.size <= 1) | (weights == 0)
+            estimate = estimate.requiring(jnp.all(usable), Status.EMPTY_CELL)
+        details = {"dispersion": exchange.dispersion(mu)} if links.family.has_dispersion else {}
+        details["mismatch_rate"] = exchange.rate @ weights / jnp.sum(weights)
+        return Fitted(estimate, None, details)
+
+    def _instruments(self, exchange: _Exchange, beta: Array) -> Array:
+        links = exchange.links
+        if self.weighting == "ratio":
+            return links.x
+        if self.weighting == "ll":
+            return exchange.expect(links.x)
+        eta = links.index(beta)
+        mu, slope = jax.jvp(links.family.mean, (eta,), (jnp.ones_like(eta),))
+        return exchange.expect(links.x * slope[None, :]) / exchange.variance(mu)[None, :]
+
+    def _audit_variance(self, exchange: _Exchange, by_rate: Array, audit_size: Array) -> Array:
+        """The delta method for rates that were estimated from a sample of each block."""
+        audited_share = jnp.minimum(ratio_or(audit_size, exchange.size, 1), 1)
+        unseen = 1 - audited_share if self.finite_population else audited_share < 1
+        variance = unseen * ratio_or(exchange.rate * (1 - exchange.rate), audit_size, 0)
+        # Each block's term is spread evenly over its links.
+        share = ratio_or(exchange.links.frequency, exchange.size, 0)
+        return gram(exchange.total(by_rate), variance * share)
+
+
+def _rates_from_review(links: Links) -> tuple[Array, Array]:
+    """Each block's false-link rate, and the size of a simple random audit as precise."""
+    if links.review is None:
+        raise JaxlinkError("chambers needs a mismatch rate, or a review to estimate it from.")
+    weight = links.review_weight
+    false, total, squares = _block_total(
+        links, jnp.stack([weight * (1 - links.matched), weight, weight**2])
+    )
+    return ratio_or(false, total, 0), ratio_or(total**2, squares, 0)
+
+
+def _block_total(links: Links, values: Array) -> Array:
+    weighted = values * _like(links.frequency, values)
+    if links.block is None:
+        return jnp.broadcast_to(jnp.sum(weighted, axis=-1, keepdims=True), values.shape)
+    return own_group_total(weighted, links.block)
+
+
+def _like(per_link: Array, values: Array) -> Array:
+    return jnp.broadcast_to(per_link, values.shape)
