@@ -14,7 +14,7 @@ _MEANINGS = dict.fromkeys(_ONES.split(), 1.0) | dict.fromkeys(_ZEROS.split(), 0.
 
 
 def _key(label: object) -> str:
-    text = fold(str(label))
+    text = fold(str(label)).removesuffix(".")
     if number := re.fullmatch(r"\+?0*([01])([.,]0*)?", text):
         return number[1]
     return re.sub(r"(?<=[a-z])[-‐‑–_ ](?=[a-z])", "", text)

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from jaxlink.errors import JaxlinkError
-from jaxlink.io.cells import MISSING_MARKERS, tidy
+from jaxlink.io.cells import MISSING_MARKERS, fold, tidy
 from jaxlink.io.escaping import quoted
 
 
 class Categories(NamedTuple):
     codes: np.ndarray  # positions in `labels`, and -1 where missing
     labels: list[Any]
-    merged: list[list[str]]  # spellings that differ only in letter case, taken as one label
+    merged: list[list[str]]  # spellings of one `label_key`, taken as one label
 
     def counts(self) -> np.ndarray:
         return np.bincount(self.codes + 1, minlength=len(self.labels) + 1)[1:]
@@ -67,13 +67,15 @@ def clean_label(value: Any) -> Any:
     if isinstance(value, float | np.floating):
         if np.isnan(value):
             return None
-        return int(value) if float(value).is_integer() and abs(value) < 1e18 else float(value)
+        return (
+            int(value) if float(value).is_integer() and abs(float(value)) < 1e18 else float(value)
+        )
     return value.item() if isinstance(value, np.integer | np.bool_) else value
 
 
 def label_key(label: object) -> str:
-    """Equal for labels that are the same but for letter case or type, as 2 and "2" are."""
-    return str(label).casefold()
+    """Equal for labels that differ only in case, a final full stop, or type, as 2 and "2" do."""
+    return fold(str(label)).removesuffix(".")
 
 
 def _sort_key(label: Any) -> tuple[bool, float, str]:

@@ -14,6 +14,7 @@ MISSING_MARKERS = frozenset(
 )
 
 _ZERO_WIDTH = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _PADDING = " \t\r\n\v\f\x1a\xa0\u2007\u2009\u202f\u3000\ufeff\u200b\u200e\u200f\u2060"
 
 
@@ -24,7 +25,7 @@ def tidy(text: str) -> str:
 
 def fold(text: str) -> str:
     """A key that is equal for spellings that differ only in case, spaces or Unicode form."""
-    return tidy(text).casefold()
+    return tidy(text).translate(_FULL_WIDTH).casefold()
 
 
 def trimmed_cells(cells: pa.ChunkedArray, missing: Collection[str] = ()) -> pa.ChunkedArray:

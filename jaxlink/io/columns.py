@@ -27,8 +27,11 @@ class Binary(NamedTuple):
 def matching_columns(table: pd.DataFrame, name: str) -> list[str]:
     """The columns with exactly this name, or else with it in another case or spacing."""
     names = list(table.columns)
-    exact = [column for column in names if column == name]
-    return exact or [column for column in names if _name_key(column) == _name_key(name)]
+    for key in (str, _name_key, _words):
+        wanted = key(name)
+        if matches := [column for column in names if key(column) == wanted]:
+            return matches
+    return []
 
 
 def find_column(table: pd.DataFrame, name: str) -> str:
@@ -53,6 +56,11 @@ def find_column(table: pd.DataFrame, name: str) -> str:
 def _name_key(name: object) -> str:
     # Python's parser gives the names in a formula in NFKC, where µ and μ are one letter.
     return fold(unicodedata.normalize("NFKC", str(name)))
+
+
+def _words(name: object) -> str:
+    """The same for is_match and "Is Match", as programs replace the spaces in names."""
+    return _name_key(name).replace("_", " ")
 
 
 def row_number(rows: pd.Index, position: int) -> int:
@@ -213,4 +221,4 @@ def group_column(table: pd.DataFrame, name: str) -> tuple[np.ndarray, list[Any]]
 
 def merged_note(name: str, categories: Categories) -> str:
     examples = "; ".join(" = ".join(map(quoted, group)) for group in categories.merged[:3])
-    return f"In {quoted(name)}, labels that differ only in case were taken as one: {examples}."
+    return f"In {quoted(name)}, these spellings were taken as one label: {examples}."

@@ -1,6 +1,7 @@
 """Bytes in any encoding to UTF-8."""
 
 import codecs
+import re
 
 from jaxlink.errors import JaxlinkError
 from jaxlink.io.escaping import quoted
@@ -12,6 +13,7 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
 
 
 def to_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
@@ -32,12 +34,22 @@ def to_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
                 f"Line {line} is not valid {encoding}. Name the file's encoding with --encoding, "
                 "or save it as UTF-8."
             ) from None
+    lenient = data.decode("utf-8", "surrogateescape")
+    strays = len(_STRAY_BYTE.findall(lenient))
+    # A code page forms valid UTF-8 only by accident, so this is UTF-8 with something pasted in.
+    if len(lenient) - len(lenient.encode("ascii", "ignore")) >= 2 * strays:
+        notes.append(f"Bytes that are not UTF-8, from line {line} on, were read as Windows-1252.")
+        return _STRAY_BYTE.sub(_stray_character, lenient).encode()
     word = data[max(start - 12, 0) : start].splitlines()[-1:] + data[start:][:12].splitlines()[:1]
     notes.append(
         f"The file is not UTF-8 and was read as Windows-1252, which gives "
         f"{quoted(_windows_1252(b''.join(word)))} on line {line}; --encoding changes that."
     )
     return _windows_1252(data).encode()
+
+
+def _stray_character(found: re.Match[str]) -> str:
+    return _windows_1252(found[0].encode("utf-8", "surrogateescape"))
 
 
 def _windows_1252(data: bytes) -> str:

@@ -47,7 +47,7 @@ class _Body(NamedTuple):
 
 def read_delimited(data: bytes, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
     data = to_utf8(data, options.encoding, notes)
-    if b"\0" in data[:4096]:
+    if data.count(b"\0", 0, 4096) > 1:
         raise JaxlinkError(
             "This is not a table in a known format: CSV, TSV, Parquet, Arrow, xlsx, Stata, SAS "
             "or SPSS."
@@ -126,7 +126,7 @@ def _decimal_point_columns(
     return {
         index
         for index, name in enumerate(names)
-        if not options.keeps_as_text(name)
+        if not options.is_identifier(name)
         and any(_PROVEN_POINT.fullmatch(row[index]) for row in rows)
     }
 

@@ -33,15 +33,13 @@ def infer_numbers(
         if not (pa.types.is_string(column.type) or pa.types.is_large_string(column.type)):
             continue
         columns[index] = cells = trimmed_cells(column, options.missing)
-        if options.keeps_as_text(name):
-            continue
         first = cells.slice(0, 20).drop_null().to_pylist()
         if not all(map(looks_numeric, first)):
             if pc.any(pc.equal(column, "NA")).as_py() and _holds_short_codes(first):
                 notes.append(f"'NA' in column {quoted(name)} was read as missing.")
         elif pc.all(pc.ascii_is_decimal(cells), min_count=0).as_py():
             columns[index] = cells if _are_identifiers(cells) else cells.cast(pa.int64())
-        else:
+        elif not options.is_identifier(name):
             candidates[index] = NumberText(cells)
 
     own_marks = {index: numbers.proven_decimal() for index, numbers in candidates.items()}

@@ -7,6 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxlink.errors import JaxlinkError
+from jaxlink.io.cells import fold
 from jaxlink.io.escaping import quoted
 
 _OTHER_MARK = {".": ",", ",": "."}
@@ -36,7 +37,7 @@ _QUANTITY = re.compile(
 
 def looks_numeric(text: str) -> bool:
     """Whether the text is a number, perhaps dressed with a currency or percent sign."""
-    return len(text) < 100 and _QUANTITY.fullmatch(text.strip()) is not None
+    return len(text) < 100 and _QUANTITY.fullmatch(fold(text)) is not None
 
 
 class NumberText:

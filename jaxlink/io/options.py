@@ -15,7 +15,7 @@ class ReadOptions:
     sheet: str | int | None = None
     skip: int | None = None
     missing: tuple[str, ...] = ()
-    text: tuple[str, ...] = ()
+    identifiers: tuple[str, ...] = ()
 
-    def keeps_as_text(self, column: str) -> bool:
-        return any(fold(column) == fold(name) for name in self.text)
+    def is_identifier(self, column: str) -> bool:
+        return any(fold(column) == fold(name) for name in self.identifiers)

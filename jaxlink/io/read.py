@@ -45,7 +45,7 @@ def read_table(
     delimiter: str | None = None,
     skip: int | None = None,
     missing: Iterable[str] = (),
-    text: Iterable[str] = (),
+    identifiers: Iterable[str] = (),
 ) -> pd.DataFrame:
     """Read a table into a pandas frame whose rows are numbered from 0.
 
@@ -58,7 +58,7 @@ def read_table(
         delimiter: The character between the fields of a text file.
         skip: The number of lines above the column names.
         missing: More markers of a missing value, such as "-99".
-        text: Columns to keep as they are written, such as identifiers.
+        identifiers: Columns in which 1.10 and 1E5 are labels, not numbers.
 
     Returns:
         The table. `attrs["notes"]` lists what was assumed or skipped in reading it.
@@ -70,7 +70,7 @@ def read_table(
         sheet,
         _checked_skip(skip),
         _strings(missing),
-        _strings(text),
+        _strings(identifiers),
     )
     notes: list[str] = []
     if isinstance(source, str | os.PathLike | io.IOBase):

@@ -31,7 +31,7 @@ def read_statistical(
             frame, meta = reader(str(path), encoding="WINDOWS-1252")
             notes.append("The file's text was read as Windows-1252; --encoding changes that.")
     for name, labels in meta.variable_value_labels.items():
-        if not options.keeps_as_text(name):
+        if not options.is_identifier(name):
             frame[name] = _labelled(frame[name], labels, options, notes)
     return frame
 

@@ -49,7 +49,12 @@ class Formula:
 
     def missing(self, table: pd.DataFrame) -> np.ndarray:
         """Which rows lack a value in a column on the right."""
-        return _any_missing(table, self.variables)
+        rows = _any_missing(table, self.variables)
+        if len(rows) and rows.all():
+            for name in self.variables:
+                if _any_missing(table, [name]).all():
+                    raise JaxlinkError(f"Column {quoted(name)} is missing in every row.")
+        return rows
 
     def design(self, table: pd.DataFrame) -> Design:
         """The model's columns, for a table with no missing value in `variables`."""

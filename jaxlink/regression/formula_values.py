@@ -1,6 +1,7 @@
 """Evaluate a formula's expressions by walking their trees. Python's `eval` is never used."""
 
 import ast
+import re
 from dataclasses import dataclass, field
 from functools import reduce
 from itertools import pairwise
@@ -217,6 +218,7 @@ class Evaluator:
         if mostly_numbers or pd.api.types.infer_dtype(series) in ("date", "datetime", "time"):
             return "number"
         self._refuse_mistyped_words(name)
+        _refuse_measurements(name, self._categorized(name).labels)
         return "category"
 
     def _refuse_mistyped_words(self, name: str) -> None:
@@ -250,6 +252,17 @@ def transform_options(call: ast.Call) -> dict[str, Any]:
                 f"{'a list of numbers' if name == 'knots' else 'one value'}."
             )
     return options
+
+
+def _refuse_measurements(name: str, labels: list[Any]) -> None:
+    """Many labels such as "72 kg" are numbers with a unit."""
+    matches = [re.fullmatch(r"-?[\d.,]+ ?(\D+)", str(label)) for label in labels[:100]]
+    units = [found[1] for found in matches if found]
+    if len(units) > max(10, len(matches) // 2) and len(set(units)) == 1:
+        raise JaxlinkError(
+            f"Column {quoted(name)} holds numbers with a unit: {listed(labels, 3)}. Remove "
+            f"{quoted(units[0])} from its cells. {_as_category_hint(name)}"
+        )
 
 
 def _as_category_hint(name: str) -> str:

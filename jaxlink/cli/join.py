@@ -1,0 +1,48 @@
+"""`jaxlink join`: two files, a linker's pairs and the review become one table."""
+
+import argparse
+import sys
+
+from jaxlink.cli.reading import add_reading_options, reading_options
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("predictions", metavar="PREDICTIONS", help="the linker's pairs, such as Splink's output")
+    add("file_a", metavar="FILE_A", help="one of the files that were linked")
+    add("file_b", metavar="FILE_B", help="the other")
+    add("--labels", metavar="FILE", help="reviewed pairs, with a clerical_match_score")
+    add("--best", action="store_true", help="make the links one-to-one, greedily by weight")
+    add("--out", metavar="FILE", required=True, help=".csv, .tsv, .gz, .parquet, .xlsx, or -")
+    add("--id-a", metavar="COL", help="FILE_A's ID column, if the pairs do not name it")
+    add("--id-b", metavar="COL", help="FILE_B's ID column, if the pairs do not name it")
+    add("--source-a", metavar="NAME", help="FILE_A's name in source_dataset_l and _r")
+    add("--weight", metavar="COL", help="what --best ranks by (default: match_weight)")
+    add_reading_options(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    from jaxlink.io.escaping import plain
+    from jaxlink.io.join import join
+    from jaxlink.io.write import check_output, refuse_overwriting, write_table
+
+    check_output(args.out)
+    refuse_overwriting(args.out, [args.predictions, args.file_a, args.file_b, args.labels])
+    table = join(
+        args.predictions,
+        args.file_a,
+        args.file_b,
+        labels=args.labels,
+        best=args.best,
+        id_a=args.id_a,
+        id_b=args.id_b,
+        source_a=args.source_a,
+        weight=args.weight,
+        **reading_options(args),
+    )
+    write_table(table, args.out)
+    # Standard output carries nothing but the table, for `--out -`.
+    for note in table.attrs["notes"]:
+        print(plain(note), file=sys.stderr)
+    if args.out != "-":
+        print(f"Wrote {len(table):,} links to {plain(args.out)}.", file=sys.stderr)
