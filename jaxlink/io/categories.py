@@ -26,6 +26,10 @@ class Categories(NamedTuple):
 
 def categorize(series: pd.Series, *, declared_order: bool = False) -> Categories:
     """Code the values that occur, in sorted order or that of a pandas Categorical."""
+    if series.dtype.kind in "iuf":
+        numbers = series.to_numpy(float, na_value=np.nan) if series.dtype.kind == "f" else series
+        codes, uniques = pd.factorize(numbers, sort=True)
+        return Categories(codes, [clean_label(value) for value in uniques.tolist()], [])
     try:
         codes, uniques = pd.factorize(series)
     except (TypeError, NotImplementedError):
@@ -50,7 +54,7 @@ def categorize(series: pd.Series, *, declared_order: bool = False) -> Categories
         ranks = series.dtype.categories.get_indexer(uniques)
         members.sort(key=lambda group: ranks[group[0]])
     else:
-        members.sort(key=lambda group: _sort_key(spellings[group[0]]))
+        members.sort(key=lambda group: label_order(spellings[group[0]]))
 
     recode = np.full(len(spellings) + 1, -1)
     for code, group in enumerate(members):
@@ -78,7 +82,7 @@ def label_key(label: object) -> str:
     return fold(str(label)).removesuffix(".")
 
 
-def _sort_key(label: Any) -> tuple[bool, float, str]:
+def label_order(label: Any) -> tuple[bool, float, str]:
     """Numbers by value, also when written as text, and then words in any case."""
     if isinstance(label, Real):
         return False, float(label), ""

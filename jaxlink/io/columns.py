@@ -171,6 +171,9 @@ def binary_column(table: pd.DataFrame, name: str, *, role: str) -> Binary:
         if valid == len(values) or valid + np.count_nonzero(np.isnan(values)) == len(values):
             one = "True" if series.dtype.kind == "b" else None
             return Binary(values.astype(np.float64, copy=False), one)
+        # A message needs some of the values and one that is wrong, not millions of them.
+        wrong = np.argmax((values != 0) & (values != 1) & ~np.isnan(values))
+        series = series.iloc[np.union1d(np.arange(min(len(values), 10_000)), wrong)]
     categories = categorize(series)
     if (binary := as_binary(categories)) is None:
         raise _not_binary(series, categories, role)

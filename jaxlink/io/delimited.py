@@ -5,7 +5,7 @@ import io
 import re
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import islice
+from itertools import chain, islice
 from typing import NamedTuple
 
 import pandas as pd
@@ -25,6 +25,7 @@ from jaxlink.io.options import ReadOptions
 # In order of preference: with decimal commas, a file of semicolons also splits evenly on commas.
 _DELIMITERS = "\t;|,"
 _SAMPLE_ROWS = 200
+_END = "\udc00"  # cannot occur in UTF-8
 _EXCEL_DELIMITER_LINE = re.compile(rb'"?sep=([\t -~])"?[\t;,]*(\r\n|\r|\n)', re.IGNORECASE)
 # A decimal point that cannot be a thousands separator.
 _PROVEN_POINT = re.compile(r"-?(0\.\d+|\d+\.(\d{1,2}|\d{4,})|\d{4,}\.\d+)")
@@ -59,6 +60,8 @@ def read_delimited(data: bytes, options: ReadOptions, notes: list[str]) -> pd.Da
     sample = _sample(data, delimiter, skip)
     position = layout.find_header([row.cells for row in sample], notes, titles=options.skip is None)
     header, first_rows = sample[position], [row.cells for row in sample[position + 1 :]]
+    while not header.cells[-1].strip() and len(header.cells) > layout.usual_width(first_rows)[0]:
+        header.cells.pop()
     names = [re.sub(SPREADSHEET_GUARD, r"\1", name) for name in layout.column_names(header.cells)]
     body = _Body(data, delimiter, header.last_line, names)
 
@@ -76,16 +79,19 @@ def _lines(data: bytes) -> io.TextIOWrapper:
 
 
 def _rows(data: bytes, delimiter: str, skip: int) -> Iterator[_Row]:
-    reader = csv.reader(
-        islice(_lines(data), skip, None), delimiter=delimiter, skipinitialspace=True
-    )
+    # The csv module closes a quotation at the end of the file. This last line shows if it did.
+    lines = chain(islice(_lines(data), skip, None), [_END])
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     line = skip
-    try:
+    with suppress(csv.Error):  # a cell of more than 128 kB
         for cells in reader:
+            if cells == [_END]:
+                return
+            if cells and cells[-1].endswith(_END):
+                break
             yield _Row(cells, line + 1, skip + reader.line_num)
             line = skip + reader.line_num
-    except csv.Error:
-        raise _open_quote(line + 1) from None
+    raise _open_quote(line + 1)
 
 
 def _open_quote(line: int) -> JaxlinkError:
@@ -175,7 +181,7 @@ def _parse_row_by_row(body: _Body, notes: list[str]) -> pa.Table:
     while rows and len(rows[-1].cells) < width and layout.is_footer(rows[-1].cells, width):
         layout.note_footer(rows.pop().cells, notes)
     for cells, line, last_line in rows:
-        if (last_line > line or cells[-1].endswith("\n")) and _swallows_rows(cells, body):
+        if last_line > line and _swallows_rows(cells, body):
             raise _open_quote(line)
         if len(cells) < width or layout.filled(cells[width:]):
             raise JaxlinkError(
@@ -189,13 +195,8 @@ def _parse_row_by_row(body: _Body, notes: list[str]) -> pa.Table:
 
 def _swallows_rows(cells: list[str], body: _Body) -> bool:
     """Whether a cell of several lines holds what looks like whole rows of the table."""
-    delimiters = max(len(body.names) - 1, 1)
-    return any(
-        "\n" in cell.replace("\r", "\n") and lines.count(body.delimiter) >= delimiters
-        for cell in cells
-        for lines in cell.splitlines()[1:]
-        if any(map(looks_numeric, lines.split(body.delimiter)))
-    )
+    lines = (line.split(body.delimiter) for cell in cells for line in cell.splitlines()[1:])
+    return any(len(line) >= len(body.names) and any(map(looks_numeric, line)) for line in lines)
 
 
 def _without_guards(table: pa.Table, data: bytes) -> pa.Table:

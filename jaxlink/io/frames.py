@@ -8,6 +8,7 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxlink.errors import JaxlinkError
+from jaxlink.io.categories import label_order
 from jaxlink.io.escaping import quoted
 
 
@@ -37,6 +38,11 @@ def from_arrow(table: pa.Table) -> pd.DataFrame:
         is_long = column.type in (pa.int64(), pa.uint64()) and column.null_count
         if is_long and name in frame and np.any(frame[name].abs().max() >= 2**53):
             frame[name] = pd.arrays.ArrowExtensionArray(column)
+        # polars lists categories as it meets them, which must not decide the reference level.
+        by_chance = pa.types.is_dictionary(column.type) and not column.type.ordered
+        if by_chance and table.schema.pandas_metadata is None:
+            categories = sorted(frame[name].cat.categories, key=label_order)
+            frame[name] = frame[name].cat.reorder_categories(categories)
     return frame
 
 

@@ -12,6 +12,7 @@ from jaxlink.io.options import ReadOptions
 
 # A longer run of digits may not survive as a float, and is an identifier in any case.
 _EXACT_DIGITS = 15
+_SIGNED_INTEGER = f"^-?[0-9]{{1,{_EXACT_DIGITS}}}$"
 
 
 def infer_numbers(
@@ -39,6 +40,8 @@ def infer_numbers(
                 notes.append(f"'NA' in column {quoted(name)} was read as missing.")
         elif pc.all(pc.ascii_is_decimal(cells), min_count=0).as_py():
             columns[index] = cells if _are_identifiers(cells) else cells.cast(pa.int64())
+        elif pc.all(pc.match_substring_regex(cells, _SIGNED_INTEGER)).as_py():
+            columns[index] = cells.cast(pa.int64())
         elif not options.is_identifier(name):
             candidates[index] = NumberText(cells)
 
@@ -80,10 +83,11 @@ def _decimal_from_context(
         (decimal,) = marks
         reason = "as in the other columns"
     elif comma is None and delimiter != ";":
-        decimal, reason = ".", "as nothing shows otherwise"
+        decimal, reason = ".", "by default"
     else:
         raise numbers.ambiguity(name, position, position + 1)
-    if comma is not None or decimal == "," or (not marks and delimiter != ","):
+    ordinary = delimiter == "," or (marks == {"."} and delimiter != ";")
+    if comma is not None or "," in marks or not ordinary:
         notes.append(
             f"In column {quoted(name)}, {quoted(numbers.cells[position])} was read as "
             f"{numbers.values(decimal)[position].as_py():g}, with a decimal "

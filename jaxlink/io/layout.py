@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxlink.errors import JaxlinkError
-from jaxlink.io.cells import fold, tidy
+from jaxlink.io.cells import MISSING_MARKERS, fold, tidy
 from jaxlink.io.escaping import listed, quoted
 from jaxlink.io.number_text import looks_numeric
 
@@ -42,7 +42,7 @@ def find_header(rows: Sequence[Sequence[str]], notes: list[str], *, titles: bool
     header = candidates[0] if candidates else min(counts)
     # A title may hold delimiters. It then gives way to a row of words that has numbers beneath.
     for position, index in enumerate(candidates[1:-1], start=1):
-        if any(map(looks_numeric, rows[index])):
+        if any(looks_numeric(cell) or cell in MISSING_MARKERS for cell in filled(rows[index])):
             break
         set_apart = index - 1 not in counts or counts[index] > counts[header]
         if set_apart and any(map(looks_numeric, rows[candidates[position + 1]])):

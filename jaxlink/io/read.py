@@ -76,6 +76,7 @@ def read_table(
     if isinstance(source, str | os.PathLike | io.IOBase):
         frame = _read_file(source, options, notes)
     else:
+        _refuse_unused(options, "memory")
         frame = _with_options(as_frame(source), options, notes)
         earlier = frame.attrs.get("notes")
         notes[:0] = earlier if isinstance(earlier, list) else []
@@ -140,6 +141,7 @@ def _unpacked(data: bytes) -> bytes:
 
 
 def _parse(data: bytes, kind: str, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
+    _refuse_unused(options, kind)
     if kind == "text":
         from jaxlink.io.delimited import read_delimited
 
@@ -164,6 +166,11 @@ def _parse(data: bytes, kind: str, options: ReadOptions, notes: list[str]) -> pd
 
         frame = read_statistical(data, kind, options, notes)
     return _with_options(frame, options, notes)
+
+
+def _refuse_unused(options: ReadOptions, kind: str) -> None:
+    if options.sheet is not None and kind not in ("xlsx", "xls"):
+        raise JaxlinkError("A sheet was named, but the table is not a workbook.")
 
 
 def _with_options(frame: pd.DataFrame, options: ReadOptions, notes: list[str]) -> pd.DataFrame:

@@ -134,6 +134,7 @@ def _basis(name: str, call: ast.Call) -> Basis:
 def _category(
     name: str, source: ast.expr, options: dict[str, ast.expr], data: Evaluator
 ) -> Category:
+    data.refuse_identifier(source, name)
     found = data.categories(source, name)
     levels = found.labels
     if "levels" in options:

@@ -16,7 +16,7 @@ MAX_CELLS = 1_000_000_000  # in columns that the table does not hold already: 8 
 def check_size(name: str, rows: int, columns: int, new_columns: int) -> None:
     """Refuse a design that is too large, naming its widest term."""
     if columns > MAX_COLUMNS:
-        size = f"{columns:,} columns, and the limit is {MAX_COLUMNS:,}"
+        size = f"at least {columns:,} columns, and the limit is {MAX_COLUMNS:,}"
     elif rows * new_columns > MAX_CELLS:
         size = f"{new_columns:,} new columns of {rows:,} rows, and the limit is {MAX_CELLS:,} cells"
     else:

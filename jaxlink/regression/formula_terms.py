@@ -119,7 +119,8 @@ class FormulaText:
         symbol = node.operator.symbol
         if symbol == ".":
             raise self._unreadable("a dot would take in IDs and the review too; list the columns")
-        left, right = map(self._count_terms, node.args)
+        left = self._count_terms(node.args[0])
+        right = 1 if symbol == "**" else self._count_terms(node.args[1])
         count = products = {":": left * right, "*": left * right + left + right}.get(
             symbol, left + right
         )

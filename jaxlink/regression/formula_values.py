@@ -2,6 +2,7 @@
 
 import ast
 import re
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import reduce
 from itertools import pairwise
@@ -17,6 +18,7 @@ from jaxlink.io.categories import Categories, categorize, clean_label, label_key
 from jaxlink.io.escaping import listed, plain, quoted
 from jaxlink.io.number_text import looks_numeric
 from jaxlink.regression import formula_grammar as grammar
+from jaxlink.regression.formula_limits import MAX_COLUMNS, check_size
 
 
 @dataclass
@@ -39,6 +41,17 @@ class Evaluator:
 
     def is_category(self, node: ast.expr) -> bool:
         return isinstance(node, ast.Name) and self._kind(node.id) == "category"
+
+    def refuse_identifier(self, node: ast.expr, term: str) -> None:
+        """Refuse far too many levels from a sample, before labelling millions of them."""
+        if isinstance(node, ast.Name):
+            values = self._series(node.id)
+        else:
+            values = pd.Series(self.numbers(node, term))
+        with suppress(TypeError, NotImplementedError):  # `categorize` refuses nested values.
+            distinct = values.iloc[:: max(len(values) // 50_000, 1)].nunique()
+            if distinct > 5 * MAX_COLUMNS:
+                check_size(term, len(values), distinct, distinct)
 
     def categories(self, node: ast.expr, term: str) -> Categories:
         if not isinstance(node, ast.Name):
@@ -209,7 +222,8 @@ class Evaluator:
         # Evenly spaced rows tell numbers from labels without coding a million distinct values.
         sample = [str(cell) for cell in series.iloc[:: max(len(series) // 2000, 1)]]
         mostly_numbers = 2 * sum(map(looks_numeric, sample)) >= len(sample)
-        if not (mostly_numbers and len(set(sample)) > 50):
+        few_labels = len(set(sample)) <= 50
+        if few_labels:
             binary = columns.as_binary(self._categorized(name))
             if binary is not None and binary.one is not None:
                 return "binary"
@@ -217,15 +231,14 @@ class Evaluator:
             return "category"
         if mostly_numbers or pd.api.types.infer_dtype(series) in ("date", "datetime", "time"):
             return "number"
-        self._refuse_mistyped_words(name)
-        _refuse_measurements(name, self._categorized(name).labels)
+        if few_labels:
+            self._refuse_mistyped_words(name)
+        _refuse_measurements(name, list(dict.fromkeys(sample)))
         return "category"
 
     def _refuse_mistyped_words(self, name: str) -> None:
         """One "yse" among yes and no is a slip, not a third category."""
         found = self._categorized(name)
-        if len(found.labels) > 50:
-            return
         meanings = [binary_meaning(label) for label in found.labels]
         odd = np.isnan(found.spread([np.nan if m is None else m for m in meanings]))
         if {0, 1} <= set(meanings) and 0 < odd.sum() <= max(1, len(odd) // 100):
