@@ -55,7 +55,7 @@ class Augmented(Estimator):
         scores = equations_with(model.held_out).scores(root.params)
         estimate = sandwich(equations, root, links.weighting, scores=scores)
         estimate = estimate.after(model.status).after(first.status)
-        return Fitted(estimate, model.match_prob, {"typical_match_prob": model.typical})
+        return Fitted(estimate, model.match_prob, {"typical_match_prob": model.typical}, first)
 
 
 def efficiency_weights(typical: Array, review_rate: Array) -> Array:

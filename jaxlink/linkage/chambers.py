@@ -62,11 +62,13 @@ class Chambers(Estimator):
     """Needs only a false-link rate for each block: given, or else estimated from the review.
 
     `finite_population=True` shrinks the variance from an audit by the share of its block that it
-    covers. Without it, only the audit of a whole block is treated as exact.
+    covers. Without it, only the audit of a whole block is treated as exact. `audit=True`
+    takes the rates from the review even in a scenario that knows them.
     """
 
     weighting: str = "blue"
     finite_population: bool = False
+    audit: bool = False
     accepts: ClassVar[frozenset[str]] = frozenset(
         {"offset", "mismatch_rate", "block", "audit_size", "weighting"}
     )
@@ -80,15 +82,17 @@ class Chambers(Estimator):
 
     @property
     def label(self) -> str:
-        return self.name if self.weighting == "blue" else f"{self.name}:{self.weighting}"
+        weighting = "" if self.weighting == "blue" else f":{self.weighting}"
+        return self.name + weighting + ":audit" * self.audit
 
     @property
     def needs_review(self) -> bool:
-        return False
+        return self.audit
 
     def estimate(self, links: Links) -> Fitted:
         rate, audit_size = links.mismatch_rate, links.audit_size
-        if rate is None:
+        estimated = rate is None or self.audit
+        if estimated:
             rate, audit_size = _rates_from_review(links)
         first = solve_links(naive, links)
         weights, centre = links.frequency, column_centres(links.x, links.frequency)
@@ -118,12 +122,12 @@ class Chambers(Estimator):
             meat += self._audit_variance(exchange, instruments * by_rate[None, :], audit_size)
         root = root._replace(jacobian=jacobian, inverse=invert(jacobian))
         estimate = sandwich(equations, root, links.weighting, meat=meat).after(first.status)
-        if links.mismatch_rate is None:
+        if estimated:
             usable = ((audit_size > 0) & (rate < 1)) | (exchange.size <= 1) | (weights == 0)
             estimate = estimate.requiring(jnp.all(usable), Status.EMPTY_CELL)
         details = {"dispersion": exchange.dispersion(mu)} if links.family.has_dispersion else {}
         details["mismatch_rate"] = exchange.rate @ weights / jnp.sum(weights)
-        return Fitted(estimate, None, details)
+        return Fitted(estimate, None, details, first)
 
     def _instruments(self, exchange: _Exchange, beta: Array) -> Array:
         links = exchange.links

@@ -13,6 +13,7 @@ from jaxlink.engine.roots import find_root, root_at
 from jaxlink.engine.rows import weighted_mean
 from jaxlink.engine.status import Status
 from jaxlink.engine.variance import Estimate, sandwich, stacked_scores
+from jaxlink.errors import JaxlinkError
 from jaxlink.linkage.families import FAMILIES
 from jaxlink.linkage.links import Links
 
@@ -23,6 +24,7 @@ class Fitted(NamedTuple):
     estimate: Estimate
     match_prob: Array | None = None  # P(true link) given all but the link's own review
     details: dict[str, Array] | None = None
+    naive: Estimate | None = None  # from a method that fits it on the way
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,11 @@ class Estimator(ABC):
 
 def run_estimator(estimator: Estimator, links: Links) -> Fitted:
     """`estimator.estimate`, with the defaults and the checks that all methods share."""
+    if estimator.needs_review and links.review is None:
+        raise JaxlinkError(
+            f"{estimator.name} needs a clerical review: give review (--review), which is 1 for a "
+            "true link, 0 for a false one and missing where not reviewed."
+        )
     fitted = estimator.estimate(links.with_review_prob())
     if not estimator.needs_review:
         return fitted

@@ -31,6 +31,7 @@ METHODS: dict[str, Estimator] = {
 _VARIANTS: dict[str, tuple[str, Any]] = {
     **{name: ("match_model", name) for name in MATCH_MODELS},
     **{name: ("weighting", name) for name in WEIGHTINGS},
+    "audit": ("audit", True),
     "em": ("algorithm", "em"),
     "unweighted": ("weighted", False),
     "no-review": ("use_review", False),

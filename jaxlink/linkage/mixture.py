@@ -115,7 +115,7 @@ class Mixture(Estimator):
         if family.has_dispersion:
             details["dispersion"] = jnp.exp(root.params[size])
         match_prob = jnp.where(doubtful, jax.nn.sigmoid(if_true - if_false), 1)
-        return Fitted(estimate.after(first.status), match_prob, details)
+        return Fitted(estimate.after(first.status), match_prob, details, first)
 
 
 def _decision_weights(links: Links) -> Array:
