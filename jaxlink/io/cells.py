@@ -13,9 +13,9 @@ MISSING_MARKERS = frozenset(
     + [f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"]  # Stata's extended missing values
 )
 
-_ZERO_WIDTH = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
+_ZERO_WIDTH = dict.fromkeys(map(ord, "\0\ufeff\u200b\u200e\u200f\u2060"))
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
-_PADDING = " \t\r\n\v\f\x1a\xa0\u2007\u2009\u202f\u3000\ufeff\u200b\u200e\u200f\u2060"
+_PADDING = "\0 \t\r\n\v\f\x1a\xa0\u2007\u2009\u202f\u3000\ufeff\u200b\u200e\u200f\u2060"
 
 
 def tidy(text: str) -> str:

@@ -139,10 +139,10 @@ def _decimal_point_columns(
 
 def _parse_quickly(body: _Body, floats: set[int], options: ReadOptions) -> pa.Table | None:
     """Parse with Arrow, or give None if the rows need a closer look."""
-    quotes = b'"' in body.data
+    start = sum(len(line.encode()) for line in islice(_lines(body.data), body.skip))
+    quotes = body.data.find(b'"', start) >= 0
     if quotes and f'{body.delimiter} "'.encode() in body.data:
         return None  # Arrow takes a quotation mark after a space as part of the cell.
-    start = sum(len(line.encode()) for line in islice(_lines(body.data), body.skip))
     keys = [str(index) for index in range(len(body.names))]
     for as_float in [floats, set()] if floats else [floats]:
         with suppress(pa.ArrowInvalid):

@@ -70,6 +70,8 @@ def find_ids(
     def in_file(side: int, column: str) -> bool:
         return len(matching_columns(files[side], column)) == 1
 
+    if sum(bool(matching_columns(table, f"source_dataset_{side}")) for side in "lr") == 1:
+        raise JaxlinkError(f"Only one of source_dataset_l and source_dataset_r is in {name}.")
     wanted = ["unique_id", *(fold(column).replace(" ", "_") for column in given if column)]
     for left_end, right_end in _SIDES:
         twins = list(twin_columns(table, left_end, right_end))

@@ -41,6 +41,11 @@ def _as_number(ids: pa.ChunkedArray) -> pa.ChunkedArray:
     return pc.replace_substring_regex(ids, r"^0*([0-9]+)([.,]0+)?$", r"\1")
 
 
+def _may_be_padded(ids: pa.ChunkedArray) -> bool:
+    has_zero = pc.and_(pc.starts_with(ids, "0"), pc.not_equal(ids, "0"))
+    return bool(pc.any(pc.or_(has_zero, pc.invert(pc.ascii_is_alnum(ids)))).as_py())
+
+
 def _positions(ids: pa.ChunkedArray, among: pa.ChunkedArray) -> np.ndarray:
     found = pc.index_in(ids, value_set=among.combine_chunks(), skip_nulls=True)
     return np.array(found.fill_null(-1).to_numpy(), dtype=np.int64)
@@ -78,7 +83,7 @@ class Records:
     def rows(self, ids: pa.ChunkedArray) -> np.ndarray:
         """As `exact_rows`, but also where one side has lost its leading zeros."""
         rows = self.exact_rows(ids)
-        if (rows < 0).any():
+        if (rows < 0).any() and (_may_be_padded(ids) or _may_be_padded(self.ids)):
             own = _as_number(self.ids)
             # With both 7 and 007 in the file, the zeros are part of the ID.
             if pc.count_distinct(own).as_py() == pc.count_distinct(self.ids).as_py():

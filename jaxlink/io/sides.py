@@ -52,10 +52,12 @@ def find_sides(
     sources = categorize(pd.concat([pairs.table[column] for column in pairs.sources]))
     names = [str(label) for label in sources.labels]
     if len(names) != 2 or (sources.codes < 0).any():
+        rarest = -1 if (sources.codes < 0).any() else sources.counts().argmin()
+        row = np.argmax(sources.codes == rarest) % len(pairs.table) + 1
         raise JaxlinkError(
-            f"In {pairs.name}, {listed(pairs.sources)} must name one of two files in every row, "
-            f"but hold {listed(names + [''] * bool((sources.codes < 0).any()))}. Keep only the "
-            "pairs between the two files."
+            f"In {pairs.name}, {' and '.join(map(quoted, pairs.sources))} must each name one of "
+            f"two files, but hold {listed(names + [''] * bool(rarest < 0))}: see row {row}. Keep "
+            "only the pairs between the two files."
         )
     left, right = np.split(sources.codes, 2)
     options = [

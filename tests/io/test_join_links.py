@@ -228,6 +228,7 @@ def test_label_trouble_is_reported():
         ({"predictions": LINKS.assign(unique_id_l=2.0**60)}, "loses its last digits"),
         ({"predictions": pairs(("people 01", "visits 04", 1))}, "'04' in row 1.*file B"),
         ({"predictions": LINKS.assign(source_dataset_r="deaths")}, "one of two files"),
+        ({"predictions": LINKS.drop(columns="source_dataset_l")}, "Only one of"),
         ({"predictions": LINKS.head(0)}, "no pairs"),
         ({"predictions": PEOPLE}, "Cannot find the two IDs"),
         ({"weight": "match_weight"}, "--best"),

@@ -7,6 +7,7 @@ import io
 import lzma
 import sys
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -104,6 +105,7 @@ FORMS = {
     "trailing delimiters": CLEAN.replace("\n", ",,\n"),
     "trailing delimiter in rows": HEADER + "\n" + BODY.replace("\n", ",\n"),
     "trailing delimiter in header": HEADER + ",\n" + BODY,
+    "padded with a NUL": CLEAN.replace("West", "West\0", 1),
     "spaces": CLEAN.replace(",", " , "),
     "header case": HEADER.upper().replace("_", " ") + "\n" + BODY,
     "row labels": FRAME.to_csv(),
@@ -140,6 +142,11 @@ def test_formats_are_known_by_their_content(ending, tmp_path):
     WRITERS[ending](path)
     assert_is_the_table(read_table(path))
     assert_is_the_table(read_bytes(gzip.compress(path.read_bytes())))
+
+
+def test_sas7bdat():
+    # pyreadstat cannot write this format. The file holds DATA, written by ReadStat's C library.
+    assert_is_the_table(read_table(Path(__file__).with_name("table.sas7bdat.gz")))
 
 
 def test_spss_portable(tmp_path):
