@@ -119,7 +119,13 @@ def numeric_column(table: pd.DataFrame, name: str) -> np.ndarray:
 def _text_cells(series: pd.Series) -> pa.ChunkedArray | None:
     if pd.api.types.infer_dtype(series) != "string":
         return None
-    cells = pa.array(series, from_pandas=True)
+    try:
+        cells = pa.array(series, from_pandas=True)
+    except UnicodeError:
+        raise JaxlinkError(
+            f"Column {quoted(series.name)} holds undecoded bytes. Read its file with the right "
+            "encoding."
+        ) from None
     cells = cells if isinstance(cells, pa.ChunkedArray) else pa.chunked_array([cells])
     return trimmed_cells(cells.cast(pa.large_string()))
 

@@ -23,6 +23,9 @@ def as_frame(table: Any) -> pd.DataFrame:
     else:
         frame = from_arrow(_as_arrow(table))
     frame.columns = pd.Index([str(name) for name in frame.columns])
+    for position, dtype in enumerate(frame.dtypes):
+        if isinstance(dtype, np.dtype) and not dtype.isnative:  # pandas cannot group or index these
+            frame.isetitem(position, frame.iloc[:, position].astype(dtype.newbyteorder("=")))
     index = frame.index
     frame.index = pd.RangeIndex(len(frame))
     for level, name in enumerate(index.names):

@@ -127,7 +127,10 @@ def _write_parquet(frame: pd.DataFrame, file: BinaryIO) -> None:
         # A Parquet column has one type, and a column from a spreadsheet may have several.
         if pd.api.types.infer_dtype(series) in ("mixed", "mixed-integer"):
             frame.isetitem(position, series.map(str, na_action="ignore"))
-    frame.to_parquet(file, index=False)
+    try:
+        frame.to_parquet(file, index=False)
+    except (ValueError, TypeError, OverflowError, NotImplementedError) as error:
+        raise JaxlinkError(f"Parquet cannot hold a column ({plain(error)}). Write .csv.") from None
 
 
 def _write_xlsx(frame: pd.DataFrame, file: BinaryIO) -> None:

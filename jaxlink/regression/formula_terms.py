@@ -102,6 +102,8 @@ class FormulaText:
             raise
         except (RecursionError, MemoryError):
             raise self._unreadable("it is nested too deeply") from None
+        except AttributeError:  # how formulaic's parser fails on "[ )"
+            raise self._unreadable("its brackets do not pair up") from None
         except (FormulaicError, SyntaxError, ValueError, TypeError, StopIteration) as error:
             reason = getattr(error, "msg", None) or str(error).partition("\n")[0].rstrip(".")
             raise self._unreadable(self._restored(reason) or "a term is incomplete") from None

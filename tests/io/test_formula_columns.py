@@ -210,6 +210,7 @@ def test_a_mistyped_column_becomes_categories_only_on_request(cells, message):
         ("y ~ x ~ z", "more than one"),
         ("y ~ x | g", "Cannot read"),
         ("y ~ (x", "brackets"),
+        ("y ~ [x)", "brackets"),
         ("y ~ `x", "not closed"),
         ("y ~ âge moyen", "backticks"),
         ("y ~ .", "list the columns"),
