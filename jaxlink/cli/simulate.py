@@ -1,0 +1,80 @@
+"""`jaxlink simulate`: run a study file, or compare the methods on a standard design."""
+
+import argparse
+import sys
+
+from jaxlink.errors import JaxlinkError
+
+_DEFAULT_N = 10_000
+_DEFAULT_REPS = 4000
+_DEFAULT_METHODS = (
+    "naive",
+    "reviewed",
+    "chipperfield:known",
+    "optimal:known",
+    "chipperfield",
+    "optimal",
+    "augmented",
+)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("study", metavar="STUDY.toml", nargs="?", help="a study file (default: a standard design)")
+    add("--design", metavar="LETTER", help="without a file: A, B, C, D, E or H (default: E)")
+    add("--reps", metavar="N", type=int, help="replicates of each scenario")
+    add("--seed", metavar="S", type=int, help="in place of the file's seed, or of 0")
+    add("--out", metavar="DIR", help="keep results, summary.csv and report.html; resumes a run")
+    add("--scheduler", metavar="ADDRESS", help="run on the workers of this Dask scheduler")
+    add("--float32", action="store_true", help="compute in single precision")
+    add("--chunk-size", metavar="N", type=int, help="replicates in each job and stored file")
+    add("--reference", metavar="METHOD", help="what efficiency is measured against")
+    add("--exact", action="store_true", help="add large-sample standard errors where they exist")
+    add(
+        "--format",
+        choices=("text", "markdown", "latex", "csv", "html"),
+        default="text",
+        help="of the printed summary (default: text)",
+    )
+
+
+def run(args: argparse.Namespace) -> None:
+    from dataclasses import replace
+    from pathlib import Path
+
+    from jaxlink.io.escaping import plain
+    from jaxlink.io.render import Table
+    from jaxlink.io.write import write_table
+    from jaxlink.simulation.scenario import Scenario
+    from jaxlink.simulation.simulate import simulate
+    from jaxlink.simulation.study_file import read_study
+    from jaxlink.simulation.study_plan import StudyPlan, labelled_methods
+
+    if args.study is None:
+        scenarios = [Scenario.design("E" if args.design is None else args.design, n=_DEFAULT_N)]
+        plan = StudyPlan(scenarios, labelled_methods(_DEFAULT_METHODS, scenarios), _DEFAULT_REPS)
+    elif args.design is None:
+        plan = read_study(args.study)
+    else:
+        raise JaxlinkError("Give a study file or --design, not both.")
+    study = simulate(
+        plan if args.reference is None else replace(plan, reference=args.reference),
+        reps=args.reps,
+        seed=args.seed,
+        out=args.out,
+        client=args.scheduler,
+        precision="float32" if args.float32 else None,
+        chunk_size=args.chunk_size,
+    )
+    if args.out is not None:
+        from jaxlink.report.page import write_report
+
+        summary, report = (Path(args.out, name) for name in ("summary.csv", "report.html"))
+        write_table(study.summary(exact=args.exact), summary)
+        write_report(study, report, exact=args.exact)
+    if args.format == "csv":
+        print(Table("", [], study.summary(exact=args.exact)).to_csv(), end="")
+    else:
+        print(study.table(exact=args.exact).render(args.format))
+    if args.out is not None:
+        print(f"Wrote {plain(summary)} and {plain(report)}.", file=sys.stderr)
