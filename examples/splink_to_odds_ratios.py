@@ -72,7 +72,6 @@ labels = pd.DataFrame(
 
 # 4. Join the review to the links, and fit.
 table = jl.join(predictions, survey, hospital, labels=labels, best=True)
-print(*table.attrs["notes"], sep="\n", end="\n\n")
 formula = "admitted ~ smoker + I(age / 10)"
 naive = jl.fit(formula, table, method="naive")
 print("Odds ratios if every link is taken as true:", np.exp(naive.params).round(2).to_dict(), "\n")
