@@ -52,7 +52,7 @@ def weighting_from(
         sampling_weights = checked_weights(sampling_weights, shape, "sampling_weights")
     if clusters is not None:
         clusters = _spread(library.asarray(clusters), shape, "clusters")
-        clusters = library.apply_along_axis(_cluster_codes, -1, clusters)
+        clusters = library.apply_along_axis(group_codes, -1, clusters)
     return Weighting(frequency, sampling_weights, clusters)
 
 
@@ -75,12 +75,13 @@ def _spread(values: Any, shape: tuple[int, ...], what: str) -> Any:
     return (np if isinstance(values, np.ndarray) else jnp).broadcast_to(values, shape)
 
 
-def _cluster_codes(labels: Any) -> Any:
+def group_codes(labels: Any, what: str = "clusters") -> Any:
+    """Labels of any kind as codes from 0."""
     if not isinstance(labels, np.ndarray):
         return jnp.unique(labels, return_inverse=True, size=labels.size)[1]
     if np.any(labels != labels):
-        raise JaxlinkError(f"clusters is missing in row {np.argmax(labels != labels)}.")
+        raise JaxlinkError(f"{what} is missing in row {np.argmax(labels != labels)}.")
     found, codes = np.unique(labels, return_inverse=True)
-    if len(found) < 2:
+    if len(found) < 2 and what != "block":
         raise JaxlinkError("A clustered variance needs at least two clusters.")
     return codes

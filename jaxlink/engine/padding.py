@@ -8,21 +8,20 @@ import numpy as np
 
 # XLA reads a host array in place only when it starts on this boundary.
 _ALIGNMENT = 64
-_SHORTEST = 32
 
 
 class Lengths:
     """Chooses padded lengths: one that was used before if it is close enough, else a new one."""
 
-    def __init__(self, headroom: float, reuse_within: float) -> None:
-        self.headroom, self.reuse_within = headroom, reuse_within
+    def __init__(self, headroom: float, reuse_within: float, shortest: int = 32) -> None:
+        self.headroom, self.reuse_within, self.shortest = headroom, reuse_within, shortest
         self.used: set[int] = set()
 
     def choose(self, rows: int) -> int:
         close = [length for length in self.used if rows <= length <= self.reuse_within * rows]
         if close:
             return min(close)
-        wanted = max(rows * self.headroom, _SHORTEST)
+        wanted = max(rows * self.headroom, self.shortest)
         # Sixteen lengths per doubling, so that separate processes tend to choose alike.
         grain = 2 ** max(int(math.log2(wanted)) - 4, 3)
         length = math.ceil(wanted / grain) * grain
@@ -31,7 +30,7 @@ class Lengths:
 
 
 # One fit is dominated by compiling, so it pads generously. A batch is dominated by its rows.
-_SHORT_FIT = Lengths(headroom=1.5, reuse_within=4)
+_SHORT_FIT = Lengths(headroom=1.5, reuse_within=4, shortest=128)
 _LONG_FIT = Lengths(headroom=1.1, reuse_within=1.5)
 batch_length = Lengths(headroom=1.02, reuse_within=1.4).choose
 

@@ -1,7 +1,7 @@
 """One data set as plain arrays with rows first, the form that `fit_batch` and generators use."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -31,15 +31,26 @@ _CODES = ("cluster", "block", "cell")
 _MATRICES = ("x", "predictors", "match_prob")
 
 
-def links_from_arrays(arrays: Mapping[str, Any], **facts: Any) -> Links:
-    """`facts` are the static fields of Links. A single number stands for every link."""
+class Facts(NamedTuple):
+    """The static fields of Links."""
+
+    family: Family
+    has_intercept: bool
+    unequal_review: bool
+
+
+def links_from_arrays(arrays: Mapping[str, Any], *, rows_last: bool = False, **more: Any) -> Links:
+    """A single number stands for every link. `more` are other fields of Links."""
     rows = jnp.shape(arrays["y"])
     fields = {}
     for name, values in {"weights": 1.0, **arrays}.items():
         values = jnp.asarray(values, int if name in _CODES else float)
-        fields[FIELDS[name]] = values.T if name in _MATRICES else jnp.broadcast_to(values, rows)
+        if name in _MATRICES:
+            fields[FIELDS[name]] = values if rows_last else values.T
+        else:
+            fields[FIELDS[name]] = jnp.broadcast_to(values, rows)
     match_prob = fields.pop("match_prob", None)
-    links = Links(**fields, **facts)
+    links = Links(**fields, **more)
     return links if match_prob is None else links.with_match_probs(*match_prob)
 
 

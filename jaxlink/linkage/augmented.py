@@ -1,7 +1,7 @@
 """The default: consistent by the review design alone, and sharpened by a working model."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -58,12 +58,12 @@ class Augmented(Estimator):
         return Fitted(estimate, model.match_prob, {"typical_match_prob": model.typical}, first)
 
 
-def efficiency_weights(typical: Array, review_rate: Array) -> Array:
+def efficiency_weights(typical: Any, review_rate: Any) -> Any:
     """The square root of the best weights 1 / (π̄ + (1 − π̄)/p).
 
     The root keeps most of their gain, and the intervals hold better when π̄ is poorly estimated.
     """
-    return lax.rsqrt(typical + (1 - typical) / review_rate)
+    return (typical + (1 - typical) / review_rate) ** -0.5
 
 
 def _sharpened(links: Links, pilot: Array) -> tuple[Array, Array]:

@@ -77,8 +77,9 @@ class Links:
 
     @property
     def covariates(self) -> Array:
-        """x without its intercept."""
-        return self.x[1:] if self.has_intercept else self.x
+        """What the response's mean depends on: x without its intercept, and any offset."""
+        varying = self.x[1:] if self.has_intercept else self.x
+        return varying if self.offset is None else jnp.concatenate([varying, self.offset[None]])
 
     @property
     def reviewed_share(self) -> Array:

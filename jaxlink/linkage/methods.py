@@ -88,3 +88,17 @@ def configured(
     if "audit_size" in given and "mismatch_rate" not in given:
         raise JaxlinkError("audit_size says how a mismatch rate was estimated: give the rate too.")
     return replace(method, **options)
+
+
+def default_method(given: Iterable[str], has_review: bool) -> Estimator:
+    """`augmented` where there is a review; otherwise whichever method the given inputs point to."""
+    given = set(given)
+    needed = given - Estimator.accepts
+    if has_review and needed <= Augmented.accepts:
+        return METHODS["augmented"]
+    if not needed:
+        return METHODS["naive"]
+    for name in ("chipperfield", "chambers", "mixture"):
+        if needed <= METHODS[name].accepts:
+            return METHODS[name]
+    raise JaxlinkError(f"No one method can use {' and '.join(sorted(needed))} together.")

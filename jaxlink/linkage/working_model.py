@@ -60,14 +60,11 @@ def recalibrated(links: Links, evidence: Evidence) -> WorkingModel:
     return WorkingModel(match_prob, held_out, _typical(evidence, low, high), root.status)
 
 
-def assumed(evidence: Evidence, mismatch_rate: Array) -> WorkingModel:
-    """The same model before any review, from an assumed share of false links."""
+def typical_before_review(evidence: Evidence, mismatch_rate: Array) -> Array:
+    """π̄ from an assumed share of false links."""
     level = jnp.log1p(-mismatch_rate) - jnp.log(mismatch_rate)
-    match_prob, low, high = (
-        jax.nn.sigmoid(level + evidence.log_ratio(t))
-        for t in (evidence.observed, *evidence.contrast)
-    )
-    return WorkingModel(match_prob, match_prob, _typical(evidence, low, high), jnp.int32(0))
+    low, high = (jax.nn.sigmoid(level + evidence.log_ratio(t)) for t in evidence.contrast)
+    return _typical(evidence, low, high)
 
 
 def _typical(evidence: Evidence, low: Array, high: Array) -> Array:

@@ -1,0 +1,31 @@
+"""`jaxlink compare`: every applicable method on one file."""
+
+import argparse
+
+from jaxlink.cli import model
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--methods", metavar="A,B", help="default: all that apply")
+    parser.add_argument("--plot", metavar="FILE", help="write a forest plot: .png, .svg or .pdf")
+    model.add_model_arguments(parser, model.DATA_OPTIONS)
+
+
+def run(args: argparse.Namespace) -> None:
+    table, options = model.model_inputs(args)
+
+    from jaxlink.regression.compare import compare
+
+    if args.plot:
+        from jaxlink.report.forest import check_plot_path, forest_plot
+
+        check_plot_path(args.plot)
+    methods = args.methods.split(",") if args.methods else None
+    comparison = compare(args.formula, table, methods=methods, **options)
+    if args.plot:
+        forest_plot(comparison, args.plot)
+    if args.format == "json":
+        fits = {label: fit.to_dict() for label, fit in comparison.fits.items()}
+        model.print_json({"fits": fits, "skipped": comparison.skipped})
+    else:
+        model.print_table(comparison.summary(), args.format)

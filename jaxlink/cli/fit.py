@@ -1,0 +1,71 @@
+"""`jaxlink fit`: one corrected regression."""
+
+import argparse
+from typing import TYPE_CHECKING
+
+from jaxlink.cli import model
+from jaxlink.errors import JaxlinkError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jaxlink.regression.result import Fit
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--method",
+        metavar="NAME",
+        help="augmented (the default with a review), mixture, chambers, chipperfield, optimal, "
+        "reviewed or naive",
+    )
+    parser.add_argument(
+        "--margins", action="store_true", help="print average marginal effects, not coefficients"
+    )
+    parser.add_argument(
+        "--out",
+        metavar="FILE",
+        help="write the rows with their predictions, intervals and match probabilities",
+    )
+    parser.add_argument(
+        "--predict", metavar="FILE", help="write predictions for these rows to --out"
+    )
+    model.add_model_arguments(parser, model.DATA_OPTIONS)
+
+
+def run(args: argparse.Namespace) -> None:
+    if args.predict and not args.out:
+        raise JaxlinkError("--predict needs --out, the file to write the predictions to.")
+    model.check_destination(args.out, args)
+    table, options = model.model_inputs(args)
+
+    from jaxlink.regression.fit import fit
+    from jaxlink.regression.summary import margins_table
+
+    fitted = fit(args.formula, table, method=args.method, **options)
+    if args.out:
+        _write_rows(fitted, table, args)
+    if args.format != "json":
+        model.print_table(margins_table(fitted) if args.margins else fitted.summary(), args.format)
+    elif args.margins:
+        model.print_json(fitted.to_dict() | {"margins": fitted.margins().to_dict("index")})
+    else:
+        model.print_json(fitted.to_dict())
+
+
+def _write_rows(fitted: "Fit", table: "pd.DataFrame", args: argparse.Namespace) -> None:
+    from jaxlink.cli.reading import reading_options
+    from jaxlink.io.read import read_table
+    from jaxlink.io.write import refuse_overwriting, write_table
+
+    if args.predict:
+        refuse_overwriting(args.out, [args.predict])
+        table = read_table(args.predict, **reading_options(args))
+        added = fitted.predict(table, interval=True, offset=args.offset).add_prefix("predicted_")
+    else:
+        added = fitted.predict(interval=True).add_prefix("predicted_")
+        if fitted.has_match_probabilities:
+            added["estimated_match_prob"] = fitted.match_probabilities()
+    for name in added.columns.intersection(table.columns):
+        raise JaxlinkError(f"The table already has a column {name!r}. Rename it.")
+    write_table(table.join(added), args.out)

@@ -1,0 +1,64 @@
+"""The `jaxlink` command. Nothing heavy is imported until a command runs."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+
+from jaxlink import __version__
+from jaxlink.errors import JaxlinkError, JaxlinkWarning
+
+_COMMANDS = {
+    "fit": "fit a regression to a linked file",
+    "compare": "fit every applicable method, side by side",
+    "plan": "choose how many links to review, and which",
+    "join": "turn two files, a linker's pairs and review labels into one linked file",
+    "simulate": "compare methods on simulated data",
+}
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="jaxlink", description="Regression on linked data that corrects for false links."
+    )
+    parser.add_argument("--version", action="version", version=f"jaxlink {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name, purpose in _COMMANDS.items():
+        module = import_module(f"jaxlink.cli.{name}")
+        # An abbreviation that works today would break when a longer flag is added.
+        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = build_parser().parse_args(argv)
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", JaxlinkWarning)
+        warnings.showwarning = lambda message, *_, **__: _tell(f"warning: {message}")
+        try:
+            args.run(args)
+            sys.stdout.flush()
+        except JaxlinkError as refusal:
+            _tell(f"error: {refusal}")
+            return 1
+        except MemoryError:
+            _tell("error: out of memory. Use fewer rows or terms.")
+            return 1
+        except KeyboardInterrupt:
+            _tell("interrupted")
+            return 130
+        except BrokenPipeError:
+            # The reader has gone, as with `| head`. Python would complain again on exit.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 141
+    return 0
+
+
+def _tell(message: str) -> None:
+    from jaxlink.io.escaping import plain
+
+    print("jaxlink:", plain(message), file=sys.stderr)

@@ -1,0 +1,52 @@
+"""`jaxlink plan`: how many links to review, and which."""
+
+import argparse
+import sys
+
+from jaxlink.cli import model
+from jaxlink.errors import JaxlinkError
+
+_SHARED = ("review-prob", "review-strata", "prior-model", "offset", "sampling-weights")
+_OPTIONS = {
+    "review": ("COL", "a pilot review: 1 for a true link, 0 for a false one, otherwise blank"),
+    "mismatch-rate": ("P|COL", "the assumed share of false links, if there is no pilot"),
+    **{flag: model.DATA_OPTIONS[flag] for flag in _SHARED},
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--term", metavar="NAME", help="the coefficient of interest (default: the first slope)")
+    add("--budget", metavar="N", type=int, help="draw this many links, beyond any pilot")
+    add("--target-se", metavar="SE", type=float, help="draw enough to reach this standard error")
+    add("--budgets", metavar="N", type=int, nargs="+", help="the budgets to tabulate")
+    add("--seed", metavar="S", type=int, default=0, help="of the draw (default: 0)")
+    add("--out", metavar="FILE", help="write the links with to_review and review_prob")
+    model.add_model_arguments(parser, _OPTIONS)
+
+
+def run(args: argparse.Namespace) -> None:
+    if args.out and args.budget is None and args.target_se is None:
+        raise JaxlinkError("--out needs --budget or --target-se, to know how many links to draw.")
+    model.check_destination(args.out, args)
+    table, options = model.model_inputs(args)
+
+    from jaxlink.io.escaping import plain
+    from jaxlink.io.write import write_table
+    from jaxlink.regression.plan import plan
+
+    request = {
+        name: getattr(args, name) for name in ("term", "budget", "target_se", "budgets", "seed")
+    }
+    planned = plan(args.formula, table, **request, **options)
+    if args.out and planned.links is not None:
+        write_table(planned.links, args.out)
+        print(
+            f"Wrote {plain(args.out)}. Review the {planned.budget:,} links with to_review = 1, "
+            f"then fit with --review {plain(args.review or 'is_match')} --review-prob review_prob.",
+            file=sys.stderr,
+        )
+    if args.format == "json":
+        model.print_json(planned.to_dict())
+    else:
+        model.print_table(planned.summary(), args.format)

@@ -1,0 +1,119 @@
+"""Warnings for a fit that succeeded, but whose intervals or assumptions are in doubt."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxlink.io.escaping import quoted
+from jaxlink.linkage.chambers import Chambers
+from jaxlink.linkage.estimator import Estimator
+from jaxlink.linkage.mixture import Mixture
+from jaxlink.regression.data import LinkedData
+from jaxlink.regression.kernel import Outcome
+
+_FEWEST_REVIEWS = 50
+_REVIEWS_PER_TERM = 10
+_FEWEST_FALSE_LINKS = 5
+# An unpenalised model of π needs more false links than the default method does.
+_FEWEST_FALSE_LINKS_FOR_MATCH_MODEL = 10
+_FEWEST_CLUSTERS = 30
+# In standard errors: far enough that a correct design almost never trips it.
+_IMPLAUSIBLE = 4.5
+
+
+def cautions(method: Estimator, data: LinkedData, outcome: Outcome) -> Iterator[str]:
+    if _rests_on_review(method, data):
+        yield from _thin_review(method, data)
+        yield from _review_design(data)
+    clusters = len(data.labels.get("cluster", ()))
+    if 0 < clusters < _FEWEST_CLUSTERS:
+        yield f"With only {clusters} clusters, the intervals are likely to be too narrow."
+    if isinstance(method, Chambers):
+        yield from _audits(data)
+    alone = isinstance(method, Mixture) and not _rests_on_review(method, data)
+    if alone and outcome.details["prior_uncertainty"] > 1:
+        yield (
+            "The data say little about the share of false links, so the mixture is only weakly "
+            "identified. A review, safe links or a linker's score would help."
+        )
+
+
+def _rests_on_review(method: Estimator, data: LinkedData) -> bool:
+    if isinstance(method, Chambers):
+        return "mismatch_rate" not in data.arrays
+    if isinstance(method, Mixture):
+        return method.use_review and "review" in data.arrays
+    return method.needs_review
+
+
+def _thin_review(method: Estimator, data: LinkedData) -> Iterator[str]:
+    reviewed, false = data.count(data.reviewed), data.count(data.arrays["review"] == 0)
+    if reviewed == data.count():
+        if not false:
+            yield "Every link was reviewed and none is false, so there is nothing to correct."
+        return
+    terms, thin = len(data.design.names), "The review is too thin to support the intervals"
+    if reviewed < max(_FEWEST_REVIEWS, _REVIEWS_PER_TERM * terms):
+        yield f"{thin}: only {reviewed} links were reviewed, for {terms} coefficients."
+    fewest = _FEWEST_FALSE_LINKS
+    if hasattr(method, "match_model"):
+        cells = 2 * (data.arrays["cell"].max() + 1) if "cell" in data.arrays else 0
+        fewest = max(_FEWEST_FALSE_LINKS_FOR_MATCH_MODEL, 2 * cells)
+    if not false:
+        yield f"{thin}: it found no false link, so it cannot show what false links do."
+    elif false < fewest and method.name != "reviewed":
+        yield f"{thin}: it found only {false} false link(s). They may be too narrow."
+    if method.name == "reviewed" and data.family.is_binary:
+        true, y = data.arrays["review"] == 1, data.arrays["y"]
+        rarer = min(data.count(true & (y == 1)), data.count(true & (y == 0)))
+        if rarer < 5 * terms:
+            yield f"{thin}: only {rarer} reviewed true links have the rarer response."
+
+
+def _review_design(data: LinkedData) -> Iterator[str]:
+    """Check that the reviewed links, weighted by 1/p, resemble the whole file."""
+    frequency, weight = data.frequency, data.review_weight
+    if "review_prob" not in data.arrays:
+        weight = weight * data.count() / data.count(data.reviewed)
+    surplus, spread = frequency * (weight - 1), frequency * weight * (weight - 1)
+    if abs(surplus.sum()) > _IMPLAUSIBLE * np.sqrt(spread.sum() + data.count() * 1e-9):
+        yield (
+            f"review_prob does not fit the review: by it, the reviewed links stand for "
+            f"{frequency @ weight:,.0f} links, but there are {data.count():,}. Estimates may be biased."
+        )
+        return
+    arrays = data.arrays
+    names = [data.formula.response, *data.design.names, *data.predictor_names]
+    for name, values in zip(
+        names, [arrays["y"], *arrays["x"], *arrays.get("predictors", [])], strict=True
+    ):
+        centred = values - np.mean(values)
+        # The larger of two variance estimates, since few reviewed links may have a rare value.
+        variance = max(spread @ centred**2, spread.sum() * np.mean(centred**2))
+        if (
+            variance > 0
+            and np.ptp(centred) > 0
+            and abs(surplus @ centred) > _IMPLAUSIBLE * variance**0.5
+        ):
+            yield (
+                f"The reviewed links differ from the rest in {quoted(str(name))} by more than chance "
+                "allows. If the review was stratified or targeted, give review_prob or "
+                "review_strata; otherwise estimates may be biased."
+            )
+            return
+
+
+def _audits(data: LinkedData) -> Iterator[str]:
+    arrays = data.arrays
+    if data.rows < data.total_rows:
+        yield "chambers counts block sizes from the rows that were kept, and some were dropped."
+    if "mismatch_rate" in arrays:
+        spotless = "audit_size" in arrays and np.any(arrays["mismatch_rate"] == 0)
+    else:
+        block = arrays.get("block")
+        spotless = block is not None and not np.bincount(block, arrays["review"] == 0).all()
+    if spotless:
+        yield (
+            "An audit found no false link in some block. Its rate is then taken as exactly 0, "
+            "so the intervals may be too narrow."
+        )

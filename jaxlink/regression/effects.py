@@ -1,0 +1,99 @@
+"""Predictions and average marginal effects, with delta-method intervals."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxlink.errors import JaxlinkError
+from jaxlink.io.columns import numeric_column
+from jaxlink.io.read import read_table
+from jaxlink.regression.data import LinkedData
+from jaxlink.regression.formula import Design
+from jaxlink.regression.kernel import Outcome
+
+
+def predictions(
+    data: LinkedData, outcome: Outcome, new: Any, offset: Any, z: float
+) -> pd.DataFrame:
+    design, extra = data.design, data.option_offset
+    if new is not None:
+        table = read_table(new)
+        design, extra = design.rebuild(table), _new_offset(data, table, offset)
+    elif offset is not None:
+        raise JaxlinkError("offset is for new rows: the fitted ones have theirs.")
+    x, eta = design_and_index(design, outcome.params, extra)
+    error = np.sqrt(np.sum(x * (outcome.cov @ x), axis=0))
+    mean, slope = with_slope(data.family.mean, eta)
+    # Limits are set on the link scale, so that they stay within the range of the mean.
+    lower, upper = (with_slope(data.family.mean, eta + sign * z * error)[0] for sign in (-1, 1))
+    return pd.DataFrame({"mean": mean, "se": slope * error, "lower": lower, "upper": upper})
+
+
+def margins(data: LinkedData, outcome: Outcome, z: float) -> pd.DataFrame:
+    """The covariates are taken as fixed, so only the coefficients add to the standard error."""
+    shares = data.weights / data.weights.sum()
+
+    def average(name: str, values: Any, per_unit: Any) -> tuple[float, np.ndarray]:
+        design = data.design.rebuild(data.table.assign(**{name: values}))
+        x, eta = design_and_index(design, outcome.params, data.option_offset)
+        mean, slope = with_slope(data.family.mean, eta)
+        return mean @ (shares * per_unit), x @ (slope * shares * per_unit)
+
+    rows = {}
+    for label, name, low, high, width in _contrasts(data):
+        (before, from_slope), (after, to_slope) = (average(name, v, 1 / width) for v in (low, high))
+        gradient = to_slope - from_slope
+        effect, error = after - before, np.sqrt(gradient @ outcome.cov @ gradient)
+        rows[label] = (effect, error, effect - z * error, effect + z * error)
+    return pd.DataFrame.from_dict(rows, orient="index", columns=["effect", "se", "lower", "upper"])
+
+
+def _contrasts(data: LinkedData) -> Iterator[tuple[str, str, Any, Any, Any]]:
+    """For each effect: its label, its variable, two settings of it, and the distance between."""
+    for name in data.design.variables:
+        if name in data.design.levels:
+            reference, *others = data.design.levels[name]
+            yield from ((f"{name}[{level}]", name, reference, level, 1.0) for level in others)
+            continue
+        try:
+            values = numeric_column(data.table, name)
+        except JaxlinkError:
+            # Words such as yes and no, which the formula reads as 1 and 0.
+            values = np.array([0.0, 1.0])
+        if np.isin(values, (0, 1)).all():
+            yield name, name, 0.0, 1.0, 1.0
+            continue
+        # A central difference, kept inside the observed range, where every transform is defined.
+        step = 1e-5 * (np.std(values) or 1)
+        low, high = (np.clip(values + sign * step, values.min(), values.max()) for sign in (-1, 1))
+        yield name, name, low, high, np.where(high > low, high - low, 1)
+
+
+def _new_offset(data: LinkedData, table: pd.DataFrame, offset: Any) -> Any:
+    if (offset is None) != (data.option_offset is None):
+        raise JaxlinkError(
+            "predict needs offset exactly when the fit was given one by that keyword. "
+            "An offset(...) term in the formula needs nothing."
+        )
+    if offset is None:
+        return None
+    values = numeric_column(table, offset) if isinstance(offset, str) else np.asarray(offset, float)
+    if values.shape not in ((), (len(table),)) or not np.isfinite(values).all():
+        raise JaxlinkError(f"offset needs a number for each of the {len(table):,} new rows.")
+    return values
+
+
+def design_and_index(design: Design, beta: np.ndarray, extra: Any) -> tuple[np.ndarray, np.ndarray]:
+    x = np.array(design.columns, float)
+    return x, beta @ x + sum(offset for offset in (design.offset, extra) if offset is not None)
+
+
+def with_slope(function: Callable[[Any], Any], eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """An elementwise function of the index, and its derivative."""
+    with jax.enable_x64(True):
+        value, slope = jax.jvp(function, (jnp.asarray(eta),), (jnp.ones(len(eta)),))
+    return np.asarray(value), np.asarray(slope)

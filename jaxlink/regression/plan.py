@@ -1,0 +1,203 @@
+"""Plan a clerical review: how precise each budget makes `augmented`, and which links to draw."""
+
+import warnings
+from bisect import bisect_left
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxlink.engine.status import Status
+from jaxlink.errors import JaxlinkError, JaxlinkWarning, require_count
+from jaxlink.io.escaping import listed, quoted
+from jaxlink.io.read import read_table
+from jaxlink.io.render import Table
+from jaxlink.linkage.planning import AssumedRate, Forecast, draw_review
+from jaxlink.regression import kernel
+from jaxlink.regression.cautions import cautions
+from jaxlink.regression.data import LinkedData
+from jaxlink.regression.diagnosis import raise_failure
+from jaxlink.regression.effects import design_and_index, with_slope
+from jaxlink.regression.fit import prepare
+from jaxlink.regression.options import Options, options_from
+
+_USUAL_BUDGETS = (50, 100, 200, 500, 1000, 2000, 5000, 10_000, 20_000)
+_FEWEST_REVIEWS = 50
+_ACCEPTED = {"mismatch_rate", "prior_model", "offset", "sampling_weights"}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Plan:
+    """Budgets count links to review beyond any pilot.
+
+    `curve` has the expected standard error of `term` for each budget, targeted and uniform. Given
+    a budget or a target, `bse` has every term's, and `links` is the table with `to_review` and
+    `review_prob`: the overall chance of review, pilot included, to pass to `fit` afterwards.
+    """
+
+    term: str
+    curve: pd.DataFrame
+    budget: int | None
+    bse: pd.Series | None
+    links: pd.DataFrame | None
+    warnings: list[str]
+    _facts: list[tuple[str, str]]
+
+    def summary(self) -> Table:
+        names = {"budget": "more reviews", "se": "SE, targeted", "se_uniform": "SE, uniform"}
+        notes = [f"Warning: {warning}" for warning in self.warnings]
+        if self.bse is not None:
+            errors = ", ".join(f"{term} {error:.3g}" for term, error in self.bse.items())
+            notes.insert(0, f"Expected SEs after {self.budget:,} targeted reviews: {errors}.")
+        return Table(
+            f"Review plan for {self.term}", self._facts, self.curve.rename(columns=names), notes
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain Python values, as `--json` prints them."""
+        return {
+            "term": self.term,
+            "budget": self.budget,
+            "bse": None if self.bse is None else self.bse.to_dict(),
+            "curve": self.curve.to_dict("records"),
+            "warnings": self.warnings,
+        }
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary().to_html()
+
+
+def plan(
+    formula: str,
+    table: Any,
+    *,
+    term: str | None = None,
+    budget: int | None = None,
+    target_se: float | None = None,
+    budgets: Sequence[int] | None = None,
+    seed: int = 0,
+    family: str = "binomial",
+    **options: Any,
+) -> Plan:
+    """Plan a review from a pilot (`review=`) or an assumed share of false links (`mismatch_rate=`).
+
+    The review is aimed at `term`, by default the first after the intercept. With `budget` that many
+    links are drawn; with `target_se`, the fewest that are expected to reach it. `review_prob`,
+    `review_strata`, `prior_model`, `offset` and `sampling_weights` are as in `fit`.
+    """
+    given, frame = options_from(options), read_table(table)
+    _check_request(given, budget, target_se, seed)
+    data, forecast, doubts = _forecast(formula, frame, family, given)
+    names = data.design.names
+    term = names[min(data.has_intercept, len(names) - 1)] if term is None else term
+    if term not in names:
+        raise JaxlinkError(f"There is no term {quoted(term)}. The terms are {listed(names, 12)}.")
+    aim, pilot = names.index(term), data.count(data.reviewed)
+
+    def expected(size: int) -> float:
+        return float(forecast.standard_errors(forecast.targeted(size, aim))[aim])
+
+    if target_se is not None:
+        if (best := expected(forecast.most)) > target_se:
+            raise JaxlinkError(
+                f"Even with every link reviewed, the standard error of {quoted(term)} would be "
+                f"{best:.3g}, above the target of {target_se:g}. That needs more links."
+            )
+        sizes = range(min(max(_FEWEST_REVIEWS - pilot, 0), forecast.most), forecast.most + 1)
+        budget = sizes[bisect_left(sizes, True, key=lambda size: expected(size) <= target_se)]
+    if budgets is None:
+        budgets = (
+            [0] * bool(pilot) + [b for b in _USUAL_BUDGETS if b < forecast.most] + [forecast.most]
+        )
+    shown = [*budgets, *([] if budget is None else [budget])]
+    for size in shown:
+        require_count(size, "A budget", least=0 if pilot else 1)
+        if size > forecast.most:
+            raise JaxlinkError(
+                f"A budget of {size:,} exceeds the {forecast.most:,} links left to review."
+            )
+    curve = pd.DataFrame(
+        [
+            (b, expected(b), forecast.standard_errors(forecast.uniform(b))[aim])
+            for b in sorted(set(shown))
+        ],
+        columns=["budget", "se", "se_uniform"],
+    )
+    bse = links = None
+    if budget is not None:
+        chances = forecast.targeted(budget, aim)
+        bse = pd.Series(forecast.standard_errors(chances), names)
+        links = _marked(frame, data, chances, draw_review(forecast.next_draw(chances), seed), given)
+        if pilot + budget < min(_FEWEST_REVIEWS, data.rows):
+            doubts.append(f"A review of {pilot + budget} links is too thin to support intervals.")
+    basis = f"a pilot of {pilot:,} reviews" if pilot else "an assumed mismatch rate"
+    facts = [("Formula", formula), ("Links used", f"{data.rows:,}"), ("Based on", basis)]
+    facts.append(("False-link rate", f"{1 - forecast.match_prob.mean():.1%}"))
+    for message in doubts:
+        warnings.warn(message, JaxlinkWarning, stacklevel=2)
+    return Plan(term, curve, budget, bse, links, doubts, facts)
+
+
+def _check_request(options: Options, budget: Any, target_se: Any, seed: int) -> None:
+    require_count(seed, "seed", least=0)
+    for name in sorted(options.given - _ACCEPTED) + ["weights"] * (options.weights is not None):
+        raise JaxlinkError(f"plan cannot use {name}: it draws single, independent links.")
+    if (options.review is None) == (options.mismatch_rate is None):
+        raise JaxlinkError(
+            "plan needs either a pilot review (--review) or an assumed share of false links "
+            "(--mismatch-rate), and not both."
+        )
+    if budget is not None and target_se is not None:
+        raise JaxlinkError("Give a budget or a target standard error, not both.")
+    if target_se is not None and not 0 < target_se < np.inf:
+        raise JaxlinkError(f"The target standard error must be a positive number, not {target_se}.")
+
+
+def _forecast(
+    formula: str, table: pd.DataFrame, family: str, options: Options
+) -> tuple[LinkedData, Forecast, list[str]]:
+    has_pilot = options.review is not None
+    method, data = prepare(
+        formula, table, "augmented" if has_pilot else AssumedRate(), family, options
+    )
+    pilot_prob = np.broadcast_to(data.arrays.get("review_prob", data.reviewed.mean()), data.rows)
+    if np.isnan(pilot_prob).any():
+        raise JaxlinkError("plan needs the pilot's review_prob for every link, reviewed or not.")
+    outcome = kernel.run(method, data)
+    if outcome.status != Status.CONVERGED:
+        raise_failure(Status(outcome.status), method, data)
+    assert outcome.match_prob is not None
+    x, eta = design_and_index(data.design, outcome.params, data.option_offset)
+    residual, slope = with_slope(lambda index: data.family.residual(data.arrays["y"], index), eta)
+    forecast = Forecast(
+        x,
+        residual * data.weights,
+        slope * data.weights,
+        outcome.match_prob,
+        outcome.details["typical_match_prob"],
+        data.reviewed,
+        pilot_prob,
+    )
+    return data, forecast, list(cautions(method, data, outcome)) if has_pilot else []
+
+
+def _marked(
+    table: pd.DataFrame, data: LinkedData, chances: np.ndarray, drawn: np.ndarray, options: Options
+) -> pd.DataFrame:
+    """The whole table. A dropped row has no chance of review, so a fit that used it would refuse."""
+    is_second_wave = isinstance(options.review_prob, str) and options.review_prob == "review_prob"
+    for name in ("review_prob", "to_review"):
+        if name in table and not is_second_wave:
+            raise JaxlinkError(f"The table already has a column {name!r}. Rename it.")
+    added = pd.DataFrame({"review_prob": chances, "to_review": drawn.astype(int)}, data.table.index)
+    marked = table.assign(**added.reindex(table.index, fill_value=0))
+    return (
+        marked
+        if options.review is not None or "is_match" in table
+        else marked.assign(is_match=np.nan)
+    )

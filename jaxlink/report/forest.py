@@ -1,0 +1,68 @@
+"""A forest plot of the methods side by side: one panel for each term."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from jaxlink.errors import JaxlinkError
+from jaxlink.io.escaping import plain
+from jaxlink.regression.compare import Comparison
+
+_SUFFIXES = (".png", ".svg", ".pdf")
+_MOST_COLUMNS = 3
+
+
+def forest_plot(
+    comparison: Comparison, path: str | os.PathLike[str] | None = None, *, alpha: float = 0.05
+) -> Figure:
+    """Each method's estimate and interval, saved to `path` if one is given.
+
+    The intercept is left out unless it is the only term. A dotted line marks the naive estimate.
+    """
+    table = comparison.table(alpha)
+    if comparison.ratio_name is not None:
+        table[["coef", "lower", "upper"]] = np.exp(table[["coef", "lower", "upper"]])
+    terms = [term for term in table["term"].unique() if term != "Intercept"] or ["Intercept"]
+    columns = min(len(terms), _MOST_COLUMNS)
+    rows = -(-len(terms) // columns)
+    size = (1.4 + 3 * columns, rows * (1.1 + 0.3 * len(comparison.fits)))
+    figure = Figure(figsize=size, dpi=150, layout="constrained")
+    panels = figure.subplots(rows, columns, sharey=True, squeeze=False).ravel()
+    for panel in panels[len(terms) :]:
+        panel.remove()
+    for panel, term in zip(panels, terms, strict=False):
+        shown = table[table["term"] == term]
+        places, is_naive = np.arange(len(shown)), (shown["method"] == "naive").to_numpy()
+        colours = np.where(is_naive, "#888888", "#0072b2").tolist()
+        panel.hlines(places, shown["lower"], shown["upper"], colours, linewidth=2)
+        panel.scatter(shown["coef"], places, c=colours, zorder=3)
+        for value in shown["coef"][is_naive]:
+            panel.axvline(value, color="#888888", linestyle=":", linewidth=1)
+        null = 0 if comparison.ratio_name is None else 1
+        if shown["lower"].min() < null < shown["upper"].max():
+            panel.axvline(null, color="black", linewidth=0.8)
+        # Names from the user's data must not be read as mathematics.
+        panel.set_title(plain(term), parse_math=False, fontsize=11)
+        panel.set_yticks(places, [plain(name) for name in shown["method"]], parse_math=False)
+        panel.set_ylim(len(shown) - 0.5, -0.5)
+        panel.set_xlabel(
+            f"{comparison.ratio_name or 'coefficient'}, {100 * (1 - alpha):g}% interval"
+        )
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.locator_params(axis="x", nbins=5)
+    if path is not None:
+        check_plot_path(path)
+        try:
+            figure.savefig(path)
+        except OSError as problem:
+            raise JaxlinkError(f"Cannot write {os.fspath(path)}: {problem.strerror}.") from None
+    return figure
+
+
+def check_plot_path(path: str | os.PathLike[str]) -> None:
+    if Path(path).suffix.lower() not in _SUFFIXES:
+        raise JaxlinkError(f"A plot's file name must end in {', '.join(_SUFFIXES)}.")
+    if not Path(path).parent.is_dir():
+        raise JaxlinkError(f"Cannot write {os.fspath(path)}: its folder does not exist.")
