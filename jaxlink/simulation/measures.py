@@ -130,7 +130,7 @@ def measures(estimate: np.ndarray, se: np.ndarray | None, true: Any, critical: f
 def efficiencies(error: np.ndarray, base: np.ndarray, pairs: tuple[Any, Any]) -> Measured:
     """The reference's variance and MSE over this method's, from the errors of their estimates.
 
-    `pairs` picks the same replicates from each. Both ratios are surer for sharing them.
+    `pairs` picks the same replicates from each. Both ratios are surer for those that they share.
     """
     own, other = error[pairs[0]], base[pairs[1]]
     both = ~np.isnan(own + other)
@@ -138,16 +138,25 @@ def efficiencies(error: np.ndarray, base: np.ndarray, pairs: tuple[Any, Any]) ->
     error, base = error[~np.isnan(error)], base[~np.isnan(base)]
     if min(len(error), len(base)) < 2:
         return {}
+    if len(own) == len(error) == len(base) and np.array_equal(own, other):
+        return {"rel_efficiency": (1, 0), "mse_efficiency": (1, 0)}
+
+    def ratio(top: Any, bottom: Any, log_variances: tuple[Any, Any], shared: Any) -> Any:
+        """`shared` is the correlation that the two would have with every replicate in common."""
+        overlap = len(own) / np.sqrt(len(error) * len(base))
+        variance = sum(log_variances) - 2 * shared * overlap * np.sqrt(np.prod(log_variances))
+        return top / bottom, top / bottom * np.sqrt(np.maximum(variance, 0))
+
     with np.errstate(all="ignore"):
-        by_variance = base.var(ddof=1) / error.var(ddof=1)
-        by_mse = np.mean(base**2) / np.mean(error**2)
-        if len(own) < 3:
-            return {"rel_efficiency": (by_variance, np.nan), "mse_efficiency": (by_mse, np.nan)}
-        shared = np.mean((own - own.mean()) * (other - other.mean())) ** 2
-        unshared = 0 if np.array_equal(own, other) else 1 - shared / (own.var() * other.var())
-        variance_mcse = 2 * by_variance * np.sqrt(max(unshared, 0) / (len(own) - 1))
-        mse_mcse = by_mse * _mean(other**2 / np.mean(other**2) - own**2 / np.mean(own**2))[1]
-    return {"rel_efficiency": (by_variance, variance_mcse), "mse_efficiency": (by_mse, mse_mcse)}
+        if_normal = 2 / (len(base) - 1), 2 / (len(error) - 1)
+        (base_mse, base_mcse), (mse, mcse) = _mean(base**2), _mean(error**2)
+        observed = (base_mcse / base_mse) ** 2, (mcse / mse) ** 2
+        return {
+            "rel_efficiency": ratio(
+                base.var(ddof=1), error.var(ddof=1), if_normal, _correlation(own, other) ** 2
+            ),
+            "mse_efficiency": ratio(base_mse, mse, observed, _correlation(own**2, other**2)),
+        }
 
 
 def as_row(estimate: np.ndarray, measured: Measured) -> dict[str, Any]:
@@ -165,6 +174,10 @@ def _mean(values: np.ndarray) -> tuple[Any, Any]:
     if not len(values):
         return np.nan, np.nan
     return values.mean(), _spread(values) / np.sqrt(len(values))
+
+
+def _correlation(a: np.ndarray, b: np.ndarray) -> Any:
+    return np.mean((a - a.mean()) * (b - b.mean())) / (a.std() * b.std()) if len(a) > 2 else 0
 
 
 def _share(flags: np.ndarray) -> tuple[Any, Any]:

@@ -69,7 +69,7 @@ def simulate(
             if folder is not None:
                 folder.add(job, found, at_once=chunk_size is not None)
             advance(job.size)
-    return Study(record, results, plan, folder and folder.versions)
+    return Study(record, results, plan, folder.versions if folder else None)
 
 
 def _plan(given: Any, methods: Any, **options: Any) -> StudyPlan:

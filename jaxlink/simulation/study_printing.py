@@ -1,4 +1,4 @@
-"""A study's summary for reading: each measure with its Monte Carlo error in brackets."""
+"""A study's summary for reading: the main measures, with Monte Carlo errors in brackets."""
 
 import math
 from typing import TYPE_CHECKING
@@ -45,19 +45,18 @@ def readable(study: "Study", summary: pd.DataFrame) -> pd.DataFrame:
         names = axes if is_told_apart else ["scenario"]
     shown = summary[[*names, "term", "method"]].astype(str).assign(failed=summary["failed"])
     for name in (name for name in _SHOWN if name in summary):
-        scale = summary["emp_se_mcse" if name == "exact_se" else f"{name}_mcse"]
-        decimals = 3 if name in ("coverage", "rel_efficiency") else _decimals(scale.median())
-        values = _aligned(summary[name], decimals)
-        if name != "exact_se":
-            errors = _aligned(scale, decimals)
-            values = [f"{v} ({e})" if e else v for v, e in zip(values, errors, strict=True)]
-        shown[name] = values
+        is_ratio = name in ("coverage", "rel_efficiency")
+        decimals = 3 if is_ratio else _decimals(summary["bias_mcse"].median())
+        shown[name] = values = _aligned(summary[name], decimals)
+        if not name.endswith("_se"):
+            errors = _aligned(summary[f"{name}_mcse"], decimals)
+            shown[name] = [f"{v} ({e})" if e else v for v, e in zip(values, errors, strict=True)]
     return shown
 
 
 def _decimals(error: float) -> int:
-    """Enough to show two digits of a typical Monte Carlo error."""
-    return max(1 - math.floor(math.log10(error)), 0) if 0 < error < math.inf else 4
+    """Enough to show a digit or two of a typical Monte Carlo error."""
+    return max(-math.floor(math.log10(error / 3)), 0) if 0 < error < math.inf else 4
 
 
 def _aligned(values: pd.Series, decimals: int) -> list[str]:
