@@ -40,7 +40,8 @@ GRID_PLOTS = {
 
 def grid_plot(view: View, kind: str, x: str | None) -> Figure:
     measure = GRID_PLOTS[kind]
-    rows = _rows(view, measure)
+    references = list(dict.fromkeys(view.references.values()))
+    rows = pd.concat([_rows(view, measure, each) for each in references]).sort_index()
     axes_names = [name for name in view.study.record.axes if rows[name].nunique() > 1]
     if x is not None and x not in axes_names:
         raise JaxlinkError(
@@ -64,7 +65,8 @@ def grid_plot(view: View, kind: str, x: str | None) -> Figure:
         each.set_title(text(", ".join(_named(name, own) for name in facets), 40), fontsize=10)
         _draw(each, view, own, measure, x, list(rows[x].unique()) if x else [], floor)
     _value_axis(axes[0], "y" if x else "x", measure, rows, floor)
-    title = measure.title.format(term=view.term, reference=view.reference)
+    reference = references[0] if len(references) == 1 else "the reference"
+    title = measure.title.format(term=view.term, reference=reference)
     figure.suptitle(text(title, int(10 * figure.get_figwidth())), fontsize=12)
     if x:
         for each in axes[-columns:]:
@@ -73,12 +75,13 @@ def grid_plot(view: View, kind: str, x: str | None) -> Figure:
     return figure
 
 
-def _rows(view: View, measure: _Measure) -> pd.DataFrame:
-    rows = view.study.summary(reference=view.reference)
+def _rows(view: View, measure: _Measure, reference: str) -> pd.DataFrame:
+    rows = view.study.summary(reference=reference)
     often_failed = rows["failed"] > _NOTABLE_FAILURES * rows["reps"]
-    troubled = rows["scenario"][often_failed & (rows["method"] == view.reference)]
+    troubled = rows["scenario"][often_failed & (rows["method"] == reference)]
     labels = [view.study.scenarios[position] for position in view.positions]
-    is_shown = rows["scenario"].isin(labels) & rows["method"].isin(view.methods)
+    methods = [method for method in view.methods if view.references[method] == reference]
+    is_shown = rows["scenario"].isin(labels) & rows["method"].isin(methods)
     rows = rows[is_shown & (rows["term"] == view.term)]
     rate = rows["failed"] / rows["reps"]
     rows = rows.assign(
@@ -125,7 +128,7 @@ def _draw(
         bars(place, value - margin, value + margin, color=look["color"], linewidth=1)
         points = np.array([place, value] if x else [value, place])
         if x:
-            axes.plot(*points, color=look["color"], linewidth=1.4)
+            axes.plot(place, np.where(is_off, np.nan, value), color=look["color"], linewidth=1.4)
         for point, off, hollow, failed in zip(
             points.T, is_off, own["hollow"], own["often_failed"], strict=True
         ):
@@ -138,7 +141,7 @@ def _draw(
             axes.plot(*point, **style, zorder=3)
     if x is None:
         axes.axvline(measure.target, **GUIDE)
-        name_methods(axes, view.methods)
+        name_methods(axes, view)
     else:
         axes.axhline(measure.target, **GUIDE)
         width = max(36 // len(levels), 8)
@@ -154,7 +157,10 @@ def _value_axis(
     if measure.is_ratio and max(values.max(), 1) > 3 * min(values.min(), 1):
         low, high = min(values.min(), 1) / 1.3, max(values.max(), 1) * 1.3
         axes.set(**{f"{which}scale": "log", f"{which}lim": (low, high)})
-        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 500 * low else (1,)))
+        steps = (
+            (1, 1.5, 2, 3, 5, 7) if high < 15 * low else (1, 2, 5) if high < 300 * low else (1, 3)
+        )
+        axis.set_major_locator(ticker.LogLocator(subs=steps if high < 1e4 * low else (1,)))
         axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
         axis.set_minor_locator(ticker.NullLocator())
     elif measure.column in ("coverage", "failure_rate"):
@@ -175,7 +181,7 @@ def _coverage_floor(rows: pd.DataFrame) -> float:
 def _legend(
     figure: Figure, view: View, rows: pd.DataFrame, floor: float, *, with_methods: bool
 ) -> None:
-    entries = [(text(name, 40), view.look(name)) for name in view.methods if with_methods]
+    entries = [(view.name(name), view.look(name)) for name in view.methods if with_methods]
     grey = {"color": "#666666", "linestyle": "none"}
     if rows["hollow"].any():
         entries.append(("biased by over ½ SE", grey | {"marker": "o", "markerfacecolor": "white"}))
@@ -184,11 +190,12 @@ def _legend(
     if (rows["value"] < floor).any():
         entries.append(("off the scale", grey | {"marker": _off_scale(with_methods)}))
     entries.append(("95% Monte Carlo interval", grey | {"marker": "|" if with_methods else "_"}))
+    inches = 0.6 + 0.07 * max(len(line) for label, _ in entries for line in label.split("\n"))
     figure.legend(
         [Line2D([], [], linewidth=1.4, **style) for _, style in entries],
         [label for label, _ in entries],
         loc="outside lower center",
-        ncols=balanced_columns(len(entries), int(figure.get_figwidth() / 2)),
+        ncols=balanced_columns(len(entries), max(int(figure.get_figwidth() / inches), 1)),
         frameon=False,
         fontsize=9.5,
     )

@@ -15,7 +15,7 @@ from jaxlink.simulation.study import Study
 # Okabe and Ito's colours, which stay distinct under colour blindness, and three more.
 _COLOURS = ("#7f7f7f", "#222222", "#56b4e9", "#e69f00", "#0072b2", "#d55e00", "#009e73", "#cc79a7")
 _MORE_COLOURS = ("#882255", "#999933", "#332288")
-_MARKERS = "osD^vPX<>"
+_MARKERS = "osD^vPh<>"
 GUIDE: dict[str, Any] = {
     "color": "#444444",
     "linewidth": 0.8,
@@ -32,12 +32,16 @@ class View:
     term: str
     methods: list[str]
     positions: list[int]
-    reference: str
+    references: dict[str, str]  # what each method is compared with
 
     def look(self, method: str) -> dict[str, Any]:
         """By its place in the study, so that a method looks the same in every plot."""
         place, colours = self.study.methods.index(method), _COLOURS + _MORE_COLOURS
         return {"color": colours[place % len(colours)], "marker": _MARKERS[place % len(_MARKERS)]}
+
+    def name(self, method: str) -> str:
+        has_own = len(set(self.references.values())) > 1
+        return text(f"{method} against {self.references[method]}" if has_own else method, 45)
 
     def errors(self, position: int, method: str) -> tuple[np.ndarray, np.ndarray]:
         """Estimate minus truth, and the standard error, of the fits that converged."""
@@ -78,8 +82,8 @@ def balanced_columns(count: int, most: int) -> int:
     return math.ceil(count / math.ceil(count / most))
 
 
-def name_methods(axes: Axes, methods: list[str]) -> None:
+def name_methods(axes: Axes, view: View) -> None:
     """One method to a row, from the top down."""
-    axes.set_yticks(range(len(methods)), [text(method, 30) for method in methods])
-    axes.set_ylim(len(methods) - 0.4, -0.6)
+    axes.set_yticks(range(len(view.methods)), [view.name(method) for method in view.methods])
+    axes.set_ylim(len(view.methods) - 0.4, -0.6)
     axes.grid(False, axis="y")

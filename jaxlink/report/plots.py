@@ -1,6 +1,6 @@
 """Plots of a simulation study. Each is a Figure of its own, unknown to pyplot."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from matplotlib.figure import Figure
@@ -23,7 +23,7 @@ def plot_study(
     *,
     term: str | None = None,
     methods: Sequence[str] | None = None,
-    reference: str | None = None,
+    reference: str | Mapping[str, str] | None = None,
     scenario: int | str | Sequence[int | str] | None = None,
     x: str | None = None,
 ) -> Figure:
@@ -34,7 +34,8 @@ def plot_study(
             "distribution" for the replicates of each scenario.
         term: The coefficient; by default the first slope.
         methods: Those to show, in order; by default all.
-        reference: The method that "efficiency" and "mse" compare with.
+        reference: The method that "efficiency" and "mse" compare with, or a dict that gives each
+            method to show its own.
         scenario: The label or position of one scenario, or a list of them; by default all.
         x: The setting along the horizontal axis. The others make the panels.
     """
@@ -43,7 +44,8 @@ def plot_study(
         raise JaxlinkError(f"Unknown plot {quoted(kind)}. Choose from {', '.join(KINDS)}.")
     terms = study_terms(study)
     term = terms[min(1, len(terms) - 1)] if term is None else term
-    shown = study.methods if methods is None else _several(methods)
+    own = reference if isinstance(reference, Mapping) else dict.fromkeys(study.methods, reference)
+    shown = list(own) if methods is None else _several(methods)
     if not shown or not set(shown) <= set(study.methods):
         raise JaxlinkError(f"Choose methods from {listed(study.methods, 12)}, not {shown!r}.")
     chosen = range(len(study.scenarios)) if scenario is None else _several(scenario)
@@ -51,7 +53,8 @@ def plot_study(
     positions = [each for each in positions if term in study.record.scenarios[each].terms]
     if not positions:
         raise JaxlinkError(f"No scenario shown has the term {quoted(term)}. Try {listed(terms)}.")
-    view = View(study, term, shown, positions, study.reference(reference))
+    references = {method: study.reference(own.get(method)) for method in shown}
+    view = View(study, term, shown, positions, references)
     if kind in GRID_PLOTS:
         return grid_plot(view, kind, x)
     if x is not None:

@@ -48,8 +48,8 @@ def simulate(
     if chunk_size is not None:
         require_count(chunk_size, "chunk_size", least=1)
     record = record_of(plan)
-    _check(plan, record)
     results = _room_for(plan)
+    _check(plan, record)
     with ExitStack() as stack:
         run, folder = partial(run_locally, plan), None
         if client is not None:

@@ -1,0 +1,152 @@
+"""Studies across real processes: killed, on a Dask cluster, and on several devices."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from importlib import import_module
+
+import jax
+import numpy as np
+import pytest
+
+import jaxlink as jl
+from jaxlink.linkage.methods import method_from
+from jaxlink.simulation import replicates
+from jaxlink.simulation.draws import seed_words
+from jaxlink.simulation.population import cell_table
+
+STUDY = 'version = 1\nmethods = ["naive", "reviewed"]\nscenario.design = "E"'
+LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
+ON_TWO_DEVICES = """
+import json, sys, threading
+import jax
+jax.config.update("jax_num_cpu_devices", 2)
+import jaxlink as jl
+from jaxlink.simulation import replicates
+
+kernel, used = replicates.fit_tables, set()
+
+def watched(*args):
+    results = kernel(*args)
+    if threading.current_thread() is not threading.main_thread():
+        used.update(device.id for device in results.params.devices())
+    return results
+
+replicates.fit_tables = watched
+jl.simulate("E", ["naive", "reviewed"], reps=20_000, out=sys.argv[1])
+print(json.dumps(sorted(used)))
+"""
+
+
+@pytest.fixture
+def start(tmp_path):
+    """Starts Python processes, and kills any that outlive the test."""
+    started = []
+
+    def start(*args):
+        environment = os.environ | {"JAXLINK_CACHE": ""}
+        started.append(subprocess.Popen([sys.executable, *args], cwd=tmp_path, env=environment))
+        return started[-1]
+
+    yield start
+    for process in started:
+        process.kill()
+        process.wait()
+
+
+def wait_for(condition, process):
+    while not condition():
+        assert process.poll() is None, "the process ended too soon"
+        time.sleep(0.005)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs SIGSTOP and SIGKILL")
+def test_a_run_holds_its_folder_until_killed_and_then_resumes(run, assert_same, start, tmp_path):
+    (tmp_path / "study.toml").write_text(STUDY)
+    folder, options = tmp_path / "out", ("--reps", "50000", "--chunk-size", "250", "--out", "out")
+    process = start("-m", "jaxlink", "simulate", "study.toml", *options)
+    wait_for(lambda: len(list(folder.glob("chunks/*.parquet"))) >= 3, process)
+    process.send_signal(signal.SIGSTOP)
+    with pytest.raises(jl.JaxlinkError, match="Another run is writing"):
+        run(reps=50_000, out=folder)
+    process.kill()
+    assert process.wait() == -signal.SIGKILL
+    with pytest.warns(jl.JaxlinkWarning, match="of its 50,000 replicates"):
+        assert len(jl.load_study(folder).numbers[0]) >= 750
+    (folder / "chunks/.cut-short.part").write_bytes(b"PAR1")
+    assert_same(run(reps=50_000, out=folder), run(reps=50_000))
+    assert not list(folder.glob("chunks/*.part"))
+
+
+def test_two_dask_workers_of_which_one_is_killed(run, assert_same, start, tmp_path, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    place = tmp_path / "scheduler.json"
+    shared = (*LOOPBACK, "--scheduler-file", str(place))
+    scheduler = start("-m", "distributed.cli.dask_scheduler", "--port", "0", *shared)
+    wait_for(lambda: place.exists() and place.read_text().endswith("}"), scheduler)
+    worker = ("-m", "distributed.cli.dask_worker", "--no-nanny", "--nthreads", "1", *shared)
+    workers = [start(*worker) for _ in range(2)]
+    address = json.loads(place.read_text())["address"]
+    module, scenario = import_module("jaxlink.simulation.simulate"), jl.Scenario.design("E")
+    scenario = scenario.replace(match_rate=lambda x: 0.7 - 0.1 * x[0])
+    expected, fill, killed_at = run(scenario, reps=30_000), module.fill, []
+
+    with distributed.Client(address, set_as_default=False) as client:
+        client.wait_for_workers(2, timeout=120)
+
+        def fill_and_kill(results, job, found):
+            done = client.run(
+                lambda dask_worker: dask_worker.state.executed_count, on_error="ignore"
+            )
+            if not killed_at and min(done.values()) >= 2:
+                workers[0].kill()
+                workers[0].wait()
+                killed_at.append(job.stop)
+            fill(results, job, found)
+
+        monkeypatch.setattr(module, "fill", fill_and_kill)
+        study = run(scenario, reps=30_000, client=address, chunk_size=1000, out=tmp_path / "out")
+        monkeypatch.undo()
+        assert killed_at[0] < 20_000 and len(client.nthreads()) == 1
+        assert_same(study, expected)
+        assert_same(run(reps=20_000, client=client), run(reps=20_000))
+        assert client.status == "running"
+
+
+def test_two_cpu_devices_share_the_work(run, assert_same, tmp_path):
+    used = subprocess.check_output([sys.executable, "-c", ON_TWO_DEVICES, tmp_path])
+    assert json.loads(used) == [0, 1]
+    assert_same(jl.load_study(tmp_path), run(reps=20_000))
+
+
+FEW = ("naive", "chipperfield")
+ALL = (*FEW, "reviewed", "optimal", "optimal:known", "optimal:model", "augmented", "mixture")
+
+
+@pytest.mark.parametrize(
+    ("names", "float64"),
+    [
+        (FEW, True),
+        pytest.param((*ALL, "chambers"), True, marks=pytest.mark.slow),
+        pytest.param((*ALL, "chambers"), False, marks=pytest.mark.slow),
+    ],
+)
+def test_the_kernels_lower_for_cuda(names, float64, monkeypatch):
+    # A GPU takes the wide branch of the batching. Odd shapes keep that out of other tests' caches.
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    methods, table = tuple(map(method_from, names)), cell_table(jl.Scenario.design("E").process)
+    process, numbers = jl.Scenario.design("B").process, np.arange(7, dtype=np.uint32)
+    calls = {
+        replicates.fit_tables: (methods, table, np.ones((7, 30))),
+        replicates.draw_and_fit: (methods, 501, process, seed_words(0), numbers),
+    }
+    for kernel, args in calls.items():
+        with jax.enable_x64(float64):
+            exported = jax.export.export(kernel, platforms=["cuda"])(*args)
+        assert exported.platforms == ("cuda",)
+        assert exported.out_avals[0].shape == (7, len(names), 2)
+        assert exported.out_avals[0].dtype == (np.float64 if float64 else np.float32)
+        assert "callback" not in exported.mlir_module()
