@@ -1,0 +1,90 @@
+"""delicatessen, with estimating functions that hoist all they can out of the solver's loop."""
+
+import numpy as np
+from delicatessen import MEstimator
+
+from bench.data import Linked, chipperfield_weights
+
+SETTINGS = {
+    f"{solver}, forward differences": {"solver": solver, "deriv_method": "approx", "dx": 1e-7}
+    for solver in ("lm", "hybr")
+}
+
+
+def chipperfield(links: Linked, **setting) -> tuple[np.ndarray, np.ndarray]:
+    x = np.ascontiguousarray(links.x.T)
+    fit = _logistic(x, links.y, chipperfield_weights(links), np.zeros(len(x)), setting)
+    return fit.theta, np.sqrt(np.diag(fit.variance))
+
+
+def augmented(
+    x: np.ndarray,
+    y: np.ndarray,
+    review: np.ndarray,
+    rate: float,
+    penalty: np.ndarray,
+    farthest: float,
+    **setting,
+) -> tuple[np.ndarray, np.ndarray]:
+    """jaxlink's `augmented` for a binary response. Three small solves beat one stacked one."""
+    x, reviewed, matched = np.ascontiguousarray(x.T), ~np.isnan(review), review == 1
+    pilot = _logistic(x, y, 1, np.zeros(len(x)), setting).theta
+    mean, share = _expit(pilot @ x), y.mean()
+
+    z = (x[1:] - x[1:].mean(axis=1, keepdims=True)) / x[1:].std(axis=1, keepdims=True)
+    z = z.clip(-farthest, farthest)
+    main = np.vstack([x[0], z, (z**2 - 1) / np.sqrt(2)])
+    evidence = np.log((1 - mean) / (1 - share)), np.log(mean / share)
+    design = np.vstack([main, main * (y - share)])[:, reviewed]
+    offset = np.where(y == 1, evidence[1], evidence[0])[reviewed]
+    coefficients, left_out = _working_model(design, offset, matched[reviewed], penalty, setting)
+    level, by_response = coefficients.reshape(2, -1) @ main
+    low, high = (
+        _expit(level + (value - share) * by_response + evidence[value]) for value in (0, 1)
+    )
+    match_prob = np.where(y == 1, high, low)
+    held_out = match_prob.copy()
+    held_out[reviewed] = left_out
+    typical = mean * low + (1 - mean) * high
+    multiplier = (typical + (1 - typical) / reviewed.mean()) ** -0.5
+
+    def weights(prob):
+        return multiplier * (prob + reviewed / rate * (matched - prob))
+
+    fit = _logistic(x, y, weights(match_prob), pilot, setting)
+    scores = x * (weights(held_out) * (y - _expit(fit.theta @ x)))
+    inverse = np.linalg.inv(fit.bread * len(y))
+    return fit.theta, np.sqrt(np.diag(inverse @ (scores @ scores.T) @ inverse.T))
+
+
+def _working_model(design, offset, matched, penalty, setting) -> tuple[np.ndarray, np.ndarray]:
+    """The ridge coefficients, and each reviewed link's π without its own review."""
+    count = len(matched)
+
+    def psi(theta):
+        shrinkage = (penalty * theta / count)[:, None]
+        return design * (matched - _expit(theta @ design + offset)) - shrinkage
+
+    start = np.zeros(len(design))
+    start[0] = np.log((matched.sum() + 1) / (count - matched.sum() + 1))
+    fit = _solved(psi, start, setting)
+    log_odds = fit.theta @ design + offset
+    prob = _expit(log_odds)
+    leverage = np.sum(design * np.linalg.solve(fit.bread * count, design), axis=0)
+    kept = np.maximum(1 - leverage * prob * (1 - prob), 1e-3)
+    return fit.theta, _expit(log_odds - leverage * (matched - prob) / kept)
+
+
+def _logistic(x, y, weights, start, setting) -> MEstimator:
+    weighted = x * weights
+    return _solved(lambda theta: weighted * (y - _expit(theta @ x)), start, setting)
+
+
+def _solved(psi, start, setting) -> MEstimator:
+    estimator = MEstimator(psi, init=start)
+    estimator.estimate(tolerance=1e-9, allow_pinv=False, **setting)
+    return estimator
+
+
+def _expit(index):
+    return 1 / (1 + np.exp(-index))
