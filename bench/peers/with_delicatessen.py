@@ -5,6 +5,7 @@ from delicatessen import MEstimator
 
 from bench.data import Linked, chipperfield_weights
 
+# Its secant solver is no quicker than these, and its exact derivatives are far slower.
 SETTINGS = {
     f"{solver}, forward differences": {"solver": solver, "deriv_method": "approx", "dx": 1e-7}
     for solver in ("lm", "hybr")

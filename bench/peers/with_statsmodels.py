@@ -6,6 +6,7 @@ from statsmodels.genmod.generalized_linear_model import GLM
 
 from bench.data import Linked, chipperfield_weights
 
+# L-BFGS stops too far from the root, and the other least-squares solvers gain IRLS nothing.
 SETTINGS = {
     "IRLS": {"method": "IRLS"},
     "Newton": {"method": "newton", "max_start_irls": 0},
