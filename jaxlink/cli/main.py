@@ -1,6 +1,7 @@
 """The `jaxlink` command. Nothing heavy is imported until a command runs."""
 
 import argparse
+import io
 import os
 import sys
 import warnings
@@ -35,6 +36,10 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        # A name with an accent must not crash a terminal that has none.
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     args = build_parser().parse_args(argv)
     with warnings.catch_warnings():
         warnings.simplefilter("always", JaxlinkWarning)

@@ -51,11 +51,11 @@ def add_model_arguments(
 
 def model_inputs(args: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
     """The table, and the keyword arguments that the user gave."""
-    from jaxlink.cli.startup import start_jax
+    from jaxlink.cli.startup import keep_kernels
     from jaxlink.io.read import read_table
 
     table = read_table(args.file, **reading_options(args))
-    start_jax()
+    keep_kernels()
     names = ["family", *(flag.replace("-", "_") for flag in DATA_OPTIONS)]
     return table, {
         name: value for name in names if (value := getattr(args, name, None)) is not None

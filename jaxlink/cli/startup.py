@@ -4,22 +4,21 @@ import os
 from pathlib import Path
 
 
-def start_jax() -> None:
-    """Keep compiled kernels on disk, so that a repeated command does not compile again.
-
-    JAXLINK_CACHE names another folder, or turns this off when it is empty.
-    """
-    import jax
+def keep_kernels() -> None:
+    """Keep compiled fits on disk. JAXLINK_CACHE names another folder, or when empty turns this off."""
+    from jaxlink.engine.kernel_cache import KernelCache
+    from jaxlink.regression import kernel
 
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    folder = os.environ.get("JAXLINK_CACHE", os.path.join(home, "jaxlink"))
-    if not folder or jax.config.jax_compilation_cache_dir:
-        return
+    name = os.environ.get("JAXLINK_CACHE", os.path.join(home, "jaxlink"))
+    kernel.cache = KernelCache(Path(name)) if name and _is_private(Path(name)) else None
+
+
+def _is_private(folder: Path) -> bool:
+    """The folder holds machine code, so it is used only if nobody else can write to it."""
     try:
-        # The folder holds machine code, so nobody else may write to it.
-        Path(folder).mkdir(mode=0o700, parents=True, exist_ok=True)
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        found = folder.stat()
     except OSError:
-        return
-    if os.access(folder, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", folder)
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+        return False
+    return os.name != "posix" or (found.st_uid == os.getuid() and not found.st_mode & 0o022)

@@ -27,8 +27,7 @@ class Equations(ABC):
         return self.scores(params) @ self.weights
 
     def evaluate(self, params: Array) -> Evaluation:
-        total, jacobian, squares = _sums(self.scores, params, self.weights)
-        return Evaluation(total, jacobian, self._spread(squares))
+        return _evaluate(self.scores, params, self.weights)
 
     def outer_sum(self, params: Array, weights: Array) -> Array:
         """Σ w ψ ψ'."""
@@ -44,9 +43,6 @@ class Equations(ABC):
         shift = 0 if self.centre is None else jnp.outer(identity[0], self.centre)
         return identity - shift, identity + shift
 
-    def _spread(self, squares: Array) -> Array:
-        return jnp.sqrt(squares * jnp.sum(self.weights))
-
 
 class RowEquations(Equations):
     """Any `psi(params, row)` that returns a vector."""
@@ -58,11 +54,10 @@ class RowEquations(Equations):
         return self._scores(params, self.rows)
 
     def evaluate(self, params: Array) -> Evaluation:
-        def block_sums(rows: Any, weights: Array) -> tuple[Array, Array, Array]:
-            return _sums(lambda theta: self._scores(theta, rows), params, weights)
+        def block_sums(rows: Any, weights: Array) -> Evaluation:
+            return _evaluate(lambda theta: self._scores(theta, rows), params, weights)
 
-        total, jacobian, squares = sum_blocks(block_sums, self.rows, self.weights)
-        return Evaluation(total, jacobian, self._spread(squares))
+        return sum_blocks(block_sums, self.rows, self.weights)
 
     def _scores(self, params: Array, rows: Any) -> Array:
         return map_rows(lambda row: self.psi(params, row), rows)
@@ -108,17 +103,14 @@ class Likelihood(Equations):
 
         hessian, (objective, total) = jax.jacfwd(gradient, has_aux=True)(params)
         # By the information identity the squared scores add up to about the curvature.
-        return Evaluation(total, hessian, self._spread(jnp.abs(jnp.diag(hessian))), objective)
+        spread = jnp.sqrt(jnp.abs(jnp.diag(hessian)) * jnp.sum(self.weights))
+        return Evaluation(total, hessian, spread, objective)
 
 
-def _sums(
-    scores: Callable[[Array], Array], params: Array, weights: Array
-) -> tuple[Array, Array, Array]:
-    """Σ w ψ, its Jacobian, and Σ w ψ²."""
-
+def _evaluate(scores: Callable[[Array], Array], params: Array, weights: Array) -> Evaluation:
     def total(theta: Array) -> tuple[Array, Array]:
         values = scores(theta)
         return jnp.sum(values * weights[None, :], axis=1), values
 
     jacobian, values = jax.jacfwd(total, has_aux=True)(params)
-    return values @ weights, jacobian, values**2 @ weights
+    return Evaluation(values @ weights, jacobian, jnp.abs(values) @ weights)

@@ -1,13 +1,13 @@
 """Two-step GMM, for more equations than parameters."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlink.engine.compiling import jit_for
 from jaxlink.engine.diagnosis import dependent_columns, raise_if_ill_posed
 from jaxlink.engine.equations import Equations
 from jaxlink.engine.linalg import invert, is_regular
@@ -41,7 +41,7 @@ class _Criterion(Equations):
         return jax.grad(self.objective)(params)
 
     def evaluate(self, params: Array) -> Evaluation:
-        spread = self._spread(self.scores(params) ** 2 @ self.weights)
+        spread = jnp.abs(self.scores(params)) @ self.weights
         hessian = jax.jacfwd(self.total)(params)
         return Evaluation(self.total(params), hessian, spread, self.objective(params))
 
@@ -64,11 +64,12 @@ def gmm(
     theta0, data, weighting, rows = prepared(theta0, data, weights, sampling_weights, clusters)
     if is_tracing():
         return _two_steps(psi, True, theta0, data, weighting, first_weight)
+    compiled = jit_for(_two_steps, 2, data)
     with working_precision():
         arguments = (theta0, data, weighting, first_weight)
-        solution = to_host(_two_steps(psi, False, *arguments))
+        solution = to_host(compiled(psi, False, *arguments))
         if can_be_rescued(solution.status):
-            solution = to_host(_two_steps(psi, True, *arguments))
+            solution = to_host(compiled(psi, True, *arguments))
         if solution.status in (Status.NOT_FINITE, Status.SINGULAR):
             real, combined = jax.tree.map(lambda leaf: leaf[:rows], (data, weighting.combined))
             problem = Problem(psi, theta0, real, as_float(combined))
@@ -77,7 +78,6 @@ def gmm(
     return replace(solution, influence=solution.influence[:rows])
 
 
-@partial(jax.jit, static_argnums=(0, 1))
 def _two_steps(
     psi: Psi, fallback: bool, theta0: Any, data: Any, weighting: Weighting, first_weight: Any
 ) -> Solution:

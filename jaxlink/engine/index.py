@@ -68,9 +68,14 @@ class IndexEquations(Equations):
         self.centred = self._centred(x) if length <= UNBLOCKED_ROWS else None
         self.products = None
         if self.centred is not None and size <= _MOST_PRODUCT_COLUMNS:
-            first, second = np.triu_indices(size)
-            self.products = self.centred[first] * self.centred[second]
-        self.squares = self._sum(lambda block, _, w: block**2 @ w, weights) / jnp.sum(weights)
+            x = self.centred
+            # A loop forms whole rows at a time, where indexing would gather number by number.
+            self.products = lax.map(lambda pair: x[pair[0]] * x[pair[1]], np.triu_indices(size))
+        if self.products is None:
+            squares = self._sum(lambda block, _, w: block**2 @ w, weights)
+        else:
+            squares = jnp.diag(self._gram(x, weights))
+        self.column_sizes = jnp.sqrt(squares / jnp.sum(weights))
 
     def scores(self, params: Array) -> Array:
         x = self._centred(self.x)
@@ -92,12 +97,12 @@ class IndexEquations(Equations):
                 lambda eta: map_rows(self.h, eta, rows), (index,), (jnp.ones_like(index),)
             )
             weighted = weights * value
-            return x @ weighted, self._gram(x, weights * slope), weighted @ value
+            return x @ weighted, self._gram(x, weights * slope), jnp.sum(jnp.abs(weighted))
 
-        total, jacobian, square = self._sum(block_sums, self.weights)
+        total, jacobian, size = self._sum(block_sums, self.weights)
         if self.penalty is not None:
             total, jacobian = total - self.penalty * params, jacobian - jnp.diag(self.penalty)
-        return Evaluation(total, jacobian, self._spread(square * self.squares))
+        return Evaluation(total, jacobian, size * self.column_sizes)
 
     def outer_sum(self, params: Array, weights: Array) -> Array:
         def block_sum(x: Array, rows: Any, w: Array) -> Array:

@@ -1,26 +1,27 @@
 """Inverses of small matrices whose rows and columns may be in any units."""
 
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-# Up to this size an in-line elimination is as quick as a call to LAPACK, and it fuses under vmap.
-_INLINE_SIZE = 12
+# Up to this size an in-line elimination is about as quick as LAPACK, which is slow to load.
+_INLINE_SIZE = 16
 
 
+@jax.custom_jvp
 def invert(matrix: Array) -> Array:
     """The inverse, or NaN and infinities where there is none. Never a pseudo-inverse."""
-    size = matrix.shape[0]
-    if size == 1:
-        return 1 / matrix
-    # Without this scaling, pivots would be chosen by the units of the equations.
-    row_scale = lax.stop_gradient(1 / jnp.max(jnp.abs(matrix), axis=1))
-    scaled = matrix * row_scale[:, None]
-    if size == 2:
-        (a, b), (c, d) = scaled
-        inverse = jnp.array([[d, -b], [-c, a]]) / (a * d - b * c)
-    else:
-        inverse = _gauss_jordan(scaled) if size <= _INLINE_SIZE else jnp.linalg.inv(scaled)
-    return inverse * row_scale[None, :]
+    if matrix.shape[0] > _INLINE_SIZE:
+        return _with_rows_scaled(jnp.linalg.inv, matrix)
+    return _invert_inline(matrix)
+
+
+@invert.defjvp
+def _derivative_of_inverse(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = invert(*primals)
+    return inverse, -inverse @ tangents[0] @ inverse
 
 
 def inflation(matrix: Array, inverse: Array) -> Array:
@@ -36,6 +37,22 @@ def is_regular(matrix: Array, inverse: Array) -> Array:
 def times(matrix: Array, vector: Array) -> Array:
     """A small matrix-vector product, written so that it fuses with its neighbours."""
     return jnp.sum(matrix * vector[None, :], axis=1)
+
+
+@jax.jit
+def _invert_inline(matrix: Array) -> Array:
+    return _with_rows_scaled(_by_cofactors if matrix.shape[0] == 2 else _gauss_jordan, matrix)
+
+
+def _with_rows_scaled(inverse_of: Callable[[Array], Array], matrix: Array) -> Array:
+    # Without this scaling, pivots would be chosen by the units of the equations.
+    scale = 1 / jnp.max(jnp.abs(matrix), axis=1)
+    return inverse_of(matrix * scale[:, None]) * scale[None, :]
+
+
+def _by_cofactors(matrix: Array) -> Array:
+    (a, b), (c, d) = matrix
+    return jnp.array([[d, -b], [-c, a]]) / (a * d - b * c)
 
 
 def _gauss_jordan(matrix: Array) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxlink.engine.equations import Equations
+from jaxlink.engine.newton import Evaluation
 from jaxlink.engine.rows import ratio_or
 
 _MAX_STEPS = 200
@@ -29,8 +29,10 @@ def minimise(loss: Callable[[Array], Array], start: Array) -> Array:
     return lax.while_loop(lambda carry: carry[3] & (carry[2] < _MAX_STEPS), descend, first)[0]
 
 
-def approach_root(equations: Equations, start: Array) -> Array:
-    """Minimise the squared equations, each in units of its own size at the start."""
-    spread = equations.evaluate(start).spread
-    per_unit = ratio_or(jnp.ones_like(spread), spread, 1 / jnp.sum(equations.weights))
-    return minimise(lambda params: jnp.sum((equations.total(params) * per_unit) ** 2), start)
+def approach_root(evaluate: Callable[[Array], Evaluation], start: Array) -> Array:
+    """Climb the objective, or without one shrink the equations, each in units of its own size."""
+    first = evaluate(start)
+    if first.objective is not None:
+        return minimise(lambda params: -jnp.asarray(evaluate(params).objective), start)
+    per_unit = ratio_or(jnp.ones_like(first.spread), first.spread, 1)
+    return minimise(lambda params: jnp.sum((evaluate(params).total * per_unit) ** 2), start)

@@ -1,6 +1,7 @@
 """The one Newton driver: damped, bounded, and blind to units and to the number of rows."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -25,7 +26,7 @@ class Evaluation(NamedTuple):
 
 
 class Root(NamedTuple):
-    params: Array  # the last point reached, whatever the status
+    params: Array  # meaningless unless the status is CONVERGED
     jacobian: Array
     inverse: Array
     status: Array
@@ -42,7 +43,8 @@ class _Point(NamedTuple):
 
 
 class _Search(NamedTuple):
-    point: _Point
+    point: _Point  # the best so far
+    trial: Array  # where to look next
     length: Array
     status: Array
     steps: Array
@@ -62,51 +64,62 @@ def newton(
     """
 
     def try_step(search: _Search) -> _Search:
-        old, length, is_first = search.point, search.length, search.steps == 0
-        params = old.params + length * old.step
-        evaluation = evaluate(params)
-        new, regular, converged = _examine(params, evaluation, old.scale)
-        finite = jnp.all(jnp.isfinite(evaluation.jacobian) & jnp.isfinite(evaluation.total)[None])
-        improved = _improves(old, new, evaluation, length)
-        accepted = is_first | (finite & regular & (improved | converged))
-        status = _first_that_holds(
-            (is_first & ~finite, Status.NOT_FINITE),
-            (is_first & ~regular, Status.SINGULAR),
-            (accepted & converged, Status.CONVERGED),
-            (~accepted & (length < _SHORTEST_STEP), Status.STALLED),
-            (search.steps + 1 >= max_steps, Status.NO_CONVERGENCE),
-        )
-        return _Search(
-            point=jax.tree.map(lambda kept, tried: jnp.where(accepted, tried, kept), old, new),
-            length=jnp.where(accepted, 1, length * jnp.where(length > 0.1, 0.5, 0.1)),
-            status=status,
-            steps=search.steps + 1,
-        )
+        evaluation = evaluate(search.trial)
+        if evaluation.objective is None:
+            inverse, at_peak = invert(evaluation.jacobian), True
+        else:
+            inverse, at_peak = _uphill_inverse(evaluation.jacobian)
+        return _advance(search, evaluation, inverse, at_peak, max_steps)
 
-    zeros, square = jnp.zeros_like(start), jnp.zeros(2 * start.shape, start.dtype)
-    nowhere = _Point(start, square, square, zeros, zeros + jnp.inf, zeros[0])
-    first = _Search(nowhere, zeros[0] + 1, jnp.int32(_RUNNING), jnp.int32(0))
-    point, _, status, steps = lax.while_loop(lambda s: s.status == _RUNNING, try_step, first)
-    params = jnp.where(status == Status.CONVERGED, point.params + point.step, point.params)
-    return Root(params, point.jacobian, point.inverse, status, steps)
+    def filled(value: float, axes: int) -> Array:
+        return lax.full(axes * start.shape, value, start.dtype)
+
+    nowhere = _Point(
+        start, filled(0, 2), filled(0, 2), filled(0, 1), filled(jnp.inf, 1), filled(0, 0)
+    )
+    first = _Search(nowhere, start, filled(1, 0), jnp.int32(_RUNNING), jnp.int32(0))
+    point, trial, _, status, steps = lax.while_loop(lambda s: s.status == _RUNNING, try_step, first)
+    # On convergence the last step is taken too, which squares the error that remains.
+    return Root(trial, point.jacobian, point.inverse, status, steps)
 
 
-def _examine(params: Array, evaluation: Evaluation, scale: Array) -> tuple[_Point, Array, Array]:
-    """The Newton step from a point, whether it can be taken, and whether it is negligible."""
+@jax.jit
+def _advance(
+    search: _Search, evaluation: Evaluation, inverse: Array, at_peak: Array | bool, max_steps: int
+) -> _Search:
+    """Accept the trial point or shorten the step, and say whether the search is over."""
+    old, length, is_first = search.point, search.length, search.steps == 0
+    new, negligible = _examine(search.trial, evaluation, inverse, old.scale)
+    converged, regular = negligible & at_peak, is_regular(evaluation.jacobian, inverse)
+    finite = jnp.all(jnp.isfinite(evaluation.jacobian) & jnp.isfinite(evaluation.total)[None])
+    improved = _improves(old, new, evaluation, length)
+    accepted = is_first | (finite & regular & (improved | converged))
+    status = _first_that_holds(
+        (is_first & ~finite, Status.NOT_FINITE),
+        (is_first & ~regular, Status.SINGULAR),
+        (accepted & converged, Status.CONVERGED),
+        (~accepted & (length < _SHORTEST_STEP), Status.STALLED),
+        (search.steps + 1 >= max_steps, Status.NO_CONVERGENCE),
+    )
+    point = jax.tree.map(partial(lax.select, accepted), new, old)
+    length = jnp.where(accepted, 1, length * jnp.where(length > 0.1, 0.5, 0.1))
+    return _Search(point, point.params + length * point.step, length, status, search.steps + 1)
+
+
+def _examine(
+    params: Array, evaluation: Evaluation, inverse: Array, scale: Array
+) -> tuple[_Point, Array]:
+    """The Newton step from a point, and whether it is negligible."""
     total, jacobian, spread, objective = evaluation
-    if objective is None:
-        inverse, at_peak, objective = invert(jacobian), jnp.asarray(True), jnp.zeros_like(total[0])
-    else:
-        inverse, at_peak = _uphill_inverse(jacobian)
     step = -times(inverse, total)
     # The scale may only shrink. Under separation it would otherwise grow until any step passed.
     scale = jnp.minimum(scale, times(jnp.abs(inverse), spread))
     rounding = times(jnp.abs(inverse), times(jnp.abs(jacobian), jnp.abs(params)))
     allowed = tolerance(params.dtype) * (jnp.abs(params) + scale)
     allowed += 4 * jnp.finfo(params.dtype).eps * rounding
-    converged = at_peak & jnp.all(jnp.abs(step) <= allowed)
-    point = _Point(params, jacobian, inverse, step, scale, objective)
-    return point, is_regular(jacobian, inverse), converged
+    height = jnp.zeros((), params.dtype) if objective is None else objective
+    point = _Point(params, jacobian, inverse, step, scale, height)
+    return point, jnp.all(jnp.abs(step) <= allowed)
 
 
 def _improves(old: _Point, new: _Point, evaluation: Evaluation, length: Array) -> Array:

@@ -1,14 +1,17 @@
 """Roots that can be differentiated, by the implicit function theorem."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxlink.engine.equations import Equations
 from jaxlink.engine.linalg import invert
-from jaxlink.engine.newton import MAX_STEPS, Root, newton
+from jaxlink.engine.newton import MAX_STEPS, Evaluation, Root, newton
 from jaxlink.engine.status import Status
 
 
@@ -20,23 +23,31 @@ def find_root(
     With `fallback`, a search that Newton cannot finish is handed to optax and then tried again.
     """
 
-    def search(_: object, first: Array) -> tuple[Array, tuple[Array, ...]]:
-        root = newton(equations.evaluate, first, max_steps)
-        if fallback:
-            root = _rescued(equations, first, root, max_steps)
-        # custom_root can carry only floats beside the solution.
-        return root.params, (root.jacobian, root.inverse, 1.0 * root.status, 1.0 * root.steps)
+    start = equations.to_own(start)
+    # As a jaxpr, the equations show every value that they close over, and so can be differentiated
+    # in all of them. The derivative itself is traced only if someone asks for it.
+    traced, shapes = jax.make_jaxpr(equations.evaluate, return_shape=True)(start)
+    program, structure = traced.jaxpr, jax.tree.structure(shapes)
 
-    params, (jacobian, inverse, status, steps) = lax.custom_root(
-        equations.total, equations.to_own(start), search, _solve_linear, has_aux=True
-    )
-    # The search's own Jacobian serves as the value; these lines run only under differentiation.
-    moving = equations.evaluate(params).jacobian
-    jacobian, inverse = (
-        _with_tangent_of(jacobian, moving),
-        _with_tangent_of(inverse, invert(moving)),
-    )
-    return Root(params, jacobian, inverse, status.astype(jnp.int32), steps.astype(jnp.int32))
+    def evaluate(inputs: list[Array], params: Array) -> Evaluation:
+        return structure.unflatten(jax.core.eval_jaxpr(program, inputs, params))
+
+    @jax.custom_jvp
+    def search(inputs: list[Array], start: Array) -> Root:
+        root = newton(partial(evaluate, inputs), start, max_steps)
+        return _rescued(partial(evaluate, inputs), start, root, max_steps) if fallback else root
+
+    @search.defjvp
+    def implicit_derivative(primals: Any, tangents: Any) -> tuple[Root, Root]:
+        root, inputs, moved = search(*primals), primals[0], tangents[0]
+        total = jax.jvp(lambda values: evaluate(values, root.params).total, (inputs,), (moved,))[1]
+        params = -root.inverse @ total
+        jacobian = jax.jvp(evaluate, (inputs, root.params), (moved, params))[1].jacobian
+        constant = np.zeros((), jax.dtypes.float0)
+        inverse = -root.inverse @ jacobian @ root.inverse
+        return root, Root(params, jacobian, inverse, constant, constant)  # type: ignore[arg-type]
+
+    return search([jnp.asarray(value) for value in traced.consts], start)
 
 
 def root_at(equations: Equations, params: Array) -> Root:
@@ -64,11 +75,13 @@ def iterate(
     return lax.while_loop(unsettled, step, (start, jnp.asarray(False), jnp.int32(0)))[:2]
 
 
-def _rescued(equations: Equations, start: Array, root: Root, max_steps: int) -> Root:
+def _rescued(
+    evaluate: Callable[[Array], Evaluation], start: Array, root: Root, max_steps: int
+) -> Root:
     from jaxlink.engine.minimise import approach_root
 
     def retry() -> Root:
-        second = newton(equations.evaluate, approach_root(equations, start), max_steps)
+        second = newton(evaluate, approach_root(evaluate, start), max_steps)
         second = second._replace(steps=root.steps + second.steps)
         solved = second.status == Status.CONVERGED
         return jax.tree.map(lambda new, old: jnp.where(solved, new, old), second, root)
@@ -80,17 +93,3 @@ def can_be_rescued(status: Array) -> Array:
     """Whether another search might succeed where Newton's ended this way."""
     gave_up = (status == Status.STALLED) | (status == Status.NO_CONVERGENCE)
     return gave_up | (status == Status.SINGULAR)
-
-
-def _solve_linear(linear: Callable[[Array], Array], target: Array) -> Array:
-    return invert(jax.jacfwd(linear)(jnp.zeros_like(target))) @ target
-
-
-@jax.custom_jvp
-def _with_tangent_of(value: Array, twin: Array) -> Array:
-    return value
-
-
-@_with_tangent_of.defjvp
-def _tangent_of_twin(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
-    return _with_tangent_of(*primals), tangents[1]

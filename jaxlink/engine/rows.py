@@ -63,7 +63,9 @@ def gram(columns: Array, weights: Array) -> Array:
 
 def weighted_mean(values: Array, weights: Array) -> Array:
     """The mean over rows, of one column or of several."""
-    return values @ weights / jnp.sum(weights)
+    # XLA vectorises a matrix times a vector, but not the product of two vectors.
+    total = values @ weights if values.ndim > 1 else jnp.sum(values * weights)
+    return total / jnp.sum(weights)
 
 
 def group_totals(values: Array, group: Array) -> Array:

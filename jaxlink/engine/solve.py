@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlink.engine.batching import map_datasets, map_lanes, redo_lanes
+from jaxlink.engine.compiling import jit_for
 from jaxlink.engine.diagnosis import raise_if_ill_posed
 from jaxlink.engine.inputs import as_arrays, leading_shape, weighting_from
 from jaxlink.engine.newton import MAX_STEPS
@@ -127,11 +128,12 @@ def _run(task: _Task, theta: Any, data: Any, counting: tuple[Any, Any, Any]) -> 
     theta, data, weighting, rows = prepared(theta, data, *counting)
     if is_tracing():
         return _solve_one(replace(task, fallback=True), theta, data, weighting)
+    compiled = jit_for(_solve_one, 1, data)
     with working_precision():
-        solution = to_host(_compiled_one(task, theta, data, weighting))
+        solution = to_host(compiled(task, theta, data, weighting))
         # optax is imported and compiled only when it is needed.
         if task.solving and can_be_rescued(solution.status):
-            solution = to_host(_compiled_one(replace(task, fallback=True), theta, data, weighting))
+            solution = to_host(compiled(replace(task, fallback=True), theta, data, weighting))
         if solution.status in (Status.NOT_FINITE, Status.SINGULAR):
             real, weights = jax.tree.map(lambda leaf: leaf[:rows], (data, weighting.combined))
             problem = Problem(task.psi, theta, real, as_float(weights))
@@ -152,9 +154,6 @@ def _solve_one(task: _Task, theta: Any, data: Any, weighting: Weighting) -> Solu
         factor = small_sample_factor(weighting, problem.start.size)
         estimate = estimate._replace(cov=estimate.cov * factor, meat=estimate.meat * factor)
     return problem.solution(estimate)
-
-
-_compiled_one = jax.jit(_solve_one, static_argnums=0)
 
 
 def _solve_chunk(task: _Task, theta0: Any, lanes: tuple[Any, Weighting], rows: Any) -> Solution:

@@ -68,7 +68,7 @@ def run_estimator(estimator: Estimator, links: Links) -> Fitted:
     fitted = estimator.estimate(links.with_review_prob())
     if not estimator.needs_review:
         return fitted
-    has_true_link = links.matched @ links.frequency > 0
+    has_true_link = jnp.sum(links.matched * links.frequency) > 0
     return fitted._replace(estimate=fitted.estimate.requiring(has_true_link, Status.NO_REVIEW))
 
 

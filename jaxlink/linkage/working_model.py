@@ -40,7 +40,7 @@ def recalibrated(links: Links, evidence: Evidence) -> WorkingModel:
         return jnp.concatenate([main, main * t[None, :], *curved, predictors])
 
     observed, offset = design(evidence.observed, extra), evidence.log_ratio(evidence.observed)
-    penalty = _penalty(z.shape[0], extra.shape[0], links.family.is_binary)
+    penalty = penalties(z.shape[0], extra.shape[0], links.family.is_binary)
     weights = links.frequency * links.reviewed
     equations = IndexEquations(match_score, observed, (links.matched, offset), weights, penalty)
     level = jnp.log((links.matched @ weights + 1) / ((1 - links.matched) @ weights + 1))
@@ -71,7 +71,7 @@ def _typical(evidence: Evidence, low: Array, high: Array) -> Array:
     return low + evidence.high_share * (high - low)
 
 
-def _penalty(covariates: int, predictors: int, is_binary: bool) -> Array:
+def penalties(covariates: int, predictors: int, is_binary: bool) -> Array:
     # More covariates share about the same total effect, so each is shrunk harder.
     shared = np.repeat([_MAIN_PENALTY, _CURVE_PENALTY], covariates) * covariates**0.5
     # A binary t has a standard deviation of at most a half, which already shrinks its products.

@@ -1,7 +1,8 @@
 """`fit_batch`: one method on many data sets of the same shape."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
+from operator import or_
 from typing import Any
 
 import jax
@@ -110,7 +111,7 @@ def _fit_chunk(
 
     def fit_lane(lane: dict[str, Any]) -> Fits:
         arrays = numbers | lane
-        valid = ~jnp.any(jnp.stack([mask.any() for mask in _broken(arrays, facts.family).values()]))
+        valid = ~jnp.any(reduce(or_, map(_by_row, _broken(arrays, facts.family).values())))
         arrays["weights"] = jnp.where(jnp.arange(length) < rows, arrays.get("weights", 1.0), 0)
         if (sampling := arrays.get("sampling_weights")) is not None:
             arrays["sampling_weights"] = sampling / jnp.average(sampling, weights=arrays["weights"])
@@ -129,6 +130,10 @@ def _broken(arrays: dict[str, Any], family: Family) -> dict[str, Any]:
     # A missing response fails its own data set, like a missing covariate, and spares the batch.
     broken["y"] &= arrays["y"] == arrays["y"]
     return broken
+
+
+def _by_row(mask: Any) -> Any:
+    return mask[:, 0] | mask[:, 1] if mask.ndim == 2 else mask
 
 
 def _raise_invalid(

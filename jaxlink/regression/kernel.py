@@ -2,20 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxlink.engine.compiling import jit_for
 from jaxlink.engine.counts import representatives, row_codes
+from jaxlink.engine.kernel_cache import KernelCache
 from jaxlink.engine.padding import aligned_empty, fit_length
-from jaxlink.engine.precision import to_host
 from jaxlink.linkage.arrays import Facts, links_from_arrays
 from jaxlink.linkage.estimator import Estimator, run_estimator
 from jaxlink.regression.data import LinkedData
 
 _MOST_CELLS = 4096
+
+# Set by the command line, whose methods are all built in. A user's function cannot be a key.
+cache: KernelCache | None = None
 
 
 @dataclass(frozen=True)
@@ -34,8 +37,13 @@ class Outcome:
 def run(method: Estimator, data: LinkedData, *, with_influence: bool = False) -> Outcome:
     arrays, match_design, expand = _padded(data)
     facts = Facts(data.family, data.has_intercept, data.unequal_review)
+    static, arguments = (method, facts, with_influence), (arrays, match_design)
+    jitted = jit_for(_fit, len(static), arguments)
     with jax.enable_x64(True):
-        whole, per_link = to_host(_fit(method, facts, with_influence, arrays, match_design))
+        result = (
+            jitted(*static, *arguments) if cache is None else cache.call(jitted, static, arguments)
+        )
+    whole, per_link = jax.tree.map(np.asarray, result)
     per_link = jax.tree.map(lambda values: values[..., expand], per_link)
     return Outcome(
         whole["params"],
@@ -48,7 +56,6 @@ def run(method: Estimator, data: LinkedData, *, with_influence: bool = False) ->
     )
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
 def _fit(
     method: Estimator, facts: Facts, with_influence: bool, arrays: Any, match_design: Any
 ) -> tuple[dict[str, Any], dict[str, Any]]:

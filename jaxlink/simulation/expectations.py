@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlink.engine.compiling import jit_for
 from jaxlink.engine.diagnosis import raise_if_ill_posed
 from jaxlink.engine.optimality import Expectations
 from jaxlink.engine.precision import to_host
@@ -96,14 +97,13 @@ def _of_function(psi: Psi, theta: Any, links: Links) -> Expectations:
 
 
 def _of_method(method: Estimator, beta: np.ndarray, links: Links) -> MethodExpectations:
-    limit, bread, influence, status = to_host(_fit_population(method, links))
+    limit, bread, influence, status = to_host(jit_for(_fit_population, 1, links)(method, links))
     if status != Status.CONVERGED:
         raise JaxlinkError(f"{method.label} has no limit here: {Status(int(status)).meaning}.")
     probs = np.asarray(links.frequency)
     return MethodExpectations(-bread, bread @ influence, probs, limit=limit, bias=limit - beta)
 
 
-@partial(jax.jit, static_argnums=0)
 def _fit_population(method: Estimator, links: Links) -> tuple[Array, ...]:
     many = replace(links, frequency=links.frequency * _MANY_LINKS)
     estimate = run_estimator(method, many).estimate

@@ -1,0 +1,26 @@
+"""Compile a kernel for one data set, where waiting for the compiler is most of the cost."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import jax
+
+# Below this many numbers, optimising the machine code takes longer than it can save.
+_SMALL_DATA = 400_000
+
+
+def jit_for(function: Callable[..., Any], static: int, data: Any) -> Any:
+    """`jax.jit` with the first `static` arguments static, at an effort that suits the data."""
+    size = sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(data))
+    return _jitted(function, static, size < _SMALL_DATA and jax.default_backend() == "cpu")
+
+
+@cache
+def _jitted(function: Callable[..., Any], static: int, hurried: bool) -> Any:
+    options: dict[str, Any] = {}
+    if hurried:
+        options["xla_backend_optimization_level"] = 0
+        if jax.__version_info__ < (0, 11):
+            options["xla_cpu_use_fusion_emitters"] = False
+    return jax.jit(function, static_argnums=tuple(range(static)), compiler_options=options)
