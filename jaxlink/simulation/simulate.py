@@ -8,6 +8,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import jax
+
 from jaxlink.errors import JaxlinkError, require_count
 from jaxlink.simulation.grid import scenarios_from
 from jaxlink.simulation.replicates import Replicates, check_methods, natural_chunk
@@ -88,7 +90,9 @@ def _check(plan: StudyPlan, record: StudyRecord) -> None:
     for scenario, described in zip(plan.scenarios, record.scenarios, strict=True):
         try:
             natural_chunk(scenario)  # Builds the table of cells, which a trace cannot.
-            check_methods(scenario, plan.estimators)
+            # Traces are kept by device, and the first job reuses this one.
+            with jax.default_device(jax.local_devices()[0]):
+                check_methods(scenario, plan.estimators)
         except JaxlinkError as refusal:
             raise JaxlinkError(
                 f"The methods do not suit scenario {described.label!r}: {refusal}"

@@ -38,7 +38,7 @@ _CHUNKS = "chunks"
 _LITTER = (LOCK, DRAFTS, ".DS_Store", "Thumbs.db", "desktop.ini")
 _SECONDS_PER_CHUNK = 3.0
 _MOST_ESTIMATES_PER_CHUNK = 2**20
-_REPLAYED = 128
+_REPLAYED, _REPLAYED_ROWS = 128, 2**20
 # In standard errors: above the rounding of another machine, below the effect of one changed link.
 _REPLAY_TOLERANCE = {"float64": 1e-5, "float32": 1e-2}
 
@@ -183,7 +183,9 @@ def _load(
             continue
         fill(results, job, found)
         if job.scenario not in samples:
-            few = Replicates(*(part[:_REPLAYED].copy() for part in found))
+            rows = manifest.study.scenarios[job.scenario].settings["n"]
+            count = min(_REPLAYED, 1 + _REPLAYED_ROWS // rows)
+            few = Replicates(*(part[:count].copy() for part in found))
             samples[job.scenario] = job._replace(stop=job.first + len(few.status)), few
     return dict(samples.values()), damaged
 

@@ -40,6 +40,7 @@ class Study:
         versions: list[dict[str, str]] | None = None,
     ) -> None:
         self.record, self.versions, self._plan = record, versions, plan
+        self._summaries: dict[tuple[str, bool, float], pd.DataFrame] = {}
         done = [own.status[:, 0] != NOT_RUN for own in results]
         self.numbers = [np.flatnonzero(flags) for flags in done]
         self.results = [
@@ -69,7 +70,12 @@ class Study:
         """
         from jaxlink.simulation.study_tables import summary_table
 
-        return summary_table(self, self.reference(reference), self._exact if exact else None, level)
+        key = self.reference(reference), exact, level
+        if key not in self._summaries:
+            self._summaries[key] = summary_table(
+                self, key[0], self._exact if exact else None, level
+            )
+        return self._summaries[key].copy()
 
     def table(
         self, *, reference: str | None = None, exact: bool = False, level: float = 0.95

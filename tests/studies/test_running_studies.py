@@ -45,6 +45,8 @@ def test_a_replicate_of_cells_gives_its_estimates_again(run):
     for method, rows in {"naive": links, "reviewed": links.query("is_match == 1")}.items():
         expected = smf.logit("y ~ x1", rows).fit(disp=0).params
         np.testing.assert_allclose(stored["estimate"][stored["method"] == method], expected, 1e-6)
+    fit = jl.fit("y ~ x1", table, review="is_match", weights="count", method="naive")
+    np.testing.assert_allclose(stored["se"][:2], fit.bse, 1e-6)
     with pytest.raises(jl.JaxlinkError, match="Choose a scenario"):
         study.replicate(0)
     with pytest.raises(jl.JaxlinkError, match="no replicate 1500"):

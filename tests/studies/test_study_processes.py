@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 from importlib import import_module
 
 import jax
@@ -18,7 +19,7 @@ from jaxlink.simulation import replicates
 from jaxlink.simulation.draws import seed_words
 from jaxlink.simulation.population import cell_table
 
-STUDY = 'version = 1\nmethods = ["naive", "reviewed"]\nscenario.design = "E"'
+STUDY = 'version = 1\nmethods = ["naive"]\nscenario.design = "E"'
 LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
 ON_TWO_DEVICES = """
 import json, sys, threading
@@ -36,9 +37,15 @@ def watched(*args):
     return results
 
 replicates.fit_tables = watched
-jl.simulate("E", ["naive", "reviewed"], reps=20_000, out=sys.argv[1])
+jl.simulate("E", "naive", reps=20_000, out=sys.argv[1])
 print(json.dumps(sorted(used)))
 """
+
+
+@pytest.fixture
+def run(run):
+    """One method only, since every process compiles it afresh."""
+    return partial(run, methods="naive")
 
 
 @pytest.fixture
@@ -122,8 +129,17 @@ def test_two_cpu_devices_share_the_work(run, assert_same, tmp_path):
     assert_same(jl.load_study(tmp_path), run(reps=20_000))
 
 
-FEW = ("naive", "chipperfield")
-ALL = (*FEW, "reviewed", "optimal", "optimal:known", "optimal:model", "augmented", "mixture")
+FEW = ("chipperfield",)
+ALL = (
+    *FEW,
+    "naive",
+    "reviewed",
+    "optimal",
+    "optimal:known",
+    "optimal:model",
+    "augmented",
+    "mixture",
+)
 
 
 @pytest.mark.parametrize(
