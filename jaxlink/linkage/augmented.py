@@ -42,28 +42,26 @@ class Augmented(Estimator):
         if not links.family.is_binary:
             pilot, true_link_weights = _sharpened(links, pilot)
         model = recalibrated(links, evidence_at(links, pilot, true_link_weights))
-        rate = links.reviewed_share
-        multiplier = efficiency_weights(model.typical, rate) if self.weighted else None
 
-        def equations_with(match_prob: Array) -> IndexEquations:
-            weighed = replace(links, match_prob=match_prob)
-            return index_equations(design_corrected, weighed, multiplier)
+        def equations_with(match_prob: Array, typical: Array) -> IndexEquations:
+            weights = efficiency_weights(typical, links.reviewed_share) if self.weighted else None
+            return index_equations(design_corrected, replace(links, match_prob=match_prob), weights)
 
-        equations = equations_with(model.match_prob)
+        equations = equations_with(model.match_prob, model.typical)
         root = find_root(equations, pilot)
         # A model fitted to the review flatters it, so the variance uses held-out residuals.
-        scores = equations_with(model.held_out).scores(root.params)
+        scores = equations_with(model.held_out, model.held_out_typical).scores(root.params)
         estimate = sandwich(equations, root, links.weighting, scores=scores)
         estimate = estimate.after(model.status).after(first.status)
         return Fitted(estimate, model.match_prob, {"typical_match_prob": model.typical}, first)
 
 
 def efficiency_weights(typical: Any, review_rate: Any) -> Any:
-    """The square root of the best weights 1 / (π̄ + (1 − π̄)/p).
+    """The best weights, 1 / (π̄ + (1 − π̄)/p), flattened a little.
 
-    The root keeps most of their gain, and the intervals hold better when π̄ is poorly estimated.
+    That keeps nearly all of their gain, and the intervals hold better when π̄ is poorly estimated.
     """
-    return (typical + (1 - typical) / review_rate) ** -0.5
+    return (typical + (1 - typical) / review_rate) ** (-2 / 3)
 
 
 def _sharpened(links: Links, pilot: Array) -> tuple[Array, Array]:

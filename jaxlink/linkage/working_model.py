@@ -14,18 +14,21 @@ from jaxlink.linkage.links import Links, standardise
 from jaxlink.linkage.match_models import match_score
 
 # Ridge penalties: the precisions of normal priors on the log odds per standard deviation.
-_LEVEL_PENALTY = 0.05
-_PREDICTOR_PENALTY = 0.3
-_MAIN_PENALTY = 1.5
-_CURVE_PENALTY = 3.0
+_LEVEL = 0.05
+_MAIN = (1.5, 3.0)  # x and x²
+_RESPONSE = 2.0
+_CROSSED = (3.0, 4.0)  # their products with the response
+_CURVED_RESPONSE = 12.0
+_PREDICTOR = 0.3
 # Rare dummies and outliers would otherwise get a coefficient of their own almost free.
 _FARTHEST = 3.0
 
 
 class WorkingModel(NamedTuple):
     match_prob: Array
-    held_out: Array  # the same, from a fit without the link's own review
     typical: Array  # π̄, the mean of π given x, weighted by the squared residual
+    held_out: Array  # the same two, from a fit without the link's own review
+    held_out_typical: Array
     status: Array
 
 
@@ -48,16 +51,26 @@ def recalibrated(links: Links, evidence: Evidence) -> WorkingModel:
 
     log_odds = root.params @ observed + offset
     match_prob = jax.nn.sigmoid(log_odds)
-    # One Newton step removes a link's own review, as a jackknife would.
-    leverage = -jnp.sum(observed * (root.inverse @ observed), axis=0) * links.reviewed
+    # One Newton step takes a link's own review out of the coefficients, as a jackknife would.
+    direction = root.inverse @ observed
+    leverage = -jnp.sum(observed * direction, axis=0)
     kept = jnp.maximum(1 - leverage * match_prob * (1 - match_prob), 1e-3)
-    held_out = jax.nn.sigmoid(log_odds - leverage * (links.matched - match_prob) / kept)
-    # Predictors sit at their mean here: weights that depend on more than x could bias the fit.
-    low, high = (
-        jax.nn.sigmoid(root.params @ design(t, 0 * extra) + evidence.log_ratio(t))
-        for t in evidence.contrast
-    )
-    return WorkingModel(match_prob, held_out, _typical(evidence, low, high), root.status)
+    pull = links.reviewed * (links.matched - match_prob) / kept
+    held_out = jax.nn.sigmoid(log_odds - leverage * pull)
+
+    def log_odds_at(t: Array) -> tuple[Array, Array]:
+        # Predictors sit at their mean: weights that depend on more than x could bias the fit.
+        terms = design(t, 0 * extra)
+        own = pull * jnp.sum(terms * direction, axis=0)
+        return root.params @ terms + evidence.log_ratio(t), own
+
+    contrast = [log_odds_at(t) for t in evidence.contrast]
+
+    def typical(share: float) -> Array:
+        return _typical(evidence, *(jax.nn.sigmoid(odds + share * own) for odds, own in contrast))
+
+    # A link's own review left in its weight biases a slope toward zero, and taken out adds noise.
+    return WorkingModel(match_prob, typical(0.5), held_out, typical(1), root.status)
 
 
 def typical_before_review(evidence: Evidence, mismatch_rate: Array) -> Array:
@@ -72,10 +85,11 @@ def _typical(evidence: Evidence, low: Array, high: Array) -> Array:
 
 
 def penalties(covariates: int, predictors: int, is_binary: bool) -> Array:
+    """In the order of the working model's columns."""
     # More covariates share about the same total effect, so each is shrunk harder.
-    shared = np.repeat([_MAIN_PENALTY, _CURVE_PENALTY], covariates) * covariates**0.5
+    main, crossed = (np.repeat(pair, covariates) * covariates**0.5 for pair in (_MAIN, _CROSSED))
     # A binary t has a standard deviation of at most a half, which already shrinks its products.
-    crossed = np.full(2 * covariates, _MAIN_PENALTY * covariates**0.5) if is_binary else 2 * shared
-    curved = [] if is_binary else [4 * _CURVE_PENALTY] * 2
-    parts = [[_LEVEL_PENALTY], shared, [_MAIN_PENALTY], crossed, curved]
-    return jnp.asarray(np.concatenate([*parts, [_PREDICTOR_PENALTY] * predictors]), float)
+    with_response = np.append(_RESPONSE, crossed) * (1 if is_binary else 2)
+    curved = [] if is_binary else [_CURVED_RESPONSE] * 2
+    parts = [[_LEVEL], main, with_response, curved, [_PREDICTOR] * predictors]
+    return jnp.asarray(np.concatenate(parts), float)
