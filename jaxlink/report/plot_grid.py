@@ -97,7 +97,7 @@ def _rows(view: View, measure: _Measure, reference: str) -> pd.DataFrame:
         often_failed=is_selected,
         value=rows[measure.column],
         margin=1.96 * rows[f"{measure.column}_mcse"].fillna(0),
-        hollow=is_biased & (measure.column == "rel_efficiency"),
+        hollow=is_biased & ~is_selected & (measure.column == "rel_efficiency"),
     )
 
 
@@ -132,7 +132,10 @@ def _draw(
         for point, off, hollow, failed in zip(
             points.T, is_off, own["hollow"], own["often_failed"], strict=True
         ):
-            style = look | {"markersize": 5, "markerfacecolor": "white" if hollow else None}
+            style: dict[str, Any] = look | {
+                "markersize": 5,
+                "markerfacecolor": "white" if hollow else None,
+            }
             if off or failed:
                 style = look | {
                     "marker": _off_scale(x is not None) if off else "x",

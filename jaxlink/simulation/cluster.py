@@ -1,6 +1,8 @@
 """Run a study's jobs on the workers of a Dask cluster."""
 
+import logging
 import pickle
+import re
 import warnings
 from collections import deque
 from collections.abc import Iterator
@@ -35,16 +37,27 @@ def connected(client: Any) -> Iterator[Any]:
             raise JaxlinkError("The Dask client is closed.")
         yield client
         return
-    if not isinstance(client, str) or not client.strip():
-        raise JaxlinkError(f"Give a Dask client or a scheduler's address, not {quoted(client)}.")
+    if not isinstance(client, str) or not re.search(r":\d+$|^inproc://", client):
+        raise JaxlinkError(
+            "Give a Dask client or a scheduler's address with its port, such as "
+            f"tcp://127.0.0.1:8786, not {quoted(client)}."
+        )
     try:
         own = Client(client, set_as_default=False)
     except (OSError, ValueError) as error:
         raise JaxlinkError(
             f"Cannot reach a Dask scheduler at {quoted(client)}: {plain(error)}"
         ) from None
-    with own:
+    try:
         yield own
+    finally:
+        # Closing a client that is still trying to reconnect logs tracebacks that help nobody.
+        logger, silence = logging.getLogger("distributed.client"), logging.Filter("nothing")
+        logger.addFilter(silence)
+        try:
+            own.close()
+        finally:
+            logger.removeFilter(silence)
 
 
 def run_on_cluster(
@@ -53,6 +66,7 @@ def run_on_cluster(
     """Yield results in order. Dask gives a lost worker's tasks to the others."""
     import cloudpickle
     from distributed import KilledWorker
+    from distributed.comm import CommClosedError
 
     if not runs:
         return
@@ -75,8 +89,10 @@ def run_on_cluster(
             "One task has killed several workers. See that they have jaxlink installed and "
             f"enough memory. {_SAFE}"
         ) from None
-    except (CancelledError, OSError) as error:
-        raise JaxlinkError(f"Lost the Dask cluster ({plain(error)}). {_SAFE}") from None
+    except Exception as error:
+        if client.status == "running" and not isinstance(error, CancelledError | CommClosedError):
+            raise
+        raise JaxlinkError(f"The connection to the Dask cluster was lost. {_SAFE}") from None
     finally:
         for future in (packed, *(future for _, future in pending)):
             future.release()

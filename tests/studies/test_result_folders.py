@@ -76,6 +76,7 @@ def test_a_users_function_is_compared_by_its_results(run, tmp_path):
     assert run(scenario(0.1), reps=200, out=tmp_path).summary()["reps"][0] == 200
 
 
+@pytest.mark.slow
 def test_changed_covariate_rows_are_refused_and_never_stored(run, tmp_path):
     def scenario(last):
         return jl.Scenario(n=50, covariates=jl.Resampled([-1, 0, 0.7654321, last]))

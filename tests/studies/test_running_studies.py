@@ -53,28 +53,25 @@ def test_a_replicate_of_cells_gives_its_estimates_again(run):
         study.replicate(1500, 0)
 
 
-def test_a_numeric_grid_is_traced_no_more_than_one_scenario(run, assert_same):
+@pytest.mark.parametrize("design", ["E", pytest.param("A", marks=pytest.mark.slow)])
+def test_a_numeric_grid_is_traced_no_more_than_one_scenario(run, assert_same, design):
     calls = []
 
     def h(eta, link):
         calls.append(eta)
         return link.residual(eta)
 
-    method = jl.estimator(h, match_model="none")
-    run("E", method)
-    traced = len(calls)
-    axes = {"beta": [(0, 1), (-1, 0.5)], "review_rate": [0.1, 0.3]}
-    run(jl.grid("E", n=[300, 900], match_rate=[(0.9,) * 5, 0.7], **axes), method)
-    assert len(calls) == traced > 0
-
-    base = jl.Scenario(n=100)
+    method, base = jl.estimator(h, match_model="none"), jl.Scenario.design(design, n=100)
     run(base, method)
     traced = len(calls)
-    grid = jl.grid(base, match_rate=[0.7, 1], **axes)
+    axes = {"beta": [(0, 1), (-1, 0.5)], "match_rate": [0.7, 1], "review_rate": [0.1, 0.3]}
+    grid = jl.grid(base, n=[100, 900] if design == "E" else [100], **axes)
     study = run(grid, method)
-    assert len(calls) == traced
+    assert len(calls) == traced > 0
     assert_same(run(grid, method, chunk_size=33), study)
-    expected = smf.logit("y ~ x1", study.replicate(41, scenario=5)).fit(disp=0, cov_type="HC0")
+    table = study.replicate(41, scenario=5)
+    links = table.loc[table.index.repeat(table["count"])]
+    expected = smf.logit("y ~ x1", links).fit(disp=0, cov_type="HC0")
     np.testing.assert_allclose(study.results[5].params[41, 0], expected.params, 1e-6)
     np.testing.assert_allclose(study.results[5].bse[41, 0], expected.bse, 1e-6)
 

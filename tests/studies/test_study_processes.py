@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -121,6 +122,15 @@ def test_two_dask_workers_of_which_one_is_killed(run, assert_same, start, tmp_pa
         assert_same(study, expected)
         assert_same(run(reps=20_000, client=client), run(reps=20_000))
         assert client.status == "running"
+
+
+def test_a_scheduler_that_does_not_answer_is_a_refusal(run, tmp_path):
+    dask = pytest.importorskip("dask")
+    with socket.socket() as closed, dask.config.set({"distributed.comm.timeouts.connect": "0.2s"}):
+        closed.bind(("127.0.0.1", 0))
+        with pytest.raises(jl.JaxlinkError, match="Cannot reach a Dask scheduler"):
+            run(client=f"tcp://127.0.0.1:{closed.getsockname()[1]}", out=tmp_path / "out")
+    assert not (tmp_path / "out").exists()
 
 
 def test_two_cpu_devices_share_the_work(run, assert_same, tmp_path):
