@@ -52,9 +52,12 @@ def design_e(quick: bool) -> Result:
 def design_b(quick: bool) -> Result:
     reps, looped, repeats = (64, 8, 2) if quick else (2000, 100, 7)
     scenario, rng = jl.Scenario.design("B", n=2000), np.random.default_rng(_SEED)
-    penalties = getattr(working_model, "penalties", None) or working_model._penalty
     with jax.enable_x64(True):
-        constants = REVIEW_RATE, np.asarray(penalties(1, 0, True)), working_model._FARTHEST
+        constants = (
+            REVIEW_RATE,
+            np.asarray(working_model.penalties(1, 0, True)),
+            working_model._FARTHEST,
+        )
 
     def draw_and_fit(links, **setting):
         x = rng.standard_normal(scenario.n)

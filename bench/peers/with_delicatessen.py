@@ -40,26 +40,28 @@ def augmented(
     offset = np.where(y == 1, evidence[1], evidence[0])[reviewed]
     coefficients, left_out = _working_model(design, offset, matched[reviewed], penalty, setting)
     level, by_response = coefficients.reshape(2, -1) @ main
-    low, high = (
-        _expit(level + (value - share) * by_response + evidence[value]) for value in (0, 1)
-    )
-    match_prob = np.where(y == 1, high, low)
-    held_out = match_prob.copy()
-    held_out[reviewed] = left_out
-    typical = mean * low + (1 - mean) * high
-    multiplier = (typical + (1 - typical) / reviewed.mean()) ** -0.5
+    own = np.zeros((2, len(y)))
+    own[:, reviewed] = np.sum(left_out.reshape(2, len(main), -1) * main[:, reviewed], axis=1)
 
-    def weights(prob):
+    def match_probs(held_out: float):
+        shift, slope = level + held_out * own[0], by_response + held_out * own[1]
+        return [_expit(shift + (value - share) * slope + evidence[value]) for value in (0, 1)]
+
+    def weights(for_link, for_multiplier):
+        prob = np.where(y == 1, for_link[1], for_link[0])
+        typical = mean * for_multiplier[0] + (1 - mean) * for_multiplier[1]
+        multiplier = (typical + (1 - typical) / reviewed.mean()) ** (-2 / 3)
         return multiplier * (prob + reviewed / rate * (matched - prob))
 
-    fit = _logistic(x, y, weights(match_prob), pilot, setting)
-    scores = x * (weights(held_out) * (y - _expit(fit.theta @ x)))
+    fit = _logistic(x, y, weights(match_probs(0), match_probs(0.5)), pilot, setting)
+    held_out = match_probs(1)
+    scores = x * (weights(held_out, held_out) * (y - _expit(fit.theta @ x)))
     inverse = np.linalg.inv(fit.bread * len(y))
     return fit.theta, np.sqrt(np.diag(inverse @ (scores @ scores.T) @ inverse.T))
 
 
 def _working_model(design, offset, matched, penalty, setting) -> tuple[np.ndarray, np.ndarray]:
-    """The ridge coefficients, and each reviewed link's π without its own review."""
+    """The ridge coefficients, and how they change without each reviewed link."""
     count = len(matched)
 
     def psi(theta):
@@ -69,11 +71,10 @@ def _working_model(design, offset, matched, penalty, setting) -> tuple[np.ndarra
     start = np.zeros(len(design))
     start[0] = np.log((matched.sum() + 1) / (count - matched.sum() + 1))
     fit = _solved(psi, start, setting)
-    log_odds = fit.theta @ design + offset
-    prob = _expit(log_odds)
-    leverage = np.sum(design * np.linalg.solve(fit.bread * count, design), axis=0)
-    kept = np.maximum(1 - leverage * prob * (1 - prob), 1e-3)
-    return fit.theta, _expit(log_odds - leverage * (matched - prob) / kept)
+    prob = _expit(fit.theta @ design + offset)
+    direction = np.linalg.solve(fit.bread * count, design)
+    kept = np.maximum(1 - np.sum(design * direction, axis=0) * prob * (1 - prob), 1e-3)
+    return fit.theta, -direction * (matched - prob) / kept
 
 
 def _logistic(x, y, weights, start, setting) -> MEstimator:

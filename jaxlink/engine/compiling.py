@@ -13,14 +13,19 @@ _SMALL_DATA = 400_000
 def jit_for(function: Callable[..., Any], static: int, data: Any) -> Any:
     """`jax.jit` with the first `static` arguments static, at an effort that suits the data."""
     size = sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(data))
-    return _jitted(function, static, size < _SMALL_DATA and jax.default_backend() == "cpu")
+    return _jitted(function, static, size < _SMALL_DATA)
+
+
+def hurried_options() -> dict[str, Any]:
+    """Compiler options for a kernel that will run briefly."""
+    if jax.default_backend() != "cpu":
+        return {}
+    # The older code generator starts sooner. Later releases have only the new one.
+    older = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+    return {"xla_backend_optimization_level": 0, **older}
 
 
 @cache
 def _jitted(function: Callable[..., Any], static: int, hurried: bool) -> Any:
-    options: dict[str, Any] = {}
-    if hurried:
-        options["xla_backend_optimization_level"] = 0
-        if jax.__version_info__ < (0, 11):
-            options["xla_cpu_use_fusion_emitters"] = False
+    options = hurried_options() if hurried else None
     return jax.jit(function, static_argnums=tuple(range(static)), compiler_options=options)

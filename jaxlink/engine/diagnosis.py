@@ -1,13 +1,15 @@
 """Explain a failed solve outside jit: which row, which equation, which parameter."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxlink.engine.equations import Equations
+from jaxlink.engine.compiling import hurried_options
 from jaxlink.engine.linalg import invert, is_regular
+from jaxlink.engine.newton import Evaluation
+from jaxlink.engine.precision import to_host
 from jaxlink.engine.problem import Problem
 from jaxlink.engine.status import Status
 from jaxlink.errors import JaxlinkError
@@ -21,10 +23,11 @@ def raise_if_ill_posed(problem: Problem, status: Any, *, solving: bool = True) -
         _raise_not_finite(problem)
     if status != Status.SINGULAR:
         return
-    evaluation = equations.evaluate(start)
-    if solving and evaluation.total.any() and _is_regular_nearby(equations, start):
+    evaluate = jax.jit(equations.evaluate, compiler_options=hurried_options())
+    evaluation = to_host(evaluate(start))
+    if solving and evaluation.total.any() and _is_regular_nearby(evaluate, start):
         return
-    jacobian = np.asarray(evaluation.jacobian)
+    jacobian = evaluation.jacobian
     raise JaxlinkError(
         "The Jacobian is singular: the equations do not determine "
         f"{', '.join(dependent_columns(jacobian, problem.parameter_names))}, and equation(s) "
@@ -43,11 +46,11 @@ def dependent_columns(matrix: np.ndarray, names: Sequence[str]) -> list[str]:
     return [name for name, part in zip(names, np.abs(null).max(axis=0), strict=True) if part > 1e-4]
 
 
-def _is_regular_nearby(equations: Equations, start: jax.Array) -> bool:
+def _is_regular_nearby(evaluate: Callable[[Any], Evaluation], start: Any) -> bool:
     """Tell an unlucky starting point from a parameter that nothing determines."""
     shift = np.random.default_rng(0).uniform(0.05, 0.2, start.shape) * (1 + np.abs(start))
-    jacobian = equations.evaluate(start + shift).jacobian
-    return bool(is_regular(jacobian, invert(jacobian)))
+    jacobian = evaluate(np.asarray(start) + shift).jacobian
+    return bool(jax.jit(lambda matrix: is_regular(matrix, invert(matrix)))(jacobian))
 
 
 def _raise_not_finite(problem: Problem) -> None:

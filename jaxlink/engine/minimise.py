@@ -1,8 +1,10 @@
 """Minimisation by optax, for where Newton's method stalls."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
@@ -10,23 +12,42 @@ from jax import Array, lax
 from jaxlink.engine.newton import Evaluation
 from jaxlink.engine.rows import ratio_or
 
-_MAX_STEPS = 200
+_MAX_STEPS = 300
+_SHORTEST_STEP = 1e-10
+
+
+class _Descent(NamedTuple):
+    params: Array
+    value: Array
+    direction: Array
+    length: Array
+    memory: Any
+    steps: Array
 
 
 def minimise(loss: Callable[[Array], Array], start: Array) -> Array:
-    """Run L-BFGS until the loss stops falling, for a bounded number of steps."""
-    solver = optax.lbfgs()
-    value_and_grad = optax.value_and_grad_from_state(loss)
+    """L-BFGS, halving any step that does not lower the loss, for a bounded number of steps.
 
-    def descend(carry: tuple[Array, Any, Array, Array]) -> tuple[Array, Any, Array, Array]:
-        params, state, steps, _ = carry
-        value, grad = value_and_grad(params, state=state)
-        update, state = solver.update(grad, state, params, value=value, grad=grad, value_fn=loss)
-        fell = optax.tree.get(state, "value") < value
-        return jnp.where(fell, params + update, params), state, steps + 1, fell
+    optax's own line searches take many times as long to compile.
+    """
+    lbfgs = optax.scale_by_lbfgs()
 
-    first = (start, solver.init(start), jnp.int32(0), jnp.asarray(True))
-    return lax.while_loop(lambda carry: carry[3] & (carry[2] < _MAX_STEPS), descend, first)[0]
+    def descend(old: _Descent) -> _Descent:
+        params = old.params - old.length * old.direction
+        value, slope = jax.value_and_grad(loss)(params)
+        direction, memory = lbfgs.update(slope, old.memory, params)
+        # Where the loss is concave the quasi-Newton direction points uphill.
+        direction *= jnp.sign(direction @ slope)
+        new = _Descent(params, value, direction, jnp.ones_like(value), memory, old.steps + 1)
+        shorter = old._replace(length=old.length / 2, steps=new.steps)
+        return jax.tree.map(partial(jnp.where, value < old.value), new, shorter)
+
+    def goes_on(descent: _Descent) -> Array:
+        return (descent.length > _SHORTEST_STEP) & (descent.steps < _MAX_STEPS)
+
+    one = jnp.ones_like(start[0])
+    first = _Descent(start, one * jnp.inf, 0 * start, one, lbfgs.init(start), jnp.int32(0))
+    return lax.while_loop(goes_on, descend, first).params
 
 
 def approach_root(evaluate: Callable[[Array], Evaluation], start: Array) -> Array:

@@ -101,14 +101,12 @@ def solve_batch(
     if is_tracing():
         return _solve_chunk(replace(task, fallback=True), theta0, (datasets, weighting), shape[1])
 
-    def run(task: _Task, lanes: Any) -> Solution:
-        return map_datasets(partial(_compiled_chunk, task, theta0), lanes)
-
-    solutions = run(task, (datasets, weighting))
+    solutions = map_datasets(partial(_compiled_chunk, task, theta0), (datasets, weighting))
     stuck = np.flatnonzero(can_be_rescued(solutions.status))
     if len(stuck):
         lanes = jax.tree.map(lambda leaf: leaf[stuck], (datasets, weighting))
-        solutions = redo_lanes(solutions, stuck, run(replace(task, fallback=True), lanes))
+        rescue = partial(jit_for(_solve_chunk, 1, lanes), replace(task, fallback=True), theta0)
+        solutions = redo_lanes(solutions, stuck, map_datasets(rescue, lanes))
     return solutions
 
 

@@ -52,7 +52,7 @@ def by_regression(links: Links) -> MatchModel:
     designs, counted = _designs(links), _stands_for(links)
     size, weights = designs[0].shape[0], links.weights * counted
     # A ridge too weak to move an estimate keeps it finite where no link of some kind was false.
-    ridge = jnp.finfo(weights.dtype).eps ** 0.5 * jnp.sum(weights)
+    ridge = (1e-8 if weights.dtype == jnp.float64 else 1e-5) * jnp.sum(weights)
     equations = IndexEquations(
         match_score, designs[0], (links.matched, 0 * weights), weights, jnp.full(size, ridge)
     )

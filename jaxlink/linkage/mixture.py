@@ -109,9 +109,10 @@ class Mixture(Estimator):
         details = {
             "prior_params": prior.coefficients(root.params[free]),
             "prior_cov": slope @ whole.cov[free, free] @ slope.T,
-            "prior_uncertainty": jnp.sqrt(jnp.max(jnp.diag(whole.cov)[free], initial=0)),
             "mismatch_rate": weighted_mean(false_share, weights),
         }
+        if links.mismatch_rate is None:
+            details["level_error"] = jnp.sqrt(whole.cov[splits[1], splits[1]])
         if family.has_dispersion:
             details["dispersion"] = jnp.exp(root.params[size])
         match_prob = jnp.where(doubtful, jax.nn.sigmoid(if_true - if_false), 1)

@@ -17,6 +17,7 @@ _FEWEST_FALSE_LINKS = 5
 # An unpenalised model of π needs more false links than the default method does.
 _FEWEST_FALSE_LINKS_FOR_MATCH_MODEL = 10
 _FEWEST_CLUSTERS = 30
+_VAGUEST_LOG_ODDS = 1.0
 # In standard errors: far enough that a correct design almost never trips it.
 _IMPLAUSIBLE = 4.5
 
@@ -31,7 +32,7 @@ def cautions(method: Estimator, data: LinkedData, outcome: Outcome) -> Iterator[
     if isinstance(method, Chambers):
         yield from _audits(data)
     alone = isinstance(method, Mixture) and not _rests_on_review(method, data)
-    if alone and outcome.details["prior_uncertainty"] > 1:
+    if alone and outcome.details.get("level_error", 0) > _VAGUEST_LOG_ODDS:
         yield (
             "The data say little about the share of false links, so the mixture is only weakly "
             "identified. A review, safe links or a linker's score would help."
@@ -83,7 +84,8 @@ def _review_design(data: LinkedData) -> Iterator[str]:
         )
         return
     arrays = data.arrays
-    names = [data.formula.response, *data.design.names, *data.predictor_names]
+    names = [data.formula.response, *data.design.names]
+    names += data.predictor_names if "predictors" in arrays else []
     for name, values in zip(
         names, [arrays["y"], *arrays["x"], *arrays.get("predictors", [])], strict=True
     ):

@@ -22,7 +22,10 @@ def empty_cell(data: LinkedData, codes: np.ndarray) -> str | None:
     if not len(empty):
         return None
     row = int(np.argmax(cell == empty[0]))
-    values = [f"{name} = {data.table[name].iloc[row]}" for name in data.formula.variables]
+    values = [
+        f"{name} = {str(data.table[name].iloc[row]).removesuffix('.0')}"
+        for name in data.formula.variables
+    ]
     values.append(f"{data.formula.response} = {data.arrays['y'][row]:g}")
     lack = "no reviewed link" if reviewed[empty[0]] == 0 else "no true link among those reviewed"
     others = f" (and {len(empty) - 1:,} more cells fall short)" if len(empty) > 1 else ""

@@ -152,6 +152,8 @@ def _check_request(options: Options, budget: Any, target_se: Any, seed: int) -> 
             "plan needs either a pilot review (--review) or an assumed share of false links "
             "(--mismatch-rate), and not both."
         )
+    if isinstance(options.mismatch_rate, int | float) and options.mismatch_rate == 0:
+        raise JaxlinkError("The assumed mismatch rate must be above 0, or no review is needed.")
     if budget is not None and target_se is not None:
         raise JaxlinkError("Give a budget or a target standard error, not both.")
     if target_se is not None and not 0 < target_se < np.inf:

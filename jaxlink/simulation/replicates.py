@@ -45,7 +45,9 @@ def check_methods(scenario: Scenario, methods: tuple[Estimator, ...]) -> None:
                 raise JaxlinkError(f"A scenario has no columns, so {option} cannot be a formula.")
         if method.needs_review and np.array_equal(process.review_rate, 0):
             raise JaxlinkError(f"{method.label} needs a review, but review_rate is 0.")
-    with jax.enable_x64(True):
+    natural_chunk(scenario)  # Builds the table of cells, which a trace cannot.
+    # Traces are kept by device, and the first job reuses this one.
+    with jax.enable_x64(True), jax.default_device(jax.local_devices()[0]):
         jax.eval_shape(partial(_call, scenario, methods, 0, 0))
 
 

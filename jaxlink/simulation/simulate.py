@@ -8,11 +8,9 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import jax
-
 from jaxlink.errors import JaxlinkError, require_count
 from jaxlink.simulation.grid import scenarios_from
-from jaxlink.simulation.replicates import Replicates, check_methods, natural_chunk
+from jaxlink.simulation.replicates import Replicates, check_methods
 from jaxlink.simulation.simulate_jobs import blank_results, fill, missing_runs, run_locally
 from jaxlink.simulation.study import Study
 from jaxlink.simulation.study_plan import StudyPlan, labelled_methods
@@ -89,10 +87,7 @@ def _plan(given: Any, methods: Any, **options: Any) -> StudyPlan:
 def _check(plan: StudyPlan, record: StudyRecord) -> None:
     for scenario, described in zip(plan.scenarios, record.scenarios, strict=True):
         try:
-            natural_chunk(scenario)  # Builds the table of cells, which a trace cannot.
-            # Traces are kept by device, and the first job reuses this one.
-            with jax.default_device(jax.local_devices()[0]):
-                check_methods(scenario, plan.estimators)
+            check_methods(scenario, plan.estimators)
         except JaxlinkError as refusal:
             raise JaxlinkError(
                 f"The methods do not suit scenario {described.label!r}: {refusal}"

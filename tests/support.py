@@ -1,0 +1,61 @@
+"""Data and reference calculations in plain NumPy, independent of jaxlink."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+DATA = Path(__file__).parent / "data"
+ROOT = Path(__file__).parents[1]
+
+
+def linked(seed=0, n=2000, *, discrete=False, rate=0.2):
+    """A linked table whose true coefficients are (−0.5, 1, −0.5), with its true π₀ and π₁."""
+    random = np.random.default_rng(seed)
+    a = random.integers(-1, 2, n).astype(float) if discrete else random.normal(size=n)
+    b = random.integers(0, 2, n).astype(float)
+    mu, prior = expit(-0.5 + a - 0.5 * b), expit(1.3 - 0.5 * a)
+    true = random.random(n) < prior
+    return pd.DataFrame(
+        {
+            "y": (random.random(n) < np.where(true, mu, 0.4)).astype(float),
+            "a": a,
+            "b": b,
+            "is_match": np.where(random.random(n) < rate, true, np.nan),
+            "truth": true.astype(float),
+            "score": random.normal(2.0 * true, 1),
+            "pi0": prior * (1 - mu) / (prior * (1 - mu) + (1 - prior) * 0.6),
+            "pi1": prior * mu / (prior * mu + (1 - prior) * 0.4),
+        }
+    )
+
+
+def design(table):
+    return np.column_stack([np.ones(len(table)), table["a"], table["b"]])
+
+
+def logistic(x, y, weights=1.0):
+    """Weighted logistic regression by Newton's method, with its HC0 covariance."""
+    beta = np.zeros(x.shape[1])
+    for _ in range(40):
+        mu = expit(x @ beta)
+        bread = np.linalg.inv((x.T * (weights * mu * (1 - mu))) @ x)
+        beta = beta + bread @ x.T @ (weights * (y - mu))
+    scores = x * (weights * (y - mu))[:, None]
+    return beta, bread @ scores.T @ scores @ bread
+
+
+def numerical_sandwich(scores, theta):
+    """The sandwich of `scores(theta)`, of shape (rows, equations), by central differences."""
+    steps = 1e-6 * np.eye(len(theta))
+    jacobian = np.column_stack(
+        [(scores(theta + step) - scores(theta - step)).sum(axis=0) / 2e-6 for step in steps]
+    )
+    bread, values = np.linalg.inv(jacobian), scores(theta)
+    return bread @ values.T @ values @ bread.T
+
+
+def assert_same_fit(one, other, rtol=1e-8):
+    np.testing.assert_allclose(one.params, other.params, rtol=rtol, atol=rtol / 10)
+    np.testing.assert_allclose(one.bse, other.bse, rtol=10 * rtol)
