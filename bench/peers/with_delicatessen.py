@@ -50,7 +50,7 @@ def augmented(
     def weights(for_link, for_multiplier):
         prob = np.where(y == 1, for_link[1], for_link[0])
         typical = mean * for_multiplier[0] + (1 - mean) * for_multiplier[1]
-        multiplier = (typical + (1 - typical) / reviewed.mean()) ** (-2 / 3)
+        multiplier = (typical + (1 - typical) / reviewed.mean()) ** -0.75
         return multiplier * (prob + reviewed / rate * (matched - prob))
 
     fit = _logistic(x, y, weights(match_probs(0), match_probs(0.5)), pilot, setting)

@@ -13,12 +13,13 @@ from jax import lax
 
 from jaxlink.engine.padding import aligned_empty, batch_length
 from jaxlink.engine.precision import to_host
+from jaxlink.engine.rows import TABLE_ROWS
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 
 # On a CPU, data sets are fitted side by side only while together they fit in cache.
-_CPU_LANE_ROWS = 2048
+_CPU_LANE_ROWS = 32_768
 _CPU_CHUNK_ROWS = 2**17
 _ACCELERATOR_CHUNK_ROWS = 2**22
 _MOST_LANES = 1024
@@ -31,12 +32,12 @@ def chunk_lanes(rows: int) -> int:
     return min(_power_of_two_within(budget // rows), _MOST_LANES if on_cpu else 16 * _MOST_LANES)
 
 
-def map_lanes(function: Callable[[Any], Any], lanes: Any, rows: int, *, wide: bool = False) -> Any:
+def map_lanes(function: Callable[[Any], Any], lanes: Any, rows: int) -> Any:
     """Map over the first axis, as many lanes at a time as suits the device and the data length."""
-    if wide or jax.default_backend() != "cpu":
+    if jax.default_backend() != "cpu":
         return jax.vmap(function)(lanes)
-    width = _power_of_two_within(_CPU_LANE_ROWS // rows)
-    return lax.map(function, lanes, batch_size=width if width >= 8 else None)
+    width = _power_of_two_within(_CPU_LANE_ROWS // rows) if rows <= TABLE_ROWS else None
+    return lax.map(function, lanes, batch_size=width)
 
 
 def run_jobs(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlink.engine.newton import Evaluation
-from jaxlink.engine.rows import gram, map_rows, sum_blocks
+from jaxlink.engine.rows import gram, map_rows, rows_first, sum_blocks
 
 
 class Equations(ABC):
@@ -27,7 +27,8 @@ class Equations(ABC):
         return self.scores(params) @ self.weights
 
     def evaluate(self, params: Array) -> Evaluation:
-        return _evaluate(self.scores, params, self.weights)
+        values, jacobian = self.scores(params), jax.jacfwd(self.total)(params)
+        return Evaluation(values @ self.weights, jacobian, jnp.abs(values) @ self.weights)
 
     def outer_sum(self, params: Array, weights: Array) -> Array:
         """Σ w ψ ψ'."""
@@ -51,16 +52,19 @@ class RowEquations(Equations):
         self.psi, self.rows, self.weights = psi, rows, weights
 
     def scores(self, params: Array) -> Array:
-        return self._scores(params, self.rows)
+        return map_rows(lambda row: self.psi(params, row), self.rows)
 
     def evaluate(self, params: Array) -> Evaluation:
+        def with_jacobian(row: Any) -> tuple[Array, Array]:
+            return jax.jacfwd(lambda theta: (self.psi(theta, row),) * 2, has_aux=True)(params)
+
         def block_sums(rows: Any, weights: Array) -> Evaluation:
-            return _evaluate(lambda theta: self._scores(theta, rows), params, weights)
+            # Here rows stay first: moving them past a row's own axes costs more than it saves.
+            slopes, values = jax.vmap(with_jacobian)(rows_first(rows))
+            jacobian = (weights @ slopes.reshape(len(weights), -1)).reshape(slopes.shape[1:])
+            return Evaluation(weights @ values, jacobian, weights @ jnp.abs(values))
 
         return sum_blocks(block_sums, self.rows, self.weights)
-
-    def _scores(self, params: Array, rows: Any) -> Array:
-        return map_rows(lambda row: self.psi(params, row), rows)
 
 
 class SampleEquations(Equations):
@@ -105,12 +109,3 @@ class Likelihood(Equations):
         # By the information identity the squared scores add up to about the curvature.
         spread = jnp.sqrt(jnp.abs(jnp.diag(hessian)) * jnp.sum(self.weights))
         return Evaluation(total, hessian, spread, objective)
-
-
-def _evaluate(scores: Callable[[Array], Array], params: Array, weights: Array) -> Evaluation:
-    def total(theta: Array) -> tuple[Array, Array]:
-        values = scores(theta)
-        return jnp.sum(values * weights[None, :], axis=1), values
-
-    jacobian, values = jax.jacfwd(total, has_aux=True)(params)
-    return Evaluation(values @ weights, jacobian, jnp.abs(values) @ weights)

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxlink.engine.equations import Equations
 from jaxlink.engine.newton import Evaluation
-from jaxlink.engine.rows import UNBLOCKED_ROWS, map_rows, sum_blocks, weighted_mean
+from jaxlink.engine.rows import UNBLOCKED_ROWS, map_rows, sum_blocks
 
 # With more columns than this, a matrix product beats storing all p(p+1)/2 column products.
 _MOST_PRODUCT_COLUMNS = 8
@@ -40,10 +40,11 @@ def linear_index(h: Callable[[Array, Any], Array], design: Any = "x") -> LinearI
     return LinearIndex(h, design)
 
 
-def column_centres(x: Array, weights: Array) -> Array:
+def column_centres(x: Array) -> Array:
     """What can be taken off each column without changing the model: nothing, with no intercept."""
     movable = jnp.all(x[0] == 1) & (jnp.arange(x.shape[0]) > 0)
-    return lax.stop_gradient(jnp.where(movable, weighted_mean(x, weights), 0))
+    # Unweighted, so that data sets which differ only in their counts share one centred design.
+    return lax.stop_gradient(jnp.where(movable, jnp.mean(x, axis=1), 0))
 
 
 class IndexEquations(Equations):
@@ -63,7 +64,7 @@ class IndexEquations(Equations):
     ) -> None:
         self.h, self.x, self.rows, self.weights, self.penalty = h, x, rows, weights, penalty
         size, length = x.shape
-        self.centre = column_centres(x, weights) if penalty is None else None
+        self.centre = column_centres(x) if penalty is None else None
         # Long data are centred block by block, which saves a copy of the design.
         self.centred = self._centred(x) if length <= UNBLOCKED_ROWS else None
         self.products = None

@@ -1,6 +1,7 @@
 """Inverses of small matrices whose rows and columns may be in any units."""
 
 from collections.abc import Callable
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
@@ -42,6 +43,17 @@ def times(matrix: Array, vector: Array) -> Array:
 @jax.jit
 def _invert_inline(matrix: Array) -> Array:
     return _with_rows_scaled(_by_cofactors if matrix.shape[0] == 2 else _gauss_jordan, matrix)
+
+
+def product(*matrices: Array) -> Array:
+    """A product of parameter-sized matrices, which under vmap is quicker written out."""
+
+    def multiply(left: Array, right: Array) -> Array:
+        if left.shape[1] > _INLINE_SIZE:
+            return left @ right
+        return jnp.sum(left[:, :, None] * right[None, :, :], axis=1)
+
+    return reduce(multiply, matrices)
 
 
 def _with_rows_scaled(inverse_of: Callable[[Array], Array], matrix: Array) -> Array:

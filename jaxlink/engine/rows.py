@@ -10,8 +10,10 @@ from jax import Array, lax
 # Longer data are summed a block at a time, so that temporaries stay in cache.
 UNBLOCKED_ROWS = 8192
 _BLOCK_ROWS = 2048
-# Shorter data are grouped by a matrix product, which beats a scatter.
-_DENSE_GROUP_ROWS = 128
+# Data this short are a table of cells: grouped by a matrix product, and fitted many at a time.
+TABLE_ROWS = 128
+# With no more columns than this, a matrix product costs more to set up than to compute.
+_FEW_COLUMNS = 3
 
 
 class Weighting(NamedTuple):
@@ -31,9 +33,23 @@ def rows_last(data: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), data)
 
 
+def rows_first(data: Any) -> Any:
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), data)
+
+
 def map_rows(function: Callable[..., Any], *rows: Any) -> Any:
     """Apply a function of one row to every row."""
     return jax.vmap(function, in_axes=-1, out_axes=-1)(*rows)
+
+
+def stack_rows(*parts: Array) -> Array:
+    """`jnp.vstack`, written part by part: XLA's fused concatenation is not vectorised."""
+    blocks = [jnp.atleast_2d(part) for part in parts]
+    stacked, start = jnp.zeros((sum(map(len, blocks)), blocks[0].shape[1]), blocks[0].dtype), 0
+    for block in blocks:
+        stacked = lax.dynamic_update_slice(stacked, block, (start, 0))
+        start += len(block)
+    return stacked
 
 
 def sum_blocks(block_sum: Callable[[Any, Array], Any], rows: Any, weights: Array) -> Any:
@@ -58,7 +74,13 @@ def sum_blocks(block_sum: Callable[[Any, Array], Any], rows: Any, weights: Array
 
 def gram(columns: Array, weights: Array) -> Array:
     """Σ w c c' over the rows."""
-    return sum_blocks(lambda block, w: (block * w[None, :]) @ block.T, columns, weights)
+
+    def block_sum(block: Array, w: Array) -> Array:
+        if block.shape[0] <= _FEW_COLUMNS:
+            return (block[:, None] * block[None]) @ w
+        return (block * w[None, :]) @ block.T
+
+    return sum_blocks(block_sum, columns, weights)
 
 
 def weighted_mean(values: Array, weights: Array) -> Array:
@@ -73,11 +95,11 @@ def group_totals(values: Array, group: Array) -> Array:
     return jax.ops.segment_sum(values.T, group, num_segments=group.shape[0]).T
 
 
-def own_group_total(values: Array, group: Array) -> Array:
-    """For every row, the sum over the rows of its group."""
-    if group.shape[0] <= _DENSE_GROUP_ROWS:
+def own_group_total(values: Array, group: Array, codes_per_row: int = 1) -> Array:
+    """For every row, the sum over its group. Codes lie below `codes_per_row` times the rows."""
+    if group.shape[0] <= TABLE_ROWS:
         return values @ (group[:, None] == group[None, :]).astype(values.dtype)
-    return group_totals(values, group)[..., group]
+    return jax.ops.segment_sum(values.T, group, codes_per_row * group.shape[0])[group].T
 
 
 def ratio_or(numerator: Array, denominator: Array, otherwise: float) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlink.engine.equations import Equations
-from jaxlink.engine.linalg import invert
+from jaxlink.engine.linalg import invert, product, times
 from jaxlink.engine.newton import Root
 from jaxlink.engine.rows import Weighting, gram, group_totals
 from jaxlink.engine.status import Status
@@ -68,10 +68,10 @@ def sandwich(
         meat = design_outer_sum(own_scores, weighting)
     total = jnp.sum(weighting.combined)
     basis, back = equations.bases(root.params.shape[0])
-    response = -basis @ root.inverse
-    cov = response @ meat @ response.T
+    response = -product(basis, root.inverse)
+    cov = product(response, meat, response.T)
     estimate = Estimate(
-        params=basis @ root.params,
+        params=times(basis, root.params),
         cov=(cov + cov.T) / 2,
         status=root.status,
         steps=root.steps,

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxlink.engine.index import IndexEquations
@@ -57,11 +58,14 @@ class Augmented(Estimator):
 
 
 def efficiency_weights(typical: Any, review_rate: Any) -> Any:
-    """The best weights, 1 / (π̄ + (1 − π̄)/p), flattened a little.
+    """The best weights, 1 / (π̄ + (1 − π̄)/p), to the power 3/4.
 
     That keeps nearly all of their gain, and the intervals hold better when π̄ is poorly estimated.
     """
-    return (typical + (1 - typical) / review_rate) ** (-2 / 3)
+    library = np if isinstance(typical, np.ndarray) else jnp
+    # Square roots vectorise, and a general power does not.
+    root = 1 / library.sqrt(typical + (1 - typical) / review_rate)
+    return root * library.sqrt(root)
 
 
 def _sharpened(links: Links, pilot: Array) -> tuple[Array, Array]:

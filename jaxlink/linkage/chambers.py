@@ -95,7 +95,7 @@ class Chambers(Estimator):
         if estimated:
             rate, audit_size = _rates_from_review(links)
         first = solve_links(naive, links)
-        weights, centre = links.frequency, column_centres(links.x, links.frequency)
+        weights, centre = links.frequency, column_centres(links.x)
         links = replace(links, x=links.x - centre[:, None])
         exchange = _Exchange(links, rate)
 

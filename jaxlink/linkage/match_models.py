@@ -30,18 +30,23 @@ def known(links: Links) -> MatchModel:
 
 def by_cells(links: Links) -> MatchModel:
     """The matched share of the reviewed links with the same x and y."""
-    by_response = jnp.stack([1 - links.response, links.response])
+    own_cell, counted = 2 * links.cell + (links.response == 1), _stands_for(links)
 
-    def counts(weights: Array) -> tuple[Array, Array]:
-        seen = by_response * (weights * _stands_for(links))[None, :]
-        totals = own_group_total(jnp.concatenate([seen, seen * links.matched[None, :]]), links.cell)
-        return totals[:2], totals[2:]
+    def share(weights: Array, group: Array) -> Array:
+        true, seen = (own_group_total(w, group, 2) for w in (weights * links.matched, weights))
+        return ratio_or(true, seen, 1)
 
     def refit(weights: Array) -> Links:
-        seen, true = counts(weights)
-        return links.with_match_probs(*ratio_or(true, seen, 1))
+        seen, y = weights * counted, links.response
+        # Most methods need only the first of these, and the others are then never computed.
+        return replace(
+            links,
+            match_prob=share(seen, own_cell),
+            match_prob0=share(seen * (1 - y), links.cell),
+            match_prob1=share(seen * y, links.cell),
+        )
 
-    true_in_own_cell = jnp.sum(counts(links.weights)[1] * by_response, axis=0)
+    true_in_own_cell = own_group_total(links.weights * counted * links.matched, own_cell, 2)
     filled = jnp.all((true_in_own_cell > 0) | (links.weights == 0))
     status = jnp.where(filled, Status.CONVERGED, Status.EMPTY_CELL).astype(jnp.int32)
     return MatchModel(refit(links.weights), refit, status)

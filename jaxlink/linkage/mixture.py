@@ -60,7 +60,7 @@ class Mixture(Estimator):
         if not self.use_review:
             links = replace(links, review=None)
         family, weights, size = links.family, links.weights, links.x.shape[0]
-        centre = column_centres(links.x, weights)
+        centre = column_centres(links.x)
         centred = replace(links, x=links.x - centre[:, None])
         doubtful = jnp.ones_like(weights, bool) if links.safe is None else links.safe == 0
         if links.mismatch_rate is not None:

@@ -82,9 +82,11 @@ def weights_in_closed_form(links: Links, mu: Array, rate: Array) -> Array:
 
 
 def weights_by_cells(links: Links, mu: Array, rate: Array) -> Array:
-    """a = λμ(1−μ) / (p λμ(1−μ) + (1 − p) E[π²e² | x]), each mean taken over the links with that x."""
-    terms = jnp.stack([links.match_prob, (links.match_prob * (links.response - mu)) ** 2])
-    true_links, unreviewed_spread = own_group_total(terms * links.weights[None, :], links.cell)
+    """a = λμ(1−μ) / (p λμ(1−μ) + (1 − p) E[π²e² | x]) by the means over links with that x."""
+    true_links, unreviewed_spread = (
+        own_group_total(term * links.weights, links.cell)
+        for term in (links.match_prob, (links.match_prob * (links.response - mu)) ** 2)
+    )
     slope = true_links * mu * (1 - mu)
     return ratio_or(slope, rate * slope + (1 - rate) * unreviewed_spread, 0)
 

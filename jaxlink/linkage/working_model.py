@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxlink.engine.index import IndexEquations
 from jaxlink.engine.roots import find_root
+from jaxlink.engine.rows import stack_rows
 from jaxlink.linkage.evidence import Evidence
 from jaxlink.linkage.links import Links, standardise
 from jaxlink.linkage.match_models import match_score
@@ -35,14 +36,14 @@ class WorkingModel(NamedTuple):
 def recalibrated(links: Links, evidence: Evidence) -> WorkingModel:
     """Correct the evidence by a ridge logistic regression on x, x² and their products with y."""
     z = jnp.clip(standardise(links.covariates, links.frequency), -_FARTHEST, _FARTHEST)
-    main = jnp.concatenate([jnp.ones_like(evidence.observed)[None, :], z, (z**2 - 1) / 2**0.5])
+    main = stack_rows(jnp.ones_like(evidence.observed), z, (z**2 - 1) / 2**0.5)
     extra = main[:0] if links.predictors is None else standardise(links.predictors, links.frequency)
 
-    def design(t: Array, predictors: Array) -> Array:
-        curved = [] if links.family.is_binary else [t[None, :] ** 2, evidence.log_ratio(t)[None, :]]
-        return jnp.concatenate([main, main * t[None, :], *curved, predictors])
+    def curved(t: Array) -> list[Array]:
+        return [] if links.family.is_binary else [t**2, evidence.log_ratio(t)]
 
-    observed, offset = design(evidence.observed, extra), evidence.log_ratio(evidence.observed)
+    t, offset = evidence.observed, evidence.log_ratio(evidence.observed)
+    observed = stack_rows(main, main * t[None, :], *curved(t), extra)
     penalty = penalties(z.shape[0], extra.shape[0], links.family.is_binary)
     weights = links.frequency * links.reviewed
     equations = IndexEquations(match_score, observed, (links.matched, offset), weights, penalty)
@@ -58,13 +59,19 @@ def recalibrated(links: Links, evidence: Evidence) -> WorkingModel:
     pull = links.reviewed * (links.matched - match_prob) / kept
     held_out = jax.nn.sigmoid(log_odds - leverage * pull)
 
-    def log_odds_at(t: Array) -> tuple[Array, Array]:
-        # Predictors sit at their mean: weights that depend on more than x could bias the fit.
-        terms = design(t, 0 * extra)
-        own = pull * jnp.sum(terms * direction, axis=0)
-        return root.params @ terms + evidence.log_ratio(t), own
+    def log_odds_at(t: Array, coefficients: Array) -> Array:
+        # Predictors stay at their mean: weights that depend on more than x could bias the fit.
+        level, by_response, rest = jnp.split(coefficients, [len(main), 2 * len(main)])
+        linear = jnp.sum((level + by_response * t[None, :]) * main, axis=0)
+        return linear + sum(row * term for row, term in zip(rest, curved(t), strict=False))
 
-    contrast = [log_odds_at(t) for t in evidence.contrast]
+    contrast = [
+        (
+            log_odds_at(t, root.params[:, None]) + evidence.log_ratio(t),
+            pull * log_odds_at(t, direction),
+        )
+        for t in evidence.contrast
+    ]
 
     def typical(share: float) -> Array:
         return _typical(evidence, *(jax.nn.sigmoid(odds + share * own) for odds, own in contrast))

@@ -15,6 +15,7 @@ from jaxlink.engine.diagnosis import raise_if_ill_posed
 from jaxlink.engine.optimality import Expectations
 from jaxlink.engine.precision import to_host
 from jaxlink.engine.problem import Problem, Psi
+from jaxlink.engine.rows import rows_first
 from jaxlink.engine.status import Status
 from jaxlink.errors import JaxlinkError
 from jaxlink.linkage.chambers import Chambers
@@ -83,8 +84,7 @@ def _with_error(compute: Callable[[Links], Any], whole: Population, centre: str)
 
 
 def _of_function(psi: Psi, theta: Any, links: Links) -> Expectations:
-    rows_first = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), links)
-    problem = Problem(psi, theta, rows_first, jnp.asarray(links.frequency))
+    problem = Problem(psi, theta, rows_first(links), jnp.asarray(links.frequency))
     if len(problem.equation_names) < len(problem.parameter_names):
         problem.require_square()
     values = np.asarray(problem.general.scores(problem.start))
