@@ -63,9 +63,9 @@ def efficiency_weights(typical: Any, review_rate: Any) -> Any:
     That keeps nearly all of their gain, and the intervals hold better when π̄ is poorly estimated.
     """
     library = np if isinstance(typical, np.ndarray) else jnp
-    # Square roots vectorise, and a general power does not.
-    root = 1 / library.sqrt(typical + (1 - typical) / review_rate)
-    return root * library.sqrt(root)
+    # Square roots vectorise, where powers and reciprocal roots do not.
+    root = library.sqrt(typical + (1 - typical) / review_rate)
+    return 1 / (root * library.sqrt(root))
 
 
 def _sharpened(links: Links, pilot: Array) -> tuple[Array, Array]:

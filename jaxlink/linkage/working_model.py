@@ -54,27 +54,28 @@ def recalibrated(links: Links, evidence: Evidence) -> WorkingModel:
     match_prob = jax.nn.sigmoid(log_odds)
     # One Newton step takes a link's own review out of the coefficients, as a jackknife would.
     direction = root.inverse @ observed
-    leverage = -jnp.sum(observed * direction, axis=0)
+    leverage = -_column_sums(observed * direction)
     kept = jnp.maximum(1 - leverage * match_prob * (1 - match_prob), 1e-3)
     pull = links.reviewed * (links.matched - match_prob) / kept
     held_out = jax.nn.sigmoid(log_odds - leverage * pull)
 
-    def log_odds_at(t: Array, coefficients: Array) -> Array:
-        # Predictors stay at their mean: weights that depend on more than x could bias the fit.
-        level, by_response, rest = jnp.split(coefficients, [len(main), 2 * len(main)])
-        linear = jnp.sum((level + by_response * t[None, :]) * main, axis=0)
-        return linear + sum(row * term for row, term in zip(rest, curved(t), strict=False))
+    # Predictors stay at their mean here: weights that depend on more than x could bias the fit.
+    splits = [len(main), 2 * len(main)]
+    level, by_response, rest = jnp.split(root.params, splits)
+    own_level, own_by_response, own_rest = jnp.split(direction, splits)
+    fitted = (level @ main, by_response @ main, *rest)
+    own = (_column_sums(own_level * main), _column_sums(own_by_response * main), *own_rest)
+
+    def at(t: Array, parts: tuple[Array, ...]) -> Array:
+        terms = zip(parts[1:], (t, *curved(t)), strict=False)
+        return parts[0] + sum(part * term for part, term in terms)
 
     contrast = [
-        (
-            log_odds_at(t, root.params[:, None]) + evidence.log_ratio(t),
-            pull * log_odds_at(t, direction),
-        )
-        for t in evidence.contrast
+        (at(t, fitted) + evidence.log_ratio(t), pull * at(t, own)) for t in evidence.contrast
     ]
 
     def typical(share: float) -> Array:
-        return _typical(evidence, *(jax.nn.sigmoid(odds + share * own) for odds, own in contrast))
+        return _typical(evidence, *(jax.nn.sigmoid(odds + share * out) for odds, out in contrast))
 
     # A link's own review left in its weight biases a slope toward zero, and taken out adds noise.
     return WorkingModel(match_prob, typical(0.5), held_out, typical(1), root.status)
@@ -85,6 +86,11 @@ def typical_before_review(evidence: Evidence, mismatch_rate: Array) -> Array:
     level = jnp.log1p(-mismatch_rate) - jnp.log(mismatch_rate)
     low, high = (jax.nn.sigmoid(level + evidence.log_ratio(t)) for t in evidence.contrast)
     return _typical(evidence, low, high)
+
+
+def _column_sums(values: Array) -> Array:
+    # As a product with a vector this vectorises, which a sum over the first axis does not.
+    return jnp.ones(len(values), values.dtype) @ values
 
 
 def _typical(evidence: Evidence, low: Array, high: Array) -> Array:
