@@ -4,7 +4,7 @@ Names are imported on first use, so that `jaxlink --help` starts without JAX.
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 __version__ = "0.1.0"
 
@@ -32,6 +32,7 @@ _HOMES = {
     "regression.fit": ("fit",),
     "regression.plan": ("plan",),
     "simulation.covariates": ("Discrete", "Normal", "Resampled"),
+    "simulation.example": ("example_links",),
     "simulation.expectations": ("expectations",),
     "simulation.measures": ("performance",),
     "simulation.profiles": ("Curve", "Permuted"),
@@ -56,7 +57,3 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return __all__
-
-
-if TYPE_CHECKING:
-    pass

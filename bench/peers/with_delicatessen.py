@@ -53,7 +53,7 @@ def augmented(
         multiplier = (typical + (1 - typical) / reviewed.mean()) ** -0.75
         return multiplier * (prob + reviewed / rate * (matched - prob))
 
-    fit = _logistic(x, y, weights(match_probs(0), match_probs(0.5)), pilot, setting)
+    fit = _logistic(x, y, weights(match_probs(0), match_probs(1 / 3)), pilot, setting)
     held_out = match_probs(1)
     scores = x * (weights(held_out, held_out) * (y - _expit(fit.theta @ x)))
     inverse = np.linalg.inv(fit.bread * len(y))

@@ -17,6 +17,7 @@ _COMMANDS = {
     "plan": "choose how many links to review, and which",
     "join": "turn two files, a linker's pairs and review labels into one linked file",
     "simulate": "compare methods on simulated data",
+    "demo": "fit an example linked file, then compare the methods by simulation",
 }
 
 

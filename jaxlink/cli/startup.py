@@ -5,7 +5,7 @@ from pathlib import Path
 
 
 def keep_kernels() -> None:
-    """Keep compiled fits on disk. JAXLINK_CACHE names another folder, or when empty turns this off."""
+    """Keep compiled fits on disk. JAXLINK_CACHE names another folder; empty, it turns this off."""
     from jaxlink.engine.kernel_cache import KernelCache
     from jaxlink.regression import kernel
 

@@ -90,7 +90,7 @@ def map_datasets(kernel: Callable[[Any, int], Any], datasets: Any) -> Any:
             buffer[:taken, :rows] = leaf[first : first + taken]
             buffer[:taken, rows:] = leaf[first : first + taken, :1]
             buffer[taken:] = buffer[0]
-        results = to_host(kernel(structure.unflatten(own.buffers), rows))
+        results = to_host(kernel(jax.tree.unflatten(structure, own.buffers), rows))
         return jax.tree.map(lambda result: result[:taken], results)
 
     return concatenate(run_jobs(run, range(0, count, lanes)))

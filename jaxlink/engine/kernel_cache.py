@@ -53,7 +53,8 @@ def _load(path: Path) -> Callable[..., Any] | None:
     digest, content = stored[:32], stored[32:]
     if hashlib.sha256(content).digest() != digest:
         return None
-    return deserialize_and_load(*pickle.loads(content), execution_devices=jax.local_devices()[:1])
+    code, takes, returns = pickle.loads(content)
+    return deserialize_and_load(code, takes, returns, execution_devices=jax.local_devices()[:1])
 
 
 def _environment() -> tuple[Any, ...]:

@@ -66,7 +66,7 @@ def newton(
     def try_step(search: _Search) -> _Search:
         evaluation = evaluate(search.trial)
         if evaluation.objective is None:
-            inverse, at_peak = invert(evaluation.jacobian), True
+            inverse, at_peak = invert(evaluation.jacobian), jnp.asarray(True)
         else:
             inverse, at_peak = _uphill_inverse(evaluation.jacobian)
         return _advance(search, evaluation, inverse, at_peak, max_steps)
@@ -85,7 +85,7 @@ def newton(
 
 @jax.jit
 def _advance(
-    search: _Search, evaluation: Evaluation, inverse: Array, at_peak: Array | bool, max_steps: int
+    search: _Search, evaluation: Evaluation, inverse: Array, at_peak: Array, max_steps: int
 ) -> _Search:
     """Accept the trial point or shorten the step, and say whether the search is over."""
     old, length, is_first = search.point, search.length, search.steps == 0

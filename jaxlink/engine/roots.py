@@ -30,7 +30,7 @@ def find_root(
     program, structure = traced.jaxpr, jax.tree.structure(shapes)
 
     def evaluate(inputs: list[Array], params: Array) -> Evaluation:
-        return structure.unflatten(jax.core.eval_jaxpr(program, inputs, params))
+        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(program, inputs, params))
 
     @jax.custom_jvp
     def search(inputs: list[Array], start: Array) -> Root:

@@ -55,7 +55,7 @@ class Solution:
             size = leaf.size // self.status.size
             parts.append(errors[..., start : start + size].reshape(leaf.shape)[()])
             start += size
-        return structure.unflatten(parts)
+        return jax.tree.unflatten(structure, parts)
 
     def conf_int(self, alpha: float = 0.05) -> tuple[Any, Any]:
         """The lower and upper Wald limits, each shaped like θ."""

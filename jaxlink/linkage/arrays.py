@@ -42,7 +42,7 @@ class Facts(NamedTuple):
 def links_from_arrays(arrays: Mapping[str, Any], *, rows_last: bool = False, **more: Any) -> Links:
     """A single number stands for every link. `more` are other fields of Links."""
     rows = jnp.shape(arrays["y"])
-    fields = {}
+    fields: dict[str, Any] = {}
     for name, values in {"weights": 1.0, **arrays}.items():
         values = jnp.asarray(values, int if name in _CODES else float)
         if name in _MATRICES:

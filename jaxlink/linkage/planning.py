@@ -1,4 +1,4 @@
-"""The variance of `augmented` under a review that has not happened yet, and the best such review."""
+"""The variance of `augmented` under a review that is yet to happen, and the best such review."""
 
 from dataclasses import dataclass
 from typing import NamedTuple

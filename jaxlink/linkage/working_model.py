@@ -17,8 +17,8 @@ from jaxlink.linkage.match_models import match_score
 # Ridge penalties: the precisions of normal priors on the log odds per standard deviation.
 _LEVEL = 0.05
 _MAIN = (1.5, 3.0)  # x and x²
-_RESPONSE = 2.0
-_CROSSED = (3.0, 4.0)  # their products with the response
+_RESPONSE = 4.0
+_CROSSED = (5.0, 10.0)  # their products with the response
 _CURVED_RESPONSE = 12.0
 _PREDICTOR = 0.3
 # Rare dummies and outliers would otherwise get a coefficient of their own almost free.
@@ -78,7 +78,8 @@ def recalibrated(links: Links, evidence: Evidence) -> WorkingModel:
         return _typical(evidence, *(jax.nn.sigmoid(odds + share * out) for odds, out in contrast))
 
     # A link's own review left in its weight biases a slope toward zero, and taken out adds noise.
-    return WorkingModel(match_prob, typical(0.5), held_out, typical(1), root.status)
+    # In simulation, taking out a third of it leaves the least bias.
+    return WorkingModel(match_prob, typical(1 / 3), held_out, typical(1), root.status)
 
 
 def typical_before_review(evidence: Evidence, mismatch_rate: Array) -> Array:
@@ -100,7 +101,8 @@ def _typical(evidence: Evidence, low: Array, high: Array) -> Array:
 def penalties(covariates: int, predictors: int, is_binary: bool) -> Array:
     """In the order of the working model's columns."""
     # More covariates share about the same total effect, so each is shrunk harder.
-    main, crossed = (np.repeat(pair, covariates) * covariates**0.5 for pair in (_MAIN, _CROSSED))
+    main = np.repeat(_MAIN, covariates) * covariates**0.5
+    crossed = np.repeat(_CROSSED, covariates) * covariates**0.25
     # A binary t has a standard deviation of at most a half, which already shrinks its products.
     with_response = np.append(_RESPONSE, crossed) * (1 if is_binary else 2)
     curved = [] if is_binary else [_CURVED_RESPONSE] * 2

@@ -161,7 +161,7 @@ def _shaped(given: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
             labels = library.asarray(value)
             value = library.apply_along_axis(partial(group_codes, what=name), -1, labels)
         elif np.ma.isMaskedArray(value):
-            value = value.astype(float).filled(np.nan)
+            value = np.ma.filled(value.astype(float), np.nan)
         given[name] = as_arrays(value if hasattr(value, "shape") else library.asarray(value), name)
     x, y = given["x"], given["y"]
     if x.ndim != 3 or y.shape != x.shape[:2] or 0 in x.shape:

@@ -80,7 +80,8 @@ def _review_design(data: LinkedData) -> Iterator[str]:
     if abs(surplus.sum()) > _IMPLAUSIBLE * np.sqrt(spread.sum() + data.count() * 1e-9):
         yield (
             f"review_prob does not fit the review: by it, the reviewed links stand for "
-            f"{frequency @ weight:,.0f} links, but there are {data.count():,}. Estimates may be biased."
+            f"{frequency @ weight:,.0f} links, but there are {data.count():,}. "
+            "Estimates may be biased."
         )
         return
     arrays = data.arrays
@@ -98,8 +99,8 @@ def _review_design(data: LinkedData) -> Iterator[str]:
             and abs(surplus @ centred) > _IMPLAUSIBLE * variance**0.5
         ):
             yield (
-                f"The reviewed links differ from the rest in {quoted(str(name))} by more than chance "
-                "allows. If the review was stratified or targeted, give review_prob or "
+                f"The reviewed links differ from the rest in {quoted(str(name))} by more than "
+                "chance allows. If the review was stratified or targeted, give review_prob or "
                 "review_strata; otherwise estimates may be biased."
             )
             return
@@ -110,7 +111,7 @@ def _audits(data: LinkedData) -> Iterator[str]:
     if data.rows < data.total_rows:
         yield "chambers counts block sizes from the rows that were kept, and some were dropped."
     if "mismatch_rate" in arrays:
-        spotless = "audit_size" in arrays and np.any(arrays["mismatch_rate"] == 0)
+        spotless = "audit_size" in arrays and bool(np.any(arrays["mismatch_rate"] == 0))
     else:
         block = arrays.get("block")
         spotless = block is not None and not np.bincount(block, arrays["review"] == 0).all()

@@ -66,7 +66,7 @@ class LinkedData:
 
     @property
     def unequal_review(self) -> bool:
-        prob = self.arrays.get("review_prob")
+        prob = self.arrays.get("review_prob", 1.0)
         return np.ndim(prob) > 0 and bool(np.nanmax(prob) > np.nanmin(prob) * (1 + 1e-9))
 
     def count(self, selected: np.ndarray | None = None) -> int:
@@ -201,9 +201,9 @@ def _check_ranges(
 def _finish_weights(arrays: dict[str, Any], labels: dict[str, list[Any]]) -> None:
     """Fill in what follows from the rows that were kept."""
     frequency = np.broadcast_to(arrays.get("weights", 1.0), len(arrays["y"]))
-    if "weights" in arrays or "sampling_weights" in arrays:
-        if not np.any(frequency * arrays.get("sampling_weights", 1)):
-            raise JaxlinkError("Every row has a weight of zero.")
+    is_weighted = "weights" in arrays or "sampling_weights" in arrays
+    if is_weighted and not np.any(frequency * arrays.get("sampling_weights", 1)):
+        raise JaxlinkError("Every row has a weight of zero.")
     if (sampling := arrays.get("sampling_weights")) is not None:
         # With a mean of 1, their scale cannot reach a bandwidth or a penalty.
         arrays["sampling_weights"] = sampling / np.average(sampling, weights=frequency)

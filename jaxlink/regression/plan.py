@@ -191,7 +191,7 @@ def _forecast(
 def _marked(
     table: pd.DataFrame, data: LinkedData, chances: np.ndarray, drawn: np.ndarray, options: Options
 ) -> pd.DataFrame:
-    """The whole table. A dropped row has no chance of review, so a fit that used it would refuse."""
+    """The whole table. A dropped row gets no chance of review, so any fit that uses it refuses."""
     is_second_wave = isinstance(options.review_prob, str) and options.review_prob == "review_prob"
     for name in ("review_prob", "to_review"):
         if name in table and not is_second_wave:

@@ -116,19 +116,17 @@ def _check_blocks(method: Chambers, data: LinkedData) -> None:
 
 def _check_mixture(method: Mixture, data: LinkedData) -> None:
     arrays = data.arrays
-    rate = arrays.get("mismatch_rate")
+    rate = arrays.get("mismatch_rate", np.nan)
     if data.predictor_names and np.ndim(rate) and np.ptp(rate) > 0:
         raise JaxlinkError(
             "A mismatch rate for each link leaves nothing for prior_model to explain. "
             "Give one rate for the whole file, or drop prior_model."
         )
-    sure = (
-        np.zeros(data.rows, bool) | (arrays.get("safe", 0) == 1) | (rate is not None and rate == 0)
-    )
+    sure = np.zeros(data.rows, bool) | (arrays.get("safe", 0) == 1) | (rate == 0)
     if sure.all():
         raise JaxlinkError("Every link is safe or has a mismatch rate of 0: use naive.")
     if method.use_review and (clash := sure & (arrays.get("review", 1) == 0)).any():
         raise JaxlinkError(
-            f"Row {data.table.index[int(clash.argmax())] + 1} is safe, or has a mismatch rate of 0, "
-            "but the review found it false. Correct one of the two."
+            f"Row {data.table.index[int(clash.argmax())] + 1} is safe, or has a mismatch rate "
+            "of 0, but the review found it false. Correct one of the two."
         )

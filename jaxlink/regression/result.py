@@ -114,7 +114,7 @@ class Fit:
         return replace(self, warnings=[], model_test=None, _method=Naive(), _outcome=outcome)
 
     def summary(self, alpha: float = 0.05) -> Table:
-        """A table for a report. Print it, or call `to_markdown`, `to_latex`, `to_csv`, `to_html`."""
+        """For a report. Print it, or call `to_markdown`, `to_latex`, `to_csv` or `to_html`."""
         return summary.summary_table(self, self._data.family, alpha)
 
     def to_dict(self) -> dict[str, Any]:
@@ -152,7 +152,7 @@ class Fit:
         probs, data = self._outcome.match_prob, self._data
         if probs is None:
             raise JaxlinkError(
-                f"{self.method} gives no match probabilities. Use augmented, mixture or chipperfield."
+                f"{self.method} gives no match probabilities. Use augmented or mixture."
             )
         values = np.full(data.total_rows, np.nan)
         decided = data.reviewed & use_review

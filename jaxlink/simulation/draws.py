@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +39,7 @@ def draw_counts(probs: np.ndarray, n: int, seed: int, first: int, count: int) ->
     return np.concatenate(tables)[first % _TABLES_PER_STREAM :][:count].astype(float)
 
 
-def draw_links(process: Process, n: int, words: Array, number: Array) -> Links:
+def draw_links(process: Process, n: int, words: Any, number: Any) -> Links:
     """One replicate, row by row."""
     key = jax.random.fold_in(jax.random.wrap_key_data(words, impl="threefry2x32"), number)
     if process.generator is not None:

@@ -31,7 +31,7 @@ _MANY_LINKS = 1e12
 
 @dataclass(frozen=True, kw_only=True)
 class MethodExpectations(Expectations):
-    """The expectations of a method's equations at its limit, allowing for its nuisance estimates."""
+    """The expectations of a method's equations at its limit, nuisance estimates included."""
 
     limit: np.ndarray
     bias: np.ndarray

@@ -94,10 +94,10 @@ class Process:
             return self
         with jax.enable_x64(True):
             given = self.given(*self.covariates.draw(jax.random.key(0), 4096))
-        for (what, setting), values in zip(settings.items(), given[2:], strict=True):
+        for (what, setting), found in zip(settings.items(), given[2:], strict=True):
             if not isinstance(setting, Computed):
                 continue
-            values = np.asarray(values)
+            values = np.asarray(found)
             allowed = (values >= 0) & (values <= 1)
             if what == "false_response" and not self.family.is_binary:
                 allowed = np.isfinite(values) & ((values > 0) | (self.family.name == "gaussian"))

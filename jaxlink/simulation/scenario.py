@@ -111,7 +111,10 @@ def _checked_covariates(covariates: Any) -> Covariates:
 
 _ABOVE_ZERO = (lambda rate: (rate > 0) & (rate <= 1), "above 0 and at most 1")
 _PROBABILITY = (lambda rate: (rate >= 0) & (rate <= 1), "between 0 and 1")
-_FALSE_MEANS = {"binomial": _PROBABILITY, "gaussian": (np.isfinite, "finite")}
+_FALSE_MEANS: dict[str, tuple[Any, str]] = {
+    "binomial": _PROBABILITY,
+    "gaussian": (np.isfinite, "finite"),
+}
 
 _DESIGNS: dict[str, dict[str, Any]] = {
     "A": {"match_rate": 0.8, "false_response": 0.4},

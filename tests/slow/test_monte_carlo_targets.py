@@ -145,7 +145,8 @@ def test_a_planned_review_delivers_what_it_promises(letter, pilot):
         estimate, error, predicted = np.transpose(rows)
         realised[name], coverage = estimate.std(ddof=1), np.mean(abs(estimate - 1) < 1.96 * error)
         print(
-            f"\n{letter} {name}: predicted {predicted.mean():.4f}, realised {realised[name]:.4f}, coverage {coverage:.3f}"
+            f"\n{letter} {name}: predicted {predicted.mean():.4f}, "
+            f"realised {realised[name]:.4f}, coverage {coverage:.3f}"
         )
         assert predicted.mean() == pytest.approx(realised[name], rel=0.1)
         assert coverage >= 0.92

@@ -1,0 +1,28 @@
+"""`jaxlink demo`: the main job on built-in data."""
+
+import argparse
+
+from jaxlink.cli import simulate
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--save", metavar="FILE", help="only write the example linked file")
+
+
+def run(args: argparse.Namespace) -> None:
+    from jaxlink.io.write import write_table
+    from jaxlink.simulation.example import TRUE_ODDS_RATIOS, example_links
+
+    if args.save:
+        write_table(example_links(), args.save)
+        return
+
+    from jaxlink.regression.fit import fit
+
+    truth = " and ".join(f"{ratio} for {term}" for term, ratio in TRUE_ODDS_RATIOS.items())
+    print(f"1. An example linked file, whose true odds ratios are {truth}.\n")
+    print(fit("admitted ~ smoker + age", example_links(), review="is_match"))
+    print("\n2. The estimators compared on simulated data (`jaxlink simulate`).\n", flush=True)
+    defaults = argparse.ArgumentParser()
+    simulate.add_arguments(defaults)
+    simulate.run(defaults.parse_args([]))
