@@ -47,15 +47,16 @@ def augmented(
         shift, slope = level + held_out * own[0], by_response + held_out * own[1]
         return [_expit(shift + (value - share) * slope + evidence[value]) for value in (0, 1)]
 
-    def weights(for_link, for_multiplier):
-        prob = np.where(y == 1, for_link[1], for_link[0])
-        typical = mean * for_multiplier[0] + (1 - mean) * for_multiplier[1]
-        multiplier = (typical + (1 - typical) / reviewed.mean()) ** -0.75
+    low, high = match_probs(0.5)
+    typical = mean * low + (1 - mean) * high
+    multiplier = (typical + (1 - typical) / reviewed.mean()) ** -0.75
+
+    def weights(by_response):
+        prob = np.where(y == 1, by_response[1], by_response[0])
         return multiplier * (prob + reviewed / rate * (matched - prob))
 
-    fit = _logistic(x, y, weights(match_probs(0), match_probs(1 / 3)), pilot, setting)
-    held_out = match_probs(1)
-    scores = x * (weights(held_out, held_out) * (y - _expit(fit.theta @ x)))
+    fit = _logistic(x, y, weights(match_probs(0)), pilot, setting)
+    scores = x * (weights(match_probs(1)) * (y - _expit(fit.theta @ x)))
     inverse = np.linalg.inv(fit.bread * len(y))
     return fit.theta, np.sqrt(np.diag(inverse @ (scores @ scores.T) @ inverse.T))
 

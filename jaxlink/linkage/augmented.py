@@ -43,15 +43,15 @@ class Augmented(Estimator):
         if not links.family.is_binary:
             pilot, true_link_weights = _sharpened(links, pilot)
         model = recalibrated(links, evidence_at(links, pilot, true_link_weights))
+        weights = efficiency_weights(model.typical, links.reviewed_share) if self.weighted else None
 
-        def equations_with(match_prob: Array, typical: Array) -> IndexEquations:
-            weights = efficiency_weights(typical, links.reviewed_share) if self.weighted else None
+        def equations_with(match_prob: Array) -> IndexEquations:
             return index_equations(design_corrected, replace(links, match_prob=match_prob), weights)
 
-        equations = equations_with(model.match_prob, model.typical)
+        equations = equations_with(model.match_prob)
         root = find_root(equations, pilot)
         # A model fitted to the review flatters it, so the variance uses held-out residuals.
-        scores = equations_with(model.held_out, model.held_out_typical).scores(root.params)
+        scores = equations_with(model.held_out).scores(root.params)
         estimate = sandwich(equations, root, links.weighting, scores=scores)
         estimate = estimate.after(model.status).after(first.status)
         return Fitted(estimate, model.match_prob, {"typical_match_prob": model.typical}, first)

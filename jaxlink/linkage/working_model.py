@@ -27,9 +27,8 @@ _FARTHEST = 3.0
 
 class WorkingModel(NamedTuple):
     match_prob: Array
+    held_out: Array  # the same, from a fit without the link's own review
     typical: Array  # π̄, the mean of π given x, weighted by the squared residual
-    held_out: Array  # the same two, from a fit without the link's own review
-    held_out_typical: Array
     status: Array
 
 
@@ -70,16 +69,12 @@ def recalibrated(links: Links, evidence: Evidence) -> WorkingModel:
         terms = zip(parts[1:], (t, *curved(t)), strict=False)
         return parts[0] + sum(part * term for part, term in terms)
 
-    contrast = [
-        (at(t, fitted) + evidence.log_ratio(t), pull * at(t, own)) for t in evidence.contrast
-    ]
-
-    def typical(share: float) -> Array:
-        return _typical(evidence, *(jax.nn.sigmoid(odds + share * out) for odds, out in contrast))
-
-    # A link's own review left in its weight biases a slope toward zero, and taken out adds noise.
-    # In simulation, taking out a third of it leaves the least bias.
-    return WorkingModel(match_prob, typical(1 / 3), held_out, typical(1), root.status)
+    # Left in its weight, a link's own review biases a slope toward zero; taken out, it adds noise.
+    low, high = (
+        jax.nn.sigmoid(at(t, fitted) + evidence.log_ratio(t) + pull * at(t, own) / 2)
+        for t in evidence.contrast
+    )
+    return WorkingModel(match_prob, held_out, _typical(evidence, low, high), root.status)
 
 
 def typical_before_review(evidence: Evidence, mismatch_rate: Array) -> Array:
