@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxlink.engine.batching import chunk_lanes, concatenate, map_lanes, run_jobs
+from jaxlink.engine.inputs import as_static
 from jaxlink.engine.precision import to_host
 from jaxlink.engine.problem import Problem, Psi
 from jaxlink.engine.roots import find_root
@@ -58,6 +59,7 @@ def bootstrap(
     clusters: Any = None,
 ) -> Bootstrap:
     """Solve again on `reps` resamples of the rows, or of the clusters where there are any."""
+    psi = as_static(psi)
     require_count(reps, "reps", least=2)
     require_count(seed, "seed", least=0)
     solution = solve(

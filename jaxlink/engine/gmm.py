@@ -10,6 +10,7 @@ from jax import Array
 from jaxlink.engine.compiling import jit_for
 from jaxlink.engine.diagnosis import dependent_columns, raise_if_ill_posed
 from jaxlink.engine.equations import Equations
+from jaxlink.engine.inputs import as_static
 from jaxlink.engine.linalg import invert, is_regular
 from jaxlink.engine.newton import Evaluation, Root
 from jaxlink.engine.precision import as_float, is_tracing, to_host, working_precision
@@ -19,7 +20,7 @@ from jaxlink.engine.rows import Weighting
 from jaxlink.engine.solution import Solution, chi_square_test
 from jaxlink.engine.solve import prepared
 from jaxlink.engine.status import Status
-from jaxlink.engine.variance import design_outer_sum, sandwich
+from jaxlink.engine.variance import design_outer_sum, is_valid, sandwich
 from jaxlink.errors import JaxlinkError
 
 
@@ -61,6 +62,7 @@ def gmm(
     The first step weighs the moments by `first_weight` (the identity by default), the second by
     the inverse of their uncentred covariance at the first estimate.
     """
+    psi = as_static(psi)
     theta0, data, weighting, rows = prepared(theta0, data, weights, sampling_weights, clusters)
     if is_tracing():
         return _two_steps(psi, True, theta0, data, weighting, first_weight)
@@ -101,7 +103,7 @@ def _two_steps(
     root = Root(second.params, bread, invert(bread), second.status, first.steps + second.steps)
     estimate = sandwich(criterion, root, weighting)
     estimate = estimate.requiring(is_regular(spread, criterion.metric), Status.SINGULAR)
-    estimate = estimate.after(first.status)
+    estimate = estimate.after(first.status).requiring(is_valid(weighting), Status.INVALID_DATA)
     j_test = chi_square_test(-2 * criterion.objective(estimate.params), count - size)
     return replace(problem.solution(estimate), j_test=j_test)
 

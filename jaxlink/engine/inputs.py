@@ -1,14 +1,42 @@
-"""Check and convert what a caller hands to the engine."""
+"""Check and convert what a caller hands to the engine.
 
+Values that are concrete are checked here, even under a trace. Traced ones get a status later.
+"""
+
+from collections.abc import Hashable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlink.engine.precision import is_tracing
 from jaxlink.engine.rows import Weighting
 from jaxlink.errors import JaxlinkError
+
+
+def is_traced(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def as_static(function: Any) -> Any:
+    """A key for jit. An object with no hash may change between calls, so it compiles afresh."""
+    return function if isinstance(function, Hashable) else partial(function)
+
+
+def as_array(value: Any, what: str) -> Any:
+    """Numbers as an array, with NaN for masked entries."""
+    if is_traced(value):
+        return value
+    try:
+        array = np.asanyarray(value)
+    except ValueError:
+        raise JaxlinkError(f"{what} has rows of different lengths.") from None
+    if array.dtype.kind not in "biuf":
+        raise JaxlinkError(f"{what} does not hold numbers.")
+    return np.asarray(
+        np.ma.filled(array.astype(float), np.nan) if np.ma.is_masked(array) else array
+    )
 
 
 def as_arrays(tree: Any, what: str) -> Any:
@@ -20,10 +48,7 @@ def as_arrays(tree: Any, what: str) -> Any:
     def converted(path: Any, leaf: Any) -> Any:
         if hasattr(leaf, "columns"):
             return as_arrays({name: leaf[name] for name in leaf.columns}, what)
-        array = leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf)
-        if array.dtype.kind not in "biuf":
-            raise JaxlinkError(f"{what}{jax.tree_util.keystr(path)} does not hold numbers.")
-        return array
+        return as_array(leaf, what + jax.tree_util.keystr(path))
 
     return jax.tree.map_with_path(converted, tree, is_leaf=is_array_like)
 
@@ -46,21 +71,39 @@ def weighting_from(
     shape: tuple[int, ...], weights: Any, sampling_weights: Any, clusters: Any
 ) -> Weighting:
     """The three ways that rows can count, checked and spread to `shape`."""
-    library: Any = jnp if is_tracing() else np
-    frequency = checked_weights(1.0 if weights is None else weights, shape, "weights")
+    frequency = _checked_weights(1.0 if weights is None else weights, shape, "weights")
     if sampling_weights is not None:
-        sampling_weights = checked_weights(sampling_weights, shape, "sampling_weights")
+        sampling_weights = _checked_weights(sampling_weights, shape, "sampling_weights")
     if clusters is not None:
-        clusters = _spread(library.asarray(clusters), shape, "clusters")
-        clusters = library.apply_along_axis(group_codes, -1, clusters)
+        clusters = _spread(group_codes(clusters, "clusters"), shape, "clusters")
+        if not is_traced(clusters) and len(shape) == 1 and not clusters.any():
+            raise JaxlinkError("A clustered variance needs at least two clusters.")
     return Weighting(frequency, sampling_weights, clusters)
 
 
-def checked_weights(weights: Any, shape: tuple[int, ...], what: str) -> Any:
-    if is_tracing():
-        return _spread(jnp.asarray(weights, float), shape, what)
-    weights = np.asarray(weights, float)
+def group_codes(labels: Any, what: str) -> Any:
+    """Labels of any kind as codes from 0, along the last axis."""
+    if np.ndim(labels) == 0:
+        raise JaxlinkError(f"{what} needs a label for every row.")
+    if is_traced(labels):
+        unique = partial(jnp.unique, return_inverse=True, size=labels.shape[-1])
+        return jnp.apply_along_axis(lambda row: unique(row)[1], -1, labels)
+    labels = np.asarray(labels)
+    try:
+        if not np.any(labels != labels):
+            return np.apply_along_axis(
+                lambda row: np.unique(row, return_inverse=True)[1], -1, labels
+            )
+    except TypeError:
+        pass
+    raise JaxlinkError(f"{what} has a missing label, or labels of mixed kinds.")
+
+
+def _checked_weights(weights: Any, shape: tuple[int, ...], what: str) -> Any:
+    weights = as_array(weights, what).astype(float)
     spread = _spread(weights, shape, what)
+    if is_traced(weights):
+        return spread
     if not np.all(np.isfinite(weights) & (weights >= 0)):
         place = tuple(np.argwhere(~(np.isfinite(spread) & (spread >= 0)))[0].tolist())
         raise JaxlinkError(f"{what}{list(place)} is {spread[place]}: it must be finite and ≥ 0.")
@@ -72,16 +115,4 @@ def checked_weights(weights: Any, shape: tuple[int, ...], what: str) -> Any:
 def _spread(values: Any, shape: tuple[int, ...], what: str) -> Any:
     if values.shape not in {(), shape[-1:], shape}:
         raise JaxlinkError(f"{what} has shape {values.shape}, but the data need {shape}.")
-    return (np if isinstance(values, np.ndarray) else jnp).broadcast_to(values, shape)
-
-
-def group_codes(labels: Any, what: str = "clusters") -> Any:
-    """Labels of any kind as codes from 0."""
-    if not isinstance(labels, np.ndarray):
-        return jnp.unique(labels, return_inverse=True, size=labels.size)[1]
-    if np.any(labels != labels):
-        raise JaxlinkError(f"{what} is missing in row {np.argmax(labels != labels)}.")
-    found, codes = np.unique(labels, return_inverse=True)
-    if len(found) < 2 and what != "block":
-        raise JaxlinkError("A clustered variance needs at least two clusters.")
-    return codes
+    return (jnp if is_traced(values) else np).broadcast_to(values, shape)

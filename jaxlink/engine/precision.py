@@ -32,10 +32,12 @@ def as_float(tree: Any) -> Any:
 
 
 def widen(tree: Any) -> Any:
-    """Like `as_float`, but integers and flags keep their type: they may be indices."""
+    """Like `as_float`, but integers stay integers, which may be indices, and flags stay flags."""
 
     def widened(leaf: Any) -> jax.Array:
         leaf = jnp.asarray(leaf)
-        return leaf.astype(float) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+        if leaf.dtype == bool:
+            return leaf
+        return leaf.astype(float if jnp.issubdtype(leaf.dtype, jnp.floating) else int)
 
     return jax.tree.map(widened, tree)

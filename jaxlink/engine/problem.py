@@ -1,6 +1,7 @@
 """Turn a user's estimating function, on named parameters, into flat equations."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -44,9 +45,10 @@ class Problem:
         self.start, self.unravel = ravel_pytree(theta)
         self.parameter_names = leaf_names(theta, "theta")
         row = jax.tree.map(lambda leaf: leaf[0], data)
-        if isinstance(psi, LinearIndex):
-            _check_index(psi, theta, row)
-        self.equation_names = leaf_names(jax.eval_shape(psi, theta, row), "psi")
+        with tracing_errors("psi"):
+            if isinstance(psi, LinearIndex):
+                _check_index(psi, theta, row)
+            self.equation_names = leaf_names(jax.eval_shape(psi, theta, row), "psi")
         rows = rows_last(data)
 
         def flat_psi(params: Array, row: Any) -> Array:
@@ -74,6 +76,18 @@ class Problem:
             *(cov, status, steps, bread, meat, influence.T),
             names=self.parameter_names,
         )
+
+
+@contextmanager
+def tracing_errors(name: str) -> Iterator[None]:
+    """Explain the two usual ways in which a user's function is not a JAX function."""
+    try:
+        yield
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as cause:
+        raise JaxlinkError(
+            f"{name} must be a pure JAX function: use jax.numpy in place of numpy or math, "
+            "and jnp.where in place of if."
+        ) from cause
 
 
 def _check_index(psi: LinearIndex, theta: Any, row: Any) -> None:

@@ -1,6 +1,5 @@
 """The engine's public entry points: one data set, many data sets, or a given estimate."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 from jaxlink.engine.batching import map_datasets, map_lanes, redo_lanes
 from jaxlink.engine.compiling import jit_for
 from jaxlink.engine.diagnosis import raise_if_ill_posed
-from jaxlink.engine.inputs import as_arrays, leading_shape, weighting_from
+from jaxlink.engine.inputs import as_arrays, as_static, leading_shape, weighting_from
 from jaxlink.engine.newton import MAX_STEPS
 from jaxlink.engine.padding import fit_length, pad_rows
 from jaxlink.engine.precision import as_float, is_tracing, to_host, working_precision
@@ -21,7 +20,8 @@ from jaxlink.engine.roots import can_be_rescued, find_root, root_at
 from jaxlink.engine.rows import Weighting
 from jaxlink.engine.solution import Solution
 from jaxlink.engine.status import Status
-from jaxlink.engine.variance import sandwich, small_sample_factor
+from jaxlink.engine.variance import is_valid, sandwich, small_sample_factor
+from jaxlink.errors import JaxlinkError, require_count
 
 
 @dataclass(frozen=True)
@@ -34,9 +34,9 @@ class _Task:
     solving: bool = True
     fallback: bool = False
 
-    def __hash__(self) -> int:
-        # A callable object, such as a model held in a dataclass, need not be hashable itself.
-        return hash(self.psi if isinstance(self.psi, Hashable) else id(self.psi))
+    def __post_init__(self) -> None:
+        require_count(self.max_steps, "max_steps", least=1)
+        object.__setattr__(self, "psi", as_static(self.psi))
 
 
 def solve(
@@ -99,7 +99,8 @@ def solve_batch(
     shape = leading_shape(datasets, axes=2)
     weighting = weighting_from(shape, weights, sampling_weights, clusters)
     if is_tracing():
-        return _solve_chunk(replace(task, fallback=True), theta0, (datasets, weighting), shape[1])
+        lanes = jax.tree.map(jnp.asarray, (datasets, weighting))
+        return _solve_chunk(replace(task, fallback=True), theta0, lanes, shape[1])
 
     solutions = map_datasets(partial(_compiled_chunk, task, theta0), (datasets, weighting))
     stuck = np.flatnonzero(can_be_rescued(solutions.status))
@@ -115,7 +116,9 @@ def prepared(theta: Any, data: Any, *counting: Any) -> tuple[Any, Any, Weighting
     theta, data = as_arrays(theta, "theta"), as_arrays(data, "data")
     (rows,) = leading_shape(data, axes=1)
     weighting = weighting_from((rows,), *counting)
-    if not is_tracing():
+    if is_tracing():
+        data, weighting = jax.tree.map(jnp.asarray, (data, weighting))
+    else:
         length = fit_length(rows)
         data, weighting = jax.tree.map(lambda leaf: pad_rows(leaf, length), (data, weighting))
         weighting.frequency[rows:] = 0  # type: ignore[index]
@@ -136,6 +139,11 @@ def _run(task: _Task, theta: Any, data: Any, counting: tuple[Any, Any, Any]) -> 
             real, weights = jax.tree.map(lambda leaf: leaf[:rows], (data, weighting.combined))
             problem = Problem(task.psi, theta, real, as_float(weights))
             raise_if_ill_posed(problem, solution.status, solving=task.solving)
+    if solution.status == Status.INVALID_DATA:
+        raise JaxlinkError(
+            "The weights leave too little for a variance: clusters must number at least two, and "
+            "for small_sample the frequencies must add up to more than the number of parameters."
+        )
     return replace(solution, influence=solution.influence[:rows])
 
 
@@ -148,10 +156,12 @@ def _solve_one(task: _Task, theta: Any, data: Any, weighting: Weighting) -> Solu
     else:
         root = root_at(equations, problem.start)
     estimate = sandwich(equations, root, weighting)
+    valid = is_valid(weighting)
     if task.small_sample:
         factor = small_sample_factor(weighting, problem.start.size)
         estimate = estimate._replace(cov=estimate.cov * factor, meat=estimate.meat * factor)
-    return problem.solution(estimate)
+        valid &= jnp.sum(weighting.frequency) > problem.start.size
+    return problem.solution(estimate.requiring(valid, Status.INVALID_DATA))
 
 
 def _solve_chunk(task: _Task, theta0: Any, lanes: tuple[Any, Weighting], rows: Any) -> Solution:

@@ -32,9 +32,9 @@ class Estimate(NamedTuple):
     def requiring(self, holds: Array, otherwise: Array | Status) -> "Estimate":
         """Fail with the given status unless a condition holds. The latest requirement wins."""
         status = jnp.where(holds, self.status, jnp.int32(otherwise))
-        solved = status == Status.CONVERGED
-        params, cov = jnp.where(solved, self.params, jnp.nan), jnp.where(solved, self.cov, jnp.nan)
-        return self._replace(params=params, cov=cov, status=status)
+        # As a factor, the NaN reaches derivatives too: they would otherwise read as zero.
+        usable = jnp.where(status == Status.CONVERGED, 1, jnp.nan)
+        return self._replace(params=usable * self.params, cov=usable * self.cov, status=status)
 
     def after(self, earlier_status: Array) -> "Estimate":
         """Inherit the failure of a step that this estimate rests on."""
@@ -101,13 +101,24 @@ def stacked_scores(total_at: Callable[[Array], Array], weights: Array) -> Array:
     return jax.jacrev(total_at)(weights)
 
 
+def is_valid(weighting: Weighting) -> Array:
+    """Whether no weight is negative and, with clusters, at least two of them count."""
+    valid = jnp.all((weighting.frequency >= 0) & (weighting.combined >= 0))
+    return valid if weighting.cluster is None else valid & (_clusters(weighting) > 1)
+
+
 def small_sample_factor(weighting: Weighting, parameters: int) -> Array:
     """n/(n − p), or with G clusters G/(G − 1) · (n − 1)/(n − p)."""
     rows = jnp.sum(weighting.frequency)
     if weighting.cluster is None:
         return rows / (rows - parameters)
-    clusters = jnp.sum(group_totals(weighting.frequency, weighting.cluster) > 0)
+    clusters = _clusters(weighting)
     return clusters / (clusters - 1.0) * (rows - 1) / (rows - parameters)
+
+
+def _clusters(weighting: Weighting) -> Array:
+    assert weighting.cluster is not None
+    return jnp.sum(group_totals(weighting.combined, weighting.cluster) > 0)
 
 
 def _squared_weights(weighting: Weighting) -> Array:

@@ -60,7 +60,7 @@ class OptimallyWeighted(MatchWeighted):
                 links.weights,
             )
         estimate = sandwich(equations, root, links.weighting, scores=scores)
-        return Fitted(estimate.after(pilot.status).after(model.status), links.match_prob)
+        return Fitted(model.vouch(estimate.after(pilot.status)), links.match_prob)
 
     def _moment(self, beta: Array, link: Links) -> Array:
         return self.h(link.index(beta), link)

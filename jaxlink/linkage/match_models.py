@@ -12,6 +12,7 @@ from jaxlink.engine.index import IndexEquations
 from jaxlink.engine.roots import find_root
 from jaxlink.engine.rows import own_group_total, ratio_or, weighted_mean
 from jaxlink.engine.status import Status
+from jaxlink.engine.variance import Estimate
 from jaxlink.linkage.baselines import reviewed
 from jaxlink.linkage.estimator import solve_links
 from jaxlink.linkage.evidence import evidence_at
@@ -22,6 +23,17 @@ class MatchModel(NamedTuple):
     links: Links  # with their match probabilities filled in
     refit: Callable[[Array], Links] | None  # see `solve_links`; None where π is known
     status: Array
+    has_ridge: bool = False
+
+    def vouch(self, estimate: Estimate) -> Estimate:
+        """Fail an estimate if this model failed, or if only its ridge keeps the estimate finite."""
+        if self.has_ridge:
+            # Influence values add up to the effect of weakening the ridge, which should be nil.
+            drift = jnp.abs(weighted_mean(estimate.influence, self.links.weights))
+            in_one_link = jnp.sqrt(jnp.diag(estimate.cov) * jnp.sum(self.links.weights))
+            allowed = 0.1 * jnp.sqrt(jnp.diag(estimate.cov)) + 3e-4 * in_one_link
+            estimate = estimate.requiring(~jnp.any(drift > allowed), Status.NOT_IDENTIFIED)
+        return estimate.after(self.status)
 
 
 def known(links: Links) -> MatchModel:
@@ -74,7 +86,7 @@ def by_regression(links: Links) -> MatchModel:
         total = equations.total_with(root.params, equations.rows, weights * counted)
         return at(root.params - root.inverse @ total)
 
-    return MatchModel(at(root.params), refit, root.status)
+    return MatchModel(at(root.params), refit, root.status, has_ridge=True)
 
 
 def match_score(index: Array, row: tuple[Array, Array]) -> Array:

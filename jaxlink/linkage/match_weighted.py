@@ -5,6 +5,7 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
+from jaxlink.engine.problem import tracing_errors
 from jaxlink.errors import JaxlinkError
 from jaxlink.linkage import match_models
 from jaxlink.linkage.estimator import Estimator, Fitted, IndexFunction, solve_links
@@ -49,7 +50,8 @@ class MatchWeighted(Estimator):
         possible = links.cell is not None and links.family.is_binary
         if self.match_model == "cells" and not possible:
             raise JaxlinkError(
-                "Cells need a binary response and covariates that take few values. "
+                "Cells need a binary response and covariates that take few values, and cannot be "
+                "found under jit, vmap or grad. "
                 "Leave the match model out, and π will be modelled."
             )
         return possible and self.match_model in ("auto", "cells")
@@ -84,7 +86,8 @@ class UserEstimator(MatchWeighted):
         model = self.fit_match_model(links)
 
         def scalar(eta: jnp.ndarray, link: Links) -> jnp.ndarray:
-            value = self.h(eta, link)
+            with tracing_errors(self.name):
+                value = self.h(eta, link)
             if jnp.shape(value) != ():
                 raise JaxlinkError(
                     f"{self.name} returns shape {jnp.shape(value)} for one link. It must return "
@@ -92,7 +95,7 @@ class UserEstimator(MatchWeighted):
                 )
             return value
 
-        estimate = solve_links(scalar, model.links, refit=model.refit).after(model.status)
+        estimate = model.vouch(solve_links(scalar, model.links, refit=model.refit))
         return Fitted(estimate, model.links.match_prob)
 
 

@@ -42,6 +42,8 @@ def method_from(method: "str | Estimator") -> Estimator:
     """An estimator from itself, or from a name such as `optimal` or `optimal:known`."""
     if isinstance(method, Estimator):
         return method
+    if isinstance(method, type):
+        raise JaxlinkError(f"{method.__name__} is a class: write {method.__name__}().")
     if not isinstance(method, str):
         raise JaxlinkError(
             f"A method is a name or an estimator object, not {method!r}. "

@@ -54,7 +54,7 @@ class Chipperfield(MatchWeighted):
             limit, settled = _nested_em(h, model.links)
             estimate = solve_links(h, model.links, refit=model.refit, at=limit)
             estimate = estimate.requiring(settled, Status.NO_CONVERGENCE)
-        return Fitted(estimate.after(model.status), model.links.match_prob)
+        return Fitted(model.vouch(estimate), model.links.match_prob)
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ class Optimal(MatchWeighted):
         # The weights depend on x alone, so estimating them adds nothing to the variance.
         multiplier = weigh(links, mu, review_rate(links))
         second = solve_links(h, links, multiplier=multiplier, refit=model.refit, start=first.params)
-        return Fitted(second.after(first.status).after(model.status), links.match_prob)
+        return Fitted(model.vouch(second.after(first.status)), links.match_prob)
 
 
 def weights_in_closed_form(links: Links, mu: Array, rate: Array) -> Array:

@@ -35,7 +35,9 @@ class WorkingModel(NamedTuple):
 def recalibrated(links: Links, evidence: Evidence) -> WorkingModel:
     """Correct the evidence by a ridge logistic regression on x, x² and their products with y."""
     z = jnp.clip(standardise(links.covariates, links.frequency), -_FARTHEST, _FARTHEST)
-    main = stack_rows(jnp.ones_like(evidence.observed), z, (z**2 - 1) / 2**0.5)
+    # An intercept that is not in the first column is among these, as a row of zeros.
+    varies = jnp.any(z != 0, axis=1)
+    main = stack_rows(jnp.ones_like(evidence.observed), z, (z**2 - varies[:, None]) / 2**0.5)
     extra = main[:0] if links.predictors is None else standardise(links.predictors, links.frequency)
 
     def curved(t: Array) -> list[Array]:
@@ -43,7 +45,7 @@ def recalibrated(links: Links, evidence: Evidence) -> WorkingModel:
 
     t, offset = evidence.observed, evidence.log_ratio(evidence.observed)
     observed = stack_rows(main, main * t[None, :], *curved(t), extra)
-    penalty = penalties(z.shape[0], extra.shape[0], links.family.is_binary)
+    penalty = penalties(varies, extra.shape[0], links.family.is_binary)
     weights = links.frequency * links.reviewed
     equations = IndexEquations(match_score, observed, (links.matched, offset), weights, penalty)
     level = jnp.log((links.matched @ weights + 1) / ((1 - links.matched) @ weights + 1))
@@ -93,13 +95,13 @@ def _typical(evidence: Evidence, low: Array, high: Array) -> Array:
     return low + evidence.high_share * (high - low)
 
 
-def penalties(covariates: int, predictors: int, is_binary: bool) -> Array:
-    """In the order of the working model's columns."""
+def penalties(varies: Array, predictors: int, is_binary: bool) -> Array:
+    """In the order of the working model's columns, given which covariates vary."""
     # More covariates share about the same total effect, so each is shrunk harder.
-    main = np.repeat(_MAIN, covariates) * covariates**0.5
-    crossed = np.repeat(_CROSSED, covariates) * covariates**0.25
+    count = jnp.maximum(jnp.sum(varies), 1)
+    main = np.repeat(_MAIN, len(varies)) * count**0.5
+    crossed = np.repeat(_CROSSED, len(varies)) * count**0.25
     # A binary t has a standard deviation of at most a half, which already shrinks its products.
-    with_response = np.append(_RESPONSE, crossed) * (1 if is_binary else 2)
-    curved = [] if is_binary else [_CURVED_RESPONSE] * 2
-    parts = [[_LEVEL], main, with_response, curved, [_PREDICTOR] * predictors]
-    return jnp.asarray(np.concatenate(parts), float)
+    with_response = jnp.append(_RESPONSE, crossed) * (1 if is_binary else 2)
+    rest = np.array([_CURVED_RESPONSE] * (0 if is_binary else 2) + [_PREDICTOR] * predictors)
+    return jnp.hstack([_LEVEL, main, with_response, rest])

@@ -11,10 +11,11 @@ import numpy as np
 
 from jaxlink.engine.batching import map_datasets, map_lanes, redo_lanes
 from jaxlink.engine.counts import row_codes
-from jaxlink.engine.inputs import as_arrays, group_codes
+from jaxlink.engine.inputs import as_array, group_codes, is_traced
 from jaxlink.engine.precision import is_tracing
 from jaxlink.engine.solution import normal_quantile
 from jaxlink.engine.status import Status
+from jaxlink.engine.variance import is_valid
 from jaxlink.errors import JaxlinkError
 from jaxlink.linkage.arrays import Facts, broken_rules, links_from_arrays, rules
 from jaxlink.linkage.estimator import Estimator, run_estimator
@@ -86,8 +87,9 @@ def fit_batch(
     given |= {"sampling_weights": sampling_weights}
     arrays, numbers = _shaped({name: value for name, value in given.items() if value is not None})
     chosen = _method_for(method, family_named(family), {*arrays, *numbers})
-    facts = _facts(arrays, family_named(family))
+    facts = _facts(chosen, arrays, family_named(family))
     if is_tracing():
+        numbers, arrays = jax.tree.map(jnp.asarray, (numbers, arrays))
         return _fit_chunk(chosen, facts, numbers, arrays, arrays["y"].shape[1])
 
     def run(method: Estimator, lanes: dict[str, np.ndarray]) -> Fits:
@@ -115,7 +117,10 @@ def _fit_chunk(
         arrays["weights"] = jnp.where(jnp.arange(length) < rows, arrays.get("weights", 1.0), 0)
         if (sampling := arrays.get("sampling_weights")) is not None:
             arrays["sampling_weights"] = sampling / jnp.average(sampling, weights=arrays["weights"])
-        estimate = run_estimator(method, links_from_arrays(arrays, **facts._asdict())).estimate
+        links = links_from_arrays(arrays, **facts._asdict())
+        estimate = run_estimator(method, links).estimate
+        if links.cluster is not None:
+            valid &= is_valid(links.weighting)
         estimate = estimate.requiring(valid, Status.INVALID_DATA)
         return Fits(estimate.params, estimate.cov, estimate.status)
 
@@ -155,14 +160,8 @@ def _raise_invalid(
 
 def _shaped(given: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """The arrays, each with data sets and rows as its first axes, and the single numbers."""
-    library: Any = jnp if is_tracing() else np
     for name, value in given.items():
-        if name in ("block", "cluster"):
-            labels = library.asarray(value)
-            value = library.apply_along_axis(partial(group_codes, what=name), -1, labels)
-        elif np.ma.isMaskedArray(value):
-            value = np.ma.filled(value.astype(float), np.nan)
-        given[name] = as_arrays(value if hasattr(value, "shape") else library.asarray(value), name)
+        given[name] = (group_codes if name in ("block", "cluster") else as_array)(value, name)
     x, y = given["x"], given["y"]
     if x.ndim != 3 or y.shape != x.shape[:2] or 0 in x.shape:
         raise JaxlinkError(
@@ -177,7 +176,7 @@ def _shaped(given: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
         shape = (*y.shape, _WIDTHS[name] or value.shape[-1]) if name in _WIDTHS else y.shape
         if value.shape not in (shape, shape[1:]):
             raise JaxlinkError(f"{name} must have shape {shape}, not {value.shape}.")
-        arrays[name] = library.broadcast_to(value, shape)
+        arrays[name] = (jnp if is_traced(value) else np).broadcast_to(value, shape)
     return arrays, numbers
 
 
@@ -200,16 +199,16 @@ def _method_for(method: str | Estimator | None, family: Family, names: set[str])
     return chosen
 
 
-def _facts(arrays: dict[str, Any], family: Family) -> Facts:
+def _facts(method: Estimator, arrays: dict[str, Any], family: Family) -> Facts:
+    """Traced values cannot be inspected, so they get the answer that is safe for any data."""
     x, prob = arrays["x"], arrays.get("review_prob")
-    if is_tracing():
-        # Traced values cannot be inspected, so the layout is taken on trust.
-        return Facts(family, True, prob is not None)
-    unequal = prob is not None and np.any(
-        np.fmax.reduce(prob, 1) > np.fmin.reduce(prob, 1) * (1 + 1e-9)
+    unequal = prob is not None and (
+        is_traced(prob) or np.any(np.fmax.reduce(prob, 1) > np.fmin.reduce(prob, 1) * (1 + 1e-9))
     )
-    ones = x[:, :: max(x.shape[1] // 8, 1), 0]
-    return Facts(family, bool(np.all((ones == 1) | np.isnan(ones))), bool(unequal))
+    # Where π is known the intercept only sets the start, and a glance at it will do.
+    ones = x[:, : 1 if getattr(method, "match_model", None) == "known" else None, 0]
+    has_intercept = not is_traced(x) and np.all((ones == 1) | np.isnan(ones))
+    return Facts(family, bool(has_intercept), bool(unequal))
 
 
 def _cell_codes(method: Estimator, arrays: dict[str, Any], family: Family) -> np.ndarray | None:

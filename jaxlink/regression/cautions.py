@@ -49,6 +49,11 @@ def _rests_on_review(method: Estimator, data: LinkedData) -> bool:
 
 def _thin_review(method: Estimator, data: LinkedData) -> Iterator[str]:
     reviewed, false = data.count(data.reviewed), data.count(data.arrays["review"] == 0)
+    if false > reviewed / 2 and not data.unequal_review:
+        yield (
+            f"The review says that {false / reviewed:.0%} of links are false. Check its coding: "
+            "1 is a true link, and a link that was not reviewed must be blank, not 0."
+        )
     if reviewed == data.count():
         if not false:
             yield "Every link was reviewed and none is false, so there is nothing to correct."
@@ -64,6 +69,8 @@ def _thin_review(method: Estimator, data: LinkedData) -> Iterator[str]:
         yield f"{thin}: it found no false link, so it cannot show what false links do."
     elif false < fewest and method.name != "reviewed":
         yield f"{thin}: it found only {false} false link(s). They may be too narrow."
+    if method.name != "reviewed" and not isinstance(method, Chambers | Mixture):
+        yield from (f"{thin}: {lack}" for lack in _only_false_links(data))
     if method.name == "reviewed" and data.family.is_binary:
         true, y = data.arrays["review"] == 1, data.arrays["y"]
         rarer = min(data.count(true & (y == 1)), data.count(true & (y == 0)))
@@ -71,11 +78,39 @@ def _thin_review(method: Estimator, data: LinkedData) -> Iterator[str]:
             yield f"{thin}: only {rarer} reviewed true links have the rarer response."
 
 
+def _only_false_links(data: LinkedData) -> Iterator[str]:
+    """A level of a dummy in which the review saw one response only on false links."""
+    if not data.family.is_binary:
+        return
+    seen = data.reviewed
+    y, true = data.arrays["y"][seen], data.arrays["review"][seen]
+    for name, column in zip(data.design.names, data.arrays["x"], strict=True):
+        values = column[seen]
+        if not np.isin(values, (0, 1)).all():
+            continue
+        cell = (2 * values + y).astype(int)
+        for empty in np.flatnonzero((np.bincount(cell) > 0) & (np.bincount(cell, true) == 0)):
+            yield (
+                f"every reviewed link with {quoted(name)} = {empty // 2} and a response of "
+                f"{empty % 2} was false. That coefficient rests on extrapolation."
+            )
+            return
+
+
 def _review_design(data: LinkedData) -> Iterator[str]:
     """Check that the reviewed links, weighted by 1/p, resemble the whole file."""
     frequency, weight = data.frequency, data.review_weight
     if "review_prob" not in data.arrays:
         weight = weight * data.count() / data.count(data.reviewed)
+    chances = np.broadcast_to(data.arrays.get("review_prob", np.nan), data.rows)
+    expected, found = frequency @ chances, data.count(data.reviewed)
+    if abs(found - expected) > _IMPLAUSIBLE * np.sqrt(frequency @ (chances * (1 - chances))) + 0.5:
+        yield (
+            f"review_prob does not fit the review: it implies about {expected:,.0f} reviewed "
+            f"links, but there are {found:,}. Are some decisions still blank? Estimates and "
+            "standard errors may be wrong."
+        )
+        return
     surplus, spread = frequency * (weight - 1), frequency * weight * (weight - 1)
     if abs(surplus.sum()) > _IMPLAUSIBLE * np.sqrt(spread.sum() + data.count() * 1e-9):
         yield (
@@ -108,7 +143,7 @@ def _review_design(data: LinkedData) -> Iterator[str]:
 
 def _audits(data: LinkedData) -> Iterator[str]:
     arrays = data.arrays
-    if data.rows < data.total_rows:
+    if data.dropped:
         yield "chambers counts block sizes from the rows that were kept, and some were dropped."
     if "mismatch_rate" in arrays:
         spotless = "audit_size" in arrays and bool(np.any(arrays["mismatch_rate"] == 0))

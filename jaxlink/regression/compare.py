@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxlink.errors import JaxlinkError, JaxlinkWarning
+from jaxlink.io.columns import find_column
 from jaxlink.io.read import read_table
 from jaxlink.io.render import Table
 from jaxlink.linkage.estimator import Estimator
@@ -89,11 +90,14 @@ def compare(
 
     A method that does not apply, or that fails, is listed with its reason.
     """
-    given, frame = options_from(options), read_table(table)
+    given, frame = options_from(options, table), read_table(table)
     names = [methods] if isinstance(methods, str) else methods
     chosen = [method_from(method) for method in names or METHODS]
     for unused in given.given.difference(*(method.accepts for method in chosen)):
         raise JaxlinkError(f"None of these methods can use {unused}.")
+    for name in given.given - {"match_prob", "match_model", "prior_model", "weighting"}:
+        if isinstance(column := getattr(given, name), str):
+            find_column(frame, column)
     _require_same_rows(formula, frame, given)
     fits, skipped = {}, {}
     for method in chosen:

@@ -26,6 +26,7 @@ class LinkedData:
 
     table: pd.DataFrame  # its index holds each row's position in the whole table
     total_rows: int
+    dropped: int  # for a missing value; a row with a frequency of zero was never a link
     formula: Formula
     design: Design
     family: Family
@@ -114,7 +115,9 @@ def linked_data(
         incomplete |= side.missing(table)
     if "offset" in arrays:
         incomplete |= np.isnan(arrays["offset"])
-    total_rows = len(table)
+    total_rows, dropped = len(table), int(np.count_nonzero(incomplete))
+    if "weights" in arrays:
+        incomplete |= arrays["weights"] == 0
     if incomplete.any():
         kept = np.flatnonzero(~incomplete)
         table, arrays = table.iloc[kept], {name: _take(a, kept) for name, a in arrays.items()}
@@ -130,6 +133,7 @@ def linked_data(
     return LinkedData(
         table,
         total_rows,
+        dropped,
         formula,
         design,
         family,

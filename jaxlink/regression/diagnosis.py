@@ -19,16 +19,18 @@ def raise_failure(status: Status, method: Estimator, data: LinkedData) -> NoRetu
     if "review" in data.arrays and method.name != "naive":
         review = data.arrays["review"]
         subsets[" once the links found false are set aside"] = subsets[""] & (review != 0)
-        if method.name in ("reviewed", "augmented"):
+        if method.needs_review or (
+            method.name == "mixture" and getattr(method, "use_review", True)
+        ):
             subsets[" among the reviewed true links"] = subsets[""] & (review == 1)
     for where, rows in subsets.items():
         x, y = _scaled_design(data, rows), data.arrays["y"][rows]
         _raise_if_collinear(x, data, where)
         _raise_if_separated(x, y, data, where)
-    if status == Status.NOT_IDENTIFIED:
+    if status == Status.NOT_IDENTIFIED and method.name == "mixture":
         raise JaxlinkError(
             "The data do not identify the mixture: its likelihood has no single peak, as when "
-            "the covariates are few and discrete or there is no sign of false links. Add a review, "
+            "the covariates are few and discrete or there is no sign of false links. Add reviews, "
             "safe links, a predictor of match status (prior_model) or a known mismatch_rate."
         )
     way_out = "Try fewer terms, or rescale any that have extreme values."

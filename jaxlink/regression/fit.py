@@ -51,7 +51,7 @@ def fit(
             and "ratio", "ll" or "blue" (chambers).
         offset, weights, sampling_weights, cluster: Columns. `weights` are frequencies.
     """
-    fitted = fit_quietly(formula, read_table(table), method, family, options_from(options))
+    fitted = fit_quietly(formula, read_table(table), method, family, options_from(options, table))
     if isinstance(table, pd.DataFrame):
         fitted = replace(fitted, _index=table.index)
     for message in fitted.warnings:

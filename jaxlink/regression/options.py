@@ -3,6 +3,9 @@
 from dataclasses import dataclass, fields
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from jaxlink.errors import JaxlinkError
 
 # The review describes the data, so every method accepts it.
@@ -41,8 +44,27 @@ class Options:
         return named - {*_REVIEW, "weights"}
 
 
-def options_from(keywords: dict[str, Any]) -> Options:
+def options_from(keywords: dict[str, Any], table: Any) -> Options:
+    """`table` is the caller's own, so that a Series can be aligned with its index."""
     known = [option.name for option in fields(Options)]
     for unknown in keywords.keys() - known:
         raise JaxlinkError(f"Unknown option {unknown!r}. The options are {', '.join(known)}.")
-    return Options(**keywords)
+    return Options(**{name: _aligned(value, name, table) for name, value in keywords.items()})
+
+
+def _aligned(value: Any, name: str, table: Any) -> Any:
+    if isinstance(value, tuple | list) and name == "match_prob" and len(value) == 2:
+        return [_aligned(column, name, table) for column in value]
+    if np.ma.isMaskedArray(value):
+        return np.ma.filled(value.astype(float), np.nan)
+    if getattr(value, "shape", None) == ():
+        return value.item()
+    labelled = isinstance(value, pd.Series | pd.DataFrame) and isinstance(table, pd.DataFrame)
+    if not labelled or value.index.equals(table.index):
+        return value
+    if not (value.index.is_unique and table.index.isin(value.index).all()):
+        raise JaxlinkError(
+            f"The index of {name} does not match the table's. Make it a column of the table, "
+            "or pass .to_numpy() to match it by position."
+        )
+    return value.reindex(table.index)

@@ -4,6 +4,7 @@ import warnings
 from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -90,7 +91,7 @@ def plan(
     links are drawn; with `target_se`, the fewest that are expected to reach it. `review_prob`,
     `review_strata`, `prior_model`, `offset` and `sampling_weights` are as in `fit`.
     """
-    given, frame = options_from(options), read_table(table)
+    given, frame = options_from(options, table), read_table(table)
     _check_request(given, budget, target_se, seed)
     data, forecast, doubts = _forecast(formula, frame, family, given)
     names = data.design.names
@@ -114,7 +115,7 @@ def plan(
         budgets = (
             [0] * bool(pilot) + [b for b in _USUAL_BUDGETS if b < forecast.most] + [forecast.most]
         )
-    shown = [*budgets, *([] if budget is None else [budget])]
+    shown = [*np.atleast_1d(budgets).tolist(), *([] if budget is None else [budget])]
     for size in shown:
         require_count(size, "A budget", least=0 if pilot else 1)
         if size > forecast.most:
@@ -133,6 +134,8 @@ def plan(
         chances = forecast.targeted(budget, aim)
         bse = pd.Series(forecast.standard_errors(chances), names)
         links = _marked(frame, data, chances, draw_review(forecast.next_draw(chances), seed), given)
+        if isinstance(table, pd.DataFrame):
+            links.index = table.index
         if pilot + budget < min(_FEWEST_REVIEWS, data.rows):
             doubts.append(f"A review of {pilot + budget} links is too thin to support intervals.")
     basis = f"a pilot of {pilot:,} reviews" if pilot else "an assumed mismatch rate"
@@ -156,8 +159,12 @@ def _check_request(options: Options, budget: Any, target_se: Any, seed: int) -> 
         raise JaxlinkError("The assumed mismatch rate must be above 0, or no review is needed.")
     if budget is not None and target_se is not None:
         raise JaxlinkError("Give a budget or a target standard error, not both.")
-    if target_se is not None and not 0 < target_se < np.inf:
-        raise JaxlinkError(f"The target standard error must be a positive number, not {target_se}.")
+    if target_se is not None and not (
+        isinstance(target_se, Real) and 0 < float(target_se) < np.inf
+    ):
+        raise JaxlinkError(
+            f"The target standard error must be a positive number, not {target_se!r}."
+        )
 
 
 def _forecast(

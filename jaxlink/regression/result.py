@@ -49,7 +49,7 @@ class Fit:
     @property
     def dropped(self) -> int:
         """Rows left out for a missing value."""
-        return self._data.total_rows - self._data.rows
+        return self._data.dropped
 
     @property
     def reviewed(self) -> int:

@@ -108,6 +108,9 @@ def notes(
         found.append(f"Weights: {method.weighting.upper()}. Mismatch rates: {source}.")
     if len(details.get("prior_params", ())):
         found.append(f"Log odds of a true link (SE): {_prior_in_words(data, details)}.")
+    omitted = set(data.design.names) - {"Intercept", *data.predictor_names}
+    if method.name == "mixture" and "predictors" in data.arrays and omitted:
+        found.append("The mixture assumes that match status depends on prior_model's terms alone.")
     if "dispersion" in details:
         found.append(f"Dispersion: {details['dispersion']:.4g}.")
     if test is not None:

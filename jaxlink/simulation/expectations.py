@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlink.engine.compiling import jit_for
+from jaxlink.engine.compiling import hurried_options, jit_for
 from jaxlink.engine.diagnosis import raise_if_ill_posed
 from jaxlink.engine.optimality import Expectations
 from jaxlink.engine.precision import to_host
@@ -45,7 +45,7 @@ class MethodExpectations(Expectations):
 
 
 def expectations(
-    subject: str | Estimator | Psi, scenario: Scenario, *, theta: Any = None
+    subject: str | Estimator | Psi, scenario: Scenario | str, *, theta: Any = None
 ) -> Expectations:
     """The expected Jacobian, E[GG'], information and variance under a scenario.
 
@@ -53,6 +53,8 @@ def expectations(
     β, or at `theta` if it has other parameters too. A method is taken at its own limit, and the
     result also has that `limit` and its `bias`.
     """
+    if not isinstance(scenario, Scenario):
+        scenario = Scenario.design(scenario)
     with jax.enable_x64(True):
         whole = population(scenario.process)
         if callable(subject):
@@ -87,8 +89,12 @@ def _of_function(psi: Psi, theta: Any, links: Links) -> Expectations:
     problem = Problem(psi, theta, rows_first(links), jnp.asarray(links.frequency))
     if len(problem.equation_names) < len(problem.parameter_names):
         problem.require_square()
-    values = np.asarray(problem.general.scores(problem.start))
-    jacobian = np.asarray(jax.jacfwd(problem.general.total)(problem.start))
+    equations = problem.general
+    both = jax.jit(
+        lambda params: (equations.scores(params), equations.evaluate(params).jacobian),
+        compiler_options=hurried_options(),
+    )
+    values, jacobian = to_host(both(problem.start))
     if not (np.isfinite(values).all() and np.isfinite(jacobian).all()):
         raise_if_ill_posed(problem, Status.NOT_FINITE)
     if np.linalg.matrix_rank(jacobian) < jacobian.shape[1]:

@@ -50,7 +50,7 @@ def population(process: Process) -> Population:
         fine, rough = (_quadrature(process, order) for order in (nodes, 3 * nodes // 4))
         return Population(fine, "quadrature", [rough])
     parts = [_sampled(process, part) for part in range(MONTE_CARLO_PARTS)]
-    whole = jax.tree.map(lambda *leaves: jnp.concatenate(leaves, axis=-1), *parts)
+    whole = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1), *parts)
     return Population(replace(whole, frequency=whole.frequency / len(parts)), "Monte Carlo", parts)
 
 

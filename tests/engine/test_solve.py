@@ -62,7 +62,9 @@ def test_jitted_equals_numpy_at_sizes_that_one_jax_release_miscomputes(n):
             whole = jax.vmap(logit, (None, 0))(beta / 2, data).sum(axis=0)
             return find_root(equations, jnp.zeros(3)).params, whole
 
-        params, total = jax.jit(solved)(data)
+        params, total = jax.jit(solved, compiler_options={"xla_backend_optimization_level": 3})(
+            data
+        )
     assert_allclose(params, beta, rtol=1e-10)
     assert_allclose(total, data["x"].T @ (data["y"] - 1 / (1 + np.exp(-data["x"] @ beta / 2))))
     assert_allclose(
@@ -154,6 +156,8 @@ def test_a_singular_jacobian_names_its_parameters():
         (no_root, (np.ones(3), np.ones(4)), {}, r"data\[0\] \(3,\), data\[1\] \(4,\)"),
         (no_root, np.array(["a", "b"]), {}, "does not hold numbers"),
         (no_root, np.ones(3), {"weights": [1, -1, 1]}, r"weights\[1\] is -1"),
+        (lambda t, y: np.exp(t) - y, np.ones(3), {}, "jax.numpy"),
+        (no_root, np.ones(3), {"clusters": ["a", None, "b"]}, "missing label"),
         (no_root, np.ones(3), {"weights": [1, 1]}, "shape"),
         (no_root, np.ones(3), {"clusters": [7, 7, 7]}, "two clusters"),
     ],
@@ -210,3 +214,21 @@ assert all(jax.config.values[name] == value for name, value in before.items())
 assert jax.numpy.ones(1).dtype == "float32"
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_narrow_integers_do_not_wrap_and_masks_are_not_dropped():
+    def square(theta, y):
+        return y**2 - theta
+
+    assert jl.solve(square, 0.0, np.array([20, 30, 70], np.int8)).params == pytest.approx(6200 / 3)
+    with pytest.raises(jl.JaxlinkError, match="row 2"):
+        jl.solve(square, 0.0, np.ma.array([1.0, 2, -999], mask=[0, 0, 1]))
+
+
+def test_traced_weights_that_are_not_allowed_get_a_status_and_no_gradient():
+    def mean(weights):
+        solution = jl.solve(lambda theta, y: y - theta, 0.0, np.arange(3.0), weights=weights)
+        return solution.params, solution.status
+
+    gradient, status = jax.jit(jax.grad(mean, has_aux=True))(np.array([2.0, -1, 2]))
+    assert status == jl.Status.INVALID_DATA and np.isnan(gradient).all()

@@ -6,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from postlink_reference import assert_agrees
-from scipy.optimize import minimize
+from scipy.optimize import brentq, minimize
 from scipy.special import expit
 from support import DATA, assert_same_fit, design, linked, logistic
 
@@ -92,7 +92,14 @@ def test_mixture_holds_a_known_rate_exactly():
     assert_allclose(plain.params, minimize(loss, TRUTH).x, atol=1e-4)
     scored = fit(table, "mixture", mismatch_rate=0.2, prior_model="~ score")
     assert scored.false_link_rate == pytest.approx(0.2, abs=1e-9)
-    assert scored.bse["a"] < plain.bse["a"]
+
+    def scored_loss(theta):
+        tilt = theta[3] * table["score"].to_numpy()
+        prior = expit(tilt + brentq(lambda level: expit(tilt + level).mean() - 0.8, -50, 50))
+        mean = prior * expit(x @ theta[:3]) + (1 - prior) * y.mean()
+        return -np.log(np.where(y == 1, mean, 1 - mean)).sum()
+
+    assert_allclose(scored.params, minimize(scored_loss, np.r_[TRUTH, 1]).x[:3], atol=1e-4)
 
 
 def test_a_mixture_that_the_data_do_not_identify_is_refused():

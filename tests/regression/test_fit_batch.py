@@ -75,3 +75,10 @@ def test_refusals(options, message):
     x, y = arrays([linked(n=100)])
     with pytest.raises(jl.JaxlinkError, match=message):
         jl.fit_batch(**{"x": x, "y": y, **options})
+
+
+def test_under_jit_the_intercept_may_stand_anywhere():
+    x, y, review = arrays([linked()], "is_match")
+    with jax.enable_x64(True):
+        moved = jax.jit(lambda x: jl.fit_batch(x, y, review=review).params)(x[..., ::-1])
+    assert_allclose(moved[0, ::-1], jl.fit("y ~ a + b", linked(), review="is_match").params, 1e-8)

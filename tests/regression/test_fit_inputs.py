@@ -154,6 +154,7 @@ def test_no_convergence_is_an_error():
         (TABLE["is_match"].replace(0, 1), {}, "too thin.* no false link"),
         (TABLE["is_match"].where(TABLE["a"] > 0), {}, "differ from the rest"),
         (TABLE["is_match"], {"review_prob": 0.1}, "does not fit the review"),
+        (TABLE["is_match"].fillna(0), {}, "Check its coding"),
         (TABLE["is_match"], {"review": None}, "no correction"),
     ],
 )
@@ -177,3 +178,29 @@ def test_a_second_data_set_of_similar_size_does_not_compile_again():
     for n in (30_000, 29_000, 33_000):
         assert fit(linked(2, n), method=method).nobs == n
     assert len(traces) == seen > 0
+
+
+def test_a_response_seen_only_on_false_links_is_not_hidden_by_the_ridge():
+    table = TABLE.assign(y=TABLE["y"].mask((TABLE["b"] == 1) & (TABLE["truth"] == 1), 1))
+    with pytest.raises(jl.JaxlinkError, match="Separation among the reviewed true links: 'b'"):
+        fit(table, method="chipperfield")
+    unlucky = (TABLE["b"] == 1) & (TABLE["y"] == 1) & (TABLE["is_match"] == 1)
+    with pytest.warns(jl.JaxlinkWarning) as caught:
+        fit(TABLE[~unlucky], prior_model="~ score", method=jl.Augmented(weighted=False))
+    assert any("'b' = 1 and a response of 1 was false" in str(each.message) for each in caught)
+
+
+def test_a_series_is_aligned_and_a_mask_is_missing():
+    review, expected = TABLE["is_match"], fit()
+    assert_same_fit(fit(review=review.iloc[::-1]), expected)
+    assert_same_fit(fit(review=np.ma.array(review.fillna(0), mask=review.isna())), expected)
+    with pytest.raises(jl.JaxlinkError, match="index of review"):
+        fit(review=review.set_axis(review.index + 1))
+
+
+def test_a_row_with_no_frequency_plays_no_part():
+    table = changed("one", 3, 0.0)
+    table.loc[3, "a"] = 1e300
+    own = fit(table, weights="one")
+    assert_same_fit(own, fit(TABLE.drop(3)))
+    assert own.dropped == 0

@@ -56,3 +56,11 @@ def test_the_budget_for_a_target_is_the_smallest_that_reaches_it():
 def test_refusals(options, message):
     with pytest.raises(jl.JaxlinkError, match=message):
         plan(**options)
+
+
+def test_a_plan_that_was_not_carried_out_is_noticed():
+    table = TABLE.set_axis(TABLE.index + 7)
+    links = plan(table, review="is_match", budget=200).links
+    assert links.index.equals(table.index)
+    with pytest.warns(jl.JaxlinkWarning, match="still blank"):
+        jl.fit("y ~ a + b", links, review="is_match", review_prob="review_prob")

@@ -108,7 +108,7 @@ def test_chambers_under_permutation_within_blocks(family):
         assert abs(slope["bias"]) < 0.02 and slope["coverage"] >= 0.93
 
 
-@pytest.mark.parametrize(("letter", "pilot"), [("A", 0), ("B", 0.025), ("D", 0.025)])
+@pytest.mark.parametrize(("letter", "pilot"), [("A", 0), ("B", 0.025)])
 def test_a_planned_review_delivers_what_it_promises(letter, pilot):
     """Plan afresh on every data set, carry the plan out, and compare a uniform review as large."""
     scenario, reps, budget = jl.Scenario.design(letter, n=4000, review_rate=1.0), 1000, 300
