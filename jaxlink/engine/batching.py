@@ -11,8 +11,8 @@ import jax
 import numpy as np
 from jax import lax
 
+from jaxlink.engine.calls import call_kernel
 from jaxlink.engine.padding import aligned_empty, batch_length
-from jaxlink.engine.precision import to_host
 from jaxlink.engine.rows import TABLE_ROWS
 
 Job = TypeVar("Job")
@@ -70,8 +70,8 @@ def run_jobs(
         pool.shutdown(cancel_futures=True)
 
 
-def map_datasets(kernel: Callable[[Any, int], Any], datasets: Any) -> Any:
-    """Apply a jitted `kernel(chunk, rows)` to host arrays of shape (data sets, rows, ...).
+def map_datasets(kernel: Any, static: tuple[Any, ...], shared: Any, datasets: Any) -> Any:
+    """Apply a jitted `kernel(*static, shared, chunk, rows)` to arrays (data sets, rows, ...).
 
     Chunks are padded to a fixed shape with copies of real values. The kernel must give no weight
     to rows from `rows` on.
@@ -90,7 +90,9 @@ def map_datasets(kernel: Callable[[Any, int], Any], datasets: Any) -> Any:
             buffer[:taken, :rows] = leaf[first : first + taken]
             buffer[:taken, rows:] = leaf[first : first + taken, :1]
             buffer[taken:] = buffer[0]
-        results = to_host(kernel(jax.tree.unflatten(structure, own.buffers), rows))
+        results = call_kernel(
+            kernel, static, shared, jax.tree.unflatten(structure, own.buffers), rows
+        )
         return jax.tree.map(lambda result: result[:taken], results)
 
     return concatenate(run_jobs(run, range(0, count, lanes)))

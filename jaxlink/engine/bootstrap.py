@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxlink.engine.batching import chunk_lanes, concatenate, map_lanes, run_jobs
+from jaxlink.engine.calls import call_kernel
 from jaxlink.engine.inputs import as_static
-from jaxlink.engine.precision import to_host
 from jaxlink.engine.problem import Problem, Psi
 from jaxlink.engine.roots import find_root
 from jaxlink.engine.rows import Weighting
@@ -74,7 +74,9 @@ def bootstrap(
 
     def run(first: int) -> Any:
         counts = [_resample(weighting, rows, seed, rep) for rep in range(first, first + lanes)]
-        return to_host(_refit(psi, solution.params, data, weighting.sampling, np.stack(counts)))
+        return call_kernel(
+            _refit, (psi,), solution.params, data, weighting.sampling, np.stack(counts)
+        )
 
     results = concatenate(run_jobs(run, range(0, reps, lanes)))
     return Bootstrap(solution, *jax.tree.map(lambda leaf: leaf[:reps], results))

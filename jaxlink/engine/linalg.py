@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlink.engine.calls import unbatched
+
 # Up to this size an in-line elimination is about as quick as LAPACK, which is slow to load.
 _INLINE_SIZE = 16
 
@@ -15,7 +17,7 @@ _INLINE_SIZE = 16
 def invert(matrix: Array) -> Array:
     """The inverse, or NaN and infinities where there is none. Never a pseudo-inverse."""
     if matrix.shape[0] > _INLINE_SIZE:
-        return _with_rows_scaled(jnp.linalg.inv, matrix)
+        return _with_rows_scaled(unbatched(jnp.linalg.inv), matrix)
     return _invert_inline(matrix)
 
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlink.engine.calls import unbatched
 from jaxlink.engine.linalg import invert, is_regular, times
 from jaxlink.engine.status import Status
 
@@ -140,7 +141,7 @@ def _uphill_inverse(hessian: Array) -> tuple[Array, Array]:
     """The inverse Hessian with every curvature made negative, so that saddles repel."""
     unit = lax.rsqrt(jnp.abs(jnp.diag(hessian)))
     units = jnp.outer(unit, unit)
-    curvatures, directions = jnp.linalg.eigh(hessian * units)
+    curvatures, directions = unbatched(jnp.linalg.eigh)(hessian * units)
     inverse = -(directions / jnp.abs(curvatures)[None, :]) @ directions.T
     return inverse * units, jnp.all(curvatures < 0)
 

@@ -1,7 +1,6 @@
 """The engine's public entry points: one data set, many data sets, or a given estimate."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import jax
@@ -102,12 +101,12 @@ def solve_batch(
         lanes = jax.tree.map(jnp.asarray, (datasets, weighting))
         return _solve_chunk(replace(task, fallback=True), theta0, lanes, shape[1])
 
-    solutions = map_datasets(partial(_compiled_chunk, task, theta0), (datasets, weighting))
+    solutions = map_datasets(_compiled_chunk, (task,), theta0, (datasets, weighting))
     stuck = np.flatnonzero(can_be_rescued(solutions.status))
     if len(stuck):
         lanes = jax.tree.map(lambda leaf: leaf[stuck], (datasets, weighting))
-        rescue = partial(jit_for(_solve_chunk, 1, lanes), replace(task, fallback=True), theta0)
-        solutions = redo_lanes(solutions, stuck, map_datasets(rescue, lanes))
+        kernel, task = jit_for(_solve_chunk, 1, lanes), replace(task, fallback=True)
+        solutions = redo_lanes(solutions, stuck, map_datasets(kernel, (task,), theta0, lanes))
     return solutions
 
 

@@ -1,7 +1,7 @@
 """`fit_batch`: one method on many data sets of the same shape."""
 
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import reduce
 from operator import or_
 from typing import Any
 
@@ -93,7 +93,7 @@ def fit_batch(
         return _fit_chunk(chosen, facts, numbers, arrays, arrays["y"].shape[1])
 
     def run(method: Estimator, lanes: dict[str, np.ndarray]) -> Fits:
-        return map_datasets(partial(_compiled_chunk, method, facts, numbers), lanes)
+        return map_datasets(_compiled_chunk, (method, facts), numbers, lanes)
 
     cells = _cell_codes(chosen, arrays, facts.family)
     fits = run(chosen, arrays if cells is None else {**arrays, "cell": cells})

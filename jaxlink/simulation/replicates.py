@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxlink.engine.batching import chunk_lanes, map_lanes
+from jaxlink.engine.calls import call_kernel
 from jaxlink.engine.precision import to_host
 from jaxlink.engine.status import Status
 from jaxlink.errors import JaxlinkError
@@ -45,10 +46,10 @@ def check_methods(scenario: Scenario, methods: tuple[Estimator, ...]) -> None:
                 raise JaxlinkError(f"A scenario has no columns, so {option} cannot be a formula.")
         if method.needs_review and np.array_equal(process.review_rate, 0):
             raise JaxlinkError(f"{method.label} needs a review, but review_rate is 0.")
-    natural_chunk(scenario)  # Builds the table of cells, which a trace cannot.
+    kernel, static, *arguments = _call(scenario, methods, 0, 0)
     # Traces are kept by device, and the first job reuses this one.
     with jax.enable_x64(True), jax.default_device(jax.local_devices()[0]):
-        jax.eval_shape(partial(_call, scenario, methods, 0, 0))
+        kernel.trace(*static, *arguments)
 
 
 def run_replicates(
@@ -87,25 +88,25 @@ def inputs_for(method: Estimator, links: Links) -> Links:
 def _run_chunk(
     scenario: Scenario, methods: tuple[Estimator, ...], seed: int, first: int
 ) -> Replicates:
-    results = to_host(_call(scenario, methods, seed, first))
+    results = call_kernel(*_call(scenario, methods, seed, first))
     for column, method in enumerate(methods):
         empty = results.status[:, column] == Status.EMPTY_CELL
         if method.fallback is not None and empty.any():
-            redone = to_host(_call(scenario, (method.fallback,), seed, first))
+            redone = call_kernel(*_call(scenario, (method.fallback,), seed, first))
             for old, new in zip(results, redone, strict=True):
                 old[empty, column] = new[empty, 0]
     return results
 
 
-def _call(scenario: Scenario, methods: tuple[Estimator, ...], seed: int, first: int) -> Replicates:
+def _call(scenario: Scenario, methods: tuple[Estimator, ...], seed: int, first: int) -> tuple:
+    """The kernel for one chunk, its static arguments, and its other arguments."""
     process, lanes = scenario.process, natural_chunk(scenario)
     if process.has_cells:
         table = cell_table(process)
-        return fit_tables(
-            methods, table, draw_counts(table.frequency, scenario.n, seed, first, lanes)
-        )
+        counts = draw_counts(table.frequency, scenario.n, seed, first, lanes)
+        return fit_tables, (methods,), table, counts
     numbers = np.arange(first, first + lanes, dtype=np.uint32)
-    return draw_and_fit(methods, scenario.n, process, seed_words(seed), numbers)
+    return draw_and_fit, (methods, scenario.n), process, seed_words(seed), numbers
 
 
 @partial(jax.jit, static_argnums=0)

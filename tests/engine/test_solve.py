@@ -232,3 +232,13 @@ def test_traced_weights_that_are_not_allowed_get_a_status_and_no_gradient():
 
     gradient, status = jax.jit(jax.grad(mean, has_aux=True))(np.array([2.0, -1, 2]))
     assert status == jl.Status.INVALID_DATA and np.isnan(gradient).all()
+
+
+def test_a_function_that_calls_lapack_on_every_row_does_not_deadlock_the_batch():
+    script = """
+import jax.numpy as jnp, numpy as np, jaxlink as jl
+data = np.random.default_rng(0).normal(size=(130, 2000, 6))
+found = jl.solve_batch(lambda t, x: jnp.linalg.eigvalsh(jnp.outer(x, x))[-1] - t, 0.0, data)
+np.testing.assert_allclose(found.params, (data**2).sum(axis=2).mean(axis=1))
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=240)
