@@ -37,6 +37,7 @@ def watched(*args):
         used.update(device.id for device in results.params.devices())
     return results
 
+watched.trace = kernel.trace
 replicates.fit_tables = watched
 jl.simulate("E", "naive", reps=20_000, out=sys.argv[1])
 print(json.dumps(sorted(used)))
