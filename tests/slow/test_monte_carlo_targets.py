@@ -97,6 +97,17 @@ def test_augmented_on_further_designs(name):
     assert own["coverage"].between(0.93, 0.97).all() and (ratio <= 1).all()
 
 
+@pytest.mark.parametrize(
+    ("family", "reps"), [("gaussian", 1000), ("poisson", 1000), ("gamma", 400)]
+)
+def test_the_modelled_methods_remove_the_bias_in_other_families(family, reps):
+    results = measured(family, FURTHER[family], ["naive", "chipperfield", "mixture"], reps)
+    slope = {method: rows.loc["x1"] for method, rows in results.items()}
+    for method in ("chipperfield", "mixture"):
+        assert abs(slope[method]["bias"]) < 0.05 * abs(slope["naive"]["bias"])
+        assert slope[method]["coverage"] >= 0.9
+
+
 @pytest.mark.parametrize("family", ["binomial", "gaussian"])
 def test_chambers_under_permutation_within_blocks(family):
     errors = jl.Permuted((0.05, 0.1, 0.3, 0.4), shifts=(-0.5, 0, 0, 0.5))
