@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint bench
+.PHONY: demo test test-more test-slow lint bench
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxlink demo
@@ -10,8 +10,11 @@ demo: $(VENV)/.installed
 test: $(VENV)/.installed-test
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 
+test-more: $(VENV)/.installed-test
+	$(BIN)/pytest -n auto --maxprocesses 4 -m slow --ignore tests/slow
+
 test-slow: $(VENV)/.installed-test
-	$(BIN)/pytest -m slow -s
+	$(BIN)/pytest -m slow -s tests/slow
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .

@@ -225,6 +225,7 @@ def test_narrow_integers_do_not_wrap_and_masks_are_not_dropped():
         jl.solve(square, 0.0, np.ma.array([1.0, 2, -999], mask=[0, 0, 1]))
 
 
+@pytest.mark.slow
 def test_traced_weights_that_are_not_allowed_get_a_status_and_no_gradient():
     def mean(weights):
         solution = jl.solve(lambda theta, y: y - theta, 0.0, np.arange(3.0), weights=weights)
@@ -234,6 +235,7 @@ def test_traced_weights_that_are_not_allowed_get_a_status_and_no_gradient():
     assert status == jl.Status.INVALID_DATA and np.isnan(gradient).all()
 
 
+@pytest.mark.slow
 def test_a_function_that_calls_lapack_on_every_row_does_not_deadlock_the_batch():
     script = """
 import jax.numpy as jnp, numpy as np, jaxlink as jl

@@ -37,6 +37,7 @@ def test_augmented_is_the_default_and_solves_its_own_equation():
     assert fit(table, review="is_match").method == "augmented"
 
 
+@pytest.mark.slow
 def test_augmented_has_no_large_sample_bias_where_the_models_fail():
     hard = jl.Scenario.design("H")
     assert_allclose(jl.expectations("augmented", hard).bias, 0, atol=1e-9)
@@ -79,6 +80,7 @@ def test_mixture_warns_when_the_review_contradicts_it():
         fit(table, "mixture", review="is_match")
 
 
+@pytest.mark.slow
 def test_mixture_holds_a_known_rate_exactly():
     table = linked()
     plain = fit(table, "mixture", mismatch_rate=0.2)
@@ -107,6 +109,7 @@ def test_a_mixture_that_the_data_do_not_identify_is_refused():
         jl.fit("y ~ b", linked(), method="mixture")
 
 
+@pytest.mark.slow
 def test_chambers_takes_rates_and_audit_sizes_from_a_review():
     table = SYNTH.assign(review=SYNTH["is_match"].where(SYNTH["audited"] == 1))
     options = {"method": "chambers", "family": "gaussian", "block": "block"}
@@ -138,6 +141,7 @@ def test_chambers_with_one_link_in_each_block_is_the_ordinary_fit():
         ("gamma", sm.families.Gamma(sm.families.links.Log())),
     ],
 )
+@pytest.mark.slow
 def test_other_families(family, peer):
     table = SYNTH.assign(review=SYNTH["is_match"].where(SYNTH["audited"] == 1))
     formula = f"y_{family} ~ x1 + x2"
@@ -162,6 +166,7 @@ def test_other_families(family, peer):
         ("mixture", {}),
     ],
 )
+@pytest.mark.slow
 def test_a_review_aimed_at_doubtful_links_is_corrected_for(method, options):
     table = linked(n=200_000, discrete=True)
     table["p"] = np.where(table["score"] < 1, 0.6, 0.05)

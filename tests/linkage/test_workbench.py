@@ -96,6 +96,7 @@ def test_derived_weights_equal_the_closed_forms(h, closed_form):
     assert_allclose(derived[:, 0], expected, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_weights_for_a_vector_moment_find_the_better_combination():
     def parts(eta, link):
         residual = link.residual(eta)
@@ -116,6 +117,7 @@ def reviewed_score(beta, link):
     return link.x * link.review_weight * link.matched * link.residual(link.x @ beta)
 
 
+@pytest.mark.slow
 def test_quadrature_equals_adaptive_integration():
     exact = jl.expectations(reviewed_score, jl.Scenario.design("B"))
     expected = integrate.quad(
@@ -127,6 +129,7 @@ def test_quadrature_equals_adaptive_integration():
     assert_allclose(-exact.jacobian[1, 1], expected, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_monte_carlo_states_its_error():
     exact = jl.expectations(reviewed_score, jl.Scenario(family="gaussian", dispersion=2.0))
     assert exact.method == "Monte Carlo" and exact.is_unbiased and 0 < exact.error < 0.05

@@ -43,6 +43,7 @@ def test_each_data_set_takes_cells_if_it_can_and_the_model_if_not():
     assert_equal_one_by_one(fits, tables, method="chipperfield")
 
 
+@pytest.mark.slow
 def test_the_default_method_with_predictors():
     tables = [linked(seed) for seed in range(3)]
     x, y, review, score = arrays(tables, "is_match", ["score"])
@@ -77,6 +78,7 @@ def test_refusals(options, message):
         jl.fit_batch(**{"x": x, "y": y, **options})
 
 
+@pytest.mark.slow
 def test_under_jit_the_intercept_may_stand_anywhere():
     x, y, review = arrays([linked()], "is_match")
     with jax.enable_x64(True):

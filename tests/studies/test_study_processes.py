@@ -90,6 +90,7 @@ def test_a_run_holds_its_folder_until_killed_and_then_resumes(run, assert_same, 
     assert not list(folder.glob("chunks/*.part"))
 
 
+@pytest.mark.slow
 def test_two_dask_workers_of_which_one_is_killed(run, assert_same, start, tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
     place = tmp_path / "scheduler.json"
