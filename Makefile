@@ -8,7 +8,7 @@ demo: $(VENV)/.installed
 	$(BIN)/jaxlink demo
 
 test: $(VENV)/.installed-test
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
 test-more: $(VENV)/.installed-test
 	$(BIN)/pytest -n auto --maxprocesses 4 -m slow --ignore tests/slow
@@ -32,5 +32,5 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/pip
 	touch $@
 
 $(VENV)/.installed-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --no-compile --editable '.[$*]'
+	$(BIN)/pip install --quiet --editable '.[$*]'
 	touch $@
