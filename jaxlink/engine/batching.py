@@ -78,7 +78,7 @@ def map_datasets(kernel: Any, static: tuple[Any, ...], shared: Any, datasets: An
     """
     leaves, structure = jax.tree.flatten(datasets)
     count, rows = leaves[0].shape[:2]
-    length = batch_length(rows)
+    length = batch_length(rows, (static, structure, *(leaf.shape[2:] for leaf in leaves)))
     lanes, own = chunk_lanes(length), threading.local()
 
     def run(first: int) -> Any:

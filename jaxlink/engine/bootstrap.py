@@ -67,7 +67,7 @@ def bootstrap(
     )
     if not solution.converged:
         raise JaxlinkError(f"Nothing to bootstrap: {Status(int(solution.status)).meaning}.")
-    _, data, weighting, rows = prepared(theta0, data, weights, sampling_weights, clusters)
+    _, data, weighting, rows = prepared(psi, theta0, data, weights, sampling_weights, clusters)
     if weighting.cluster is None and np.any(weighting.frequency % 1):
         raise JaxlinkError("The bootstrap needs whole frequency weights; use sampling_weights.")
     lanes = min(chunk_lanes(len(weighting.frequency)), 64)

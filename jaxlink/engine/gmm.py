@@ -63,7 +63,7 @@ def gmm(
     the inverse of their uncentred covariance at the first estimate.
     """
     psi = as_static(psi)
-    theta0, data, weighting, rows = prepared(theta0, data, weights, sampling_weights, clusters)
+    theta0, data, weighting, rows = prepared(psi, theta0, data, weights, sampling_weights, clusters)
     if is_tracing():
         return _two_steps(psi, True, theta0, data, weighting, first_weight)
     compiled = jit_for(_two_steps, 2, data)

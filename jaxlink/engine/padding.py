@@ -1,7 +1,7 @@
 """Pad data to a few lengths, so that a data set of a similar size reuses a compiled kernel."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,17 +15,19 @@ class Lengths:
 
     def __init__(self, headroom: float, reuse_within: float, shortest: int = 32) -> None:
         self.headroom, self.reuse_within, self.shortest = headroom, reuse_within, shortest
-        self.used: set[int] = set()
+        self.used: dict[int, set[int]] = {}
 
-    def choose(self, rows: int) -> int:
-        close = [length for length in self.used if rows <= length <= self.reuse_within * rows]
+    def choose(self, rows: int, kernel: Hashable) -> int:
+        """Lengths are remembered by `kernel`, since another kernel's would save no compiling."""
+        used = self.used.setdefault(hash(kernel), set())
+        close = [length for length in used if rows <= length <= self.reuse_within * rows]
         if close:
             return min(close)
         wanted = max(rows * self.headroom, self.shortest)
         # Sixteen lengths per doubling, so that separate processes tend to choose alike.
         grain = 2 ** max(int(math.log2(wanted)) - 4, 3)
         length = math.ceil(wanted / grain) * grain
-        self.used.add(length)
+        used.add(length)
         return length
 
 
@@ -35,9 +37,9 @@ _LONG_FIT = Lengths(headroom=1.1, reuse_within=1.5)
 batch_length = Lengths(headroom=1.02, reuse_within=1.4).choose
 
 
-def fit_length(rows: int) -> int:
+def fit_length(rows: int, kernel: Hashable) -> int:
     """The padded length for a single data set."""
-    return (_SHORT_FIT if rows < 100_000 else _LONG_FIT).choose(rows)
+    return (_SHORT_FIT if rows < 100_000 else _LONG_FIT).choose(rows, kernel)
 
 
 def aligned_empty(shape: Sequence[int], dtype: Any) -> np.ndarray:

@@ -110,7 +110,7 @@ def solve_batch(
     return solutions
 
 
-def prepared(theta: Any, data: Any, *counting: Any) -> tuple[Any, Any, Weighting, int]:
+def prepared(psi: Psi, theta: Any, data: Any, *counting: Any) -> tuple[Any, Any, Weighting, int]:
     """Checked θ, data and weighting, with the row count. Outside a trace the rows are padded."""
     theta, data = as_arrays(theta, "theta"), as_arrays(data, "data")
     (rows,) = leading_shape(data, axes=1)
@@ -118,14 +118,14 @@ def prepared(theta: Any, data: Any, *counting: Any) -> tuple[Any, Any, Weighting
     if is_tracing():
         data, weighting = jax.tree.map(jnp.asarray, (data, weighting))
     else:
-        length = fit_length(rows)
+        length = fit_length(rows, (psi, *(leaf.shape[1:] for leaf in jax.tree.leaves(data))))
         data, weighting = jax.tree.map(lambda leaf: pad_rows(leaf, length), (data, weighting))
         weighting.frequency[rows:] = 0  # type: ignore[index]
     return theta, data, weighting, rows
 
 
 def _run(task: _Task, theta: Any, data: Any, counting: tuple[Any, Any, Any]) -> Solution:
-    theta, data, weighting, rows = prepared(theta, data, *counting)
+    theta, data, weighting, rows = prepared(task.psi, theta, data, *counting)
     if is_tracing():
         return _solve_one(replace(task, fallback=True), theta, data, weighting)
     compiled = jit_for(_solve_one, 1, data)

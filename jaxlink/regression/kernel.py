@@ -35,7 +35,7 @@ class Outcome:
 
 
 def run(method: Estimator, data: LinkedData, *, with_influence: bool = False) -> Outcome:
-    arrays, match_design, expand = _padded(data)
+    arrays, match_design, expand = _padded(data, method)
     facts = Facts(data.family, data.has_intercept, data.unequal_review)
     static, arguments = (method, facts, with_influence), (arrays, match_design)
     jitted = jit_for(_fit, len(static), arguments)
@@ -74,7 +74,7 @@ def _fit(
     return whole, {"match_prob": match_prob, "details": per_link, "influence": influence}
 
 
-def _padded(data: LinkedData) -> tuple[dict[str, Any], Any, Any]:
+def _padded(data: LinkedData, method: Estimator) -> tuple[dict[str, Any], Any, Any]:
     """Arrays with rows last, and the index that takes their rows back to the data's."""
     arrays = {name: values for name, values in data.arrays.items() if name != "weights"}
     frequency, codes = data.frequency, None
@@ -84,7 +84,8 @@ def _padded(data: LinkedData) -> tuple[dict[str, Any], Any, Any]:
     taken: Any = slice(None) if codes is None else representatives(codes)
     if codes is not None:
         frequency = np.bincount(codes, frequency)
-    rows, length = len(frequency), fit_length(len(frequency))
+    rows = len(frequency)
+    length = fit_length(rows, (method, data.family, len(data.design.names), *arrays))
 
     def stacked(columns: Sequence[np.ndarray], dtype: Any = float) -> np.ndarray:
         matrix = aligned_empty((len(columns), length), dtype)
