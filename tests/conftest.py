@@ -1,5 +1,4 @@
 import os
-import sys
 from pathlib import Path
 
 import pytest
@@ -26,6 +25,3 @@ def shared():
 def _own_kernel_cache(tmp_path_factory, monkeypatch):
     """Keep the command line's compiled kernels out of the user's home folder."""
     monkeypatch.setenv("JAXLINK_CACHE", str(tmp_path_factory.getbasetemp() / "kernels"))
-    yield
-    if "jaxlink.regression.kernel" in sys.modules:
-        sys.modules["jaxlink.regression.kernel"].cache = None

@@ -3,6 +3,7 @@
 import argparse
 
 from jaxlink.cli import model
+from jaxlink.cli.kernel_cache import kept_kernels
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -11,6 +12,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     model.add_model_arguments(parser, model.DATA_OPTIONS)
 
 
+@kept_kernels()
 def run(args: argparse.Namespace) -> None:
     table, options = model.model_inputs(args)
 

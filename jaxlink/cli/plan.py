@@ -4,6 +4,7 @@ import argparse
 import sys
 
 from jaxlink.cli import model
+from jaxlink.cli.kernel_cache import kept_kernels
 from jaxlink.errors import JaxlinkError
 
 _SHARED = ("review-prob", "review-strata", "prior-model", "offset", "sampling-weights")
@@ -25,6 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     model.add_model_arguments(parser, _OPTIONS)
 
 
+@kept_kernels()
 def run(args: argparse.Namespace) -> None:
     if args.out and args.budget is None and args.target_se is None:
         raise JaxlinkError("--out needs --budget or --target-se, to know how many links to draw.")

@@ -9,16 +9,12 @@ import numpy as np
 
 from jaxlink.engine.compiling import jit_for
 from jaxlink.engine.counts import representatives, row_codes
-from jaxlink.engine.kernel_cache import KernelCache
 from jaxlink.engine.padding import aligned_empty, fit_length
 from jaxlink.linkage.arrays import Facts, links_from_arrays
 from jaxlink.linkage.estimator import Estimator, run_estimator
 from jaxlink.regression.data import LinkedData
 
 _MOST_CELLS = 4096
-
-# Set by the command line, whose methods are all built in. A user's function cannot be a key.
-cache: KernelCache | None = None
 
 
 @dataclass(frozen=True)
@@ -40,9 +36,7 @@ def run(method: Estimator, data: LinkedData, *, with_influence: bool = False) ->
     static, arguments = (method, facts, with_influence), (arrays, match_design)
     jitted = jit_for(_fit, len(static), arguments)
     with jax.enable_x64(True):
-        result = (
-            jitted(*static, *arguments) if cache is None else cache.call(jitted, static, arguments)
-        )
+        result = jitted(*static, *arguments)
     whole, per_link = jax.tree.map(np.asarray, result)
     per_link = jax.tree.map(lambda values: values[..., expand], per_link)
     return Outcome(
