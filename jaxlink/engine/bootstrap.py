@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlink.engine.batching import chunk_lanes, concatenate, map_lanes, run_jobs
+from jaxlink.engine.batching import chunk_lanes, concatenate, map_lanes, redo_lanes, run_jobs
 from jaxlink.engine.calls import call_kernel
 from jaxlink.engine.inputs import as_static
 from jaxlink.engine.problem import Problem, Psi
@@ -72,13 +72,16 @@ def bootstrap(
         raise JaxlinkError("The bootstrap needs whole frequency weights; use sampling_weights.")
     lanes = min(chunk_lanes(len(weighting.frequency)), 64)
 
-    def run(first: int) -> Any:
+    def run(conditioned: bool, first: int) -> Any:
         counts = [_resample(weighting, rows, seed, rep) for rep in range(first, first + lanes)]
         return call_kernel(
-            _refit, (psi,), solution.params, data, weighting.sampling, np.stack(counts)
+            _refit, (psi, conditioned), solution.params, data, weighting.sampling, np.stack(counts)
         )
 
-    results = concatenate(run_jobs(run, range(0, reps, lanes)))
+    results = concatenate(run_jobs(partial(run, False), range(0, reps, lanes)))
+    if len(singular := np.flatnonzero(results[1] == Status.SINGULAR)) > reps / 2:
+        again = concatenate(run_jobs(partial(run, True), range(0, reps, lanes)))
+        results = redo_lanes(results, singular, jax.tree.map(lambda leaf: leaf[singular], again))
     return Bootstrap(solution, *jax.tree.map(lambda leaf: leaf[:reps], results))
 
 
@@ -92,13 +95,16 @@ def _resample(weighting: Weighting, rows: int, seed: int, rep: int) -> np.ndarra
     return frequency * random.multinomial(count, np.full(count, 1 / count))[weighting.cluster]
 
 
-@partial(jax.jit, static_argnums=0)
-def _refit(psi: Psi, start: Any, data: Any, sampling: Any, counts: Array) -> tuple[Any, Array]:
+@partial(jax.jit, static_argnums=(0, 1))
+def _refit(
+    psi: Psi, conditioned: bool, start: Any, data: Any, sampling: Any, counts: Array
+) -> tuple[Any, Array]:
     def refit(frequency: Array) -> tuple[Any, Array]:
         problem = Problem(psi, start, data, Weighting(frequency, sampling).combined)
-        root = find_root(problem.equations, problem.start)
-        params = problem.equations.bases(root.params.size)[0] @ root.params
-        solved = root.status == Status.CONVERGED
-        return problem.unravel(jnp.where(solved, params, jnp.nan)), root.status
+        equations = problem.conditioned() if conditioned else problem.equations
+        root = find_root(equations, problem.start)
+        params = equations.bases(root.params.size)[0] @ root.params
+        status = jnp.where(equations.has_full_rank, root.status, jnp.int32(Status.SINGULAR))
+        return problem.unravel(jnp.where(status == Status.CONVERGED, params, jnp.nan)), status
 
     return map_lanes(refit, counts, counts.shape[1])

@@ -32,7 +32,8 @@ def raise_if_ill_posed(problem: Problem, status: Any, *, solving: bool = True) -
         "The Jacobian is singular: the equations do not determine "
         f"{', '.join(dependent_columns(jacobian, problem.parameter_names))}, and equation(s) "
         f"{', '.join(dependent_columns(jacobian.T, problem.equation_names))} add nothing. "
-        "Drop a redundant parameter, or start where psi is not flat."
+        "Drop a redundant parameter, centre a variable before taking its powers, or start where "
+        "psi is not flat."
     )
 
 

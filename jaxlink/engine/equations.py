@@ -18,6 +18,7 @@ class Equations(ABC):
     weights: Array
     # A system may solve on centred columns: its first parameter is then θ[0] + centre'θ.
     centre: Array | None = None
+    has_full_rank: Any = True  # as far as is known before solving
 
     @abstractmethod
     def scores(self, params: Array) -> Array:
@@ -43,6 +44,10 @@ class Equations(ABC):
         identity = jnp.eye(size)
         shift = 0 if self.centre is None else jnp.outer(identity[0], self.centre)
         return identity - shift, identity + shift
+
+    def unmixing(self, size: int) -> Array:
+        """The matrix that takes this system's equations to the caller's."""
+        return self.bases(size)[1].T
 
 
 class RowEquations(Equations):

@@ -13,7 +13,13 @@ from jaxlink.engine.equations import Equations
 from jaxlink.engine.inputs import as_static
 from jaxlink.engine.linalg import invert, is_regular
 from jaxlink.engine.newton import Evaluation, Root
-from jaxlink.engine.precision import as_float, is_tracing, to_host, working_precision
+from jaxlink.engine.precision import (
+    as_float,
+    full_precision,
+    is_tracing,
+    to_host,
+    working_precision,
+)
 from jaxlink.engine.problem import Problem, Psi
 from jaxlink.engine.roots import can_be_rescued, find_root
 from jaxlink.engine.rows import Weighting
@@ -80,6 +86,7 @@ def gmm(
     return replace(solution, influence=solution.influence[:rows])
 
 
+@full_precision
 def _two_steps(
     psi: Psi, fallback: bool, theta0: Any, data: Any, weighting: Weighting, first_weight: Any
 ) -> Solution:
@@ -112,4 +119,7 @@ def _raise_if_moments_repeat(problem: Problem, status: Any) -> None:
     spread = problem.general.outer_sum(problem.start, problem.general.weights)
     if status == Status.SINGULAR and not is_regular(spread, invert(spread)):
         repeated = ", ".join(dependent_columns(to_host(spread), problem.equation_names))
-        raise JaxlinkError(f"The equations {repeated} are linearly dependent: drop one of them.")
+        raise JaxlinkError(
+            f"The equations {repeated} are linearly dependent, or very nearly: drop one of them, "
+            "or centre a variable before taking its powers."
+        )

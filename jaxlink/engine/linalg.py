@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlink.engine.calls import unbatched
+from jaxlink.engine.precision import full_precision
 
 # Up to this size an in-line elimination is about as quick as LAPACK, which is slow to load.
 _INLINE_SIZE = 16
@@ -22,6 +23,7 @@ def invert(matrix: Array) -> Array:
 
 
 @invert.defjvp
+@full_precision
 def _derivative_of_inverse(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     inverse = invert(*primals)
     return inverse, -inverse @ tangents[0] @ inverse

@@ -1,12 +1,28 @@
 """float64 at the outermost public call, without touching JAX's global settings."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
+
+P = ParamSpec("P")
+Result = TypeVar("Result")
+
+
+def full_precision(function: Callable[P, Result]) -> Callable[P, Result]:
+    """Recent NVIDIA GPUs round float32 products to ten bits unless asked not to. Newton stalls."""
+
+    @wraps(function)
+    def traced(*arguments: P.args, **keywords: P.kwargs) -> Result:
+        with jax.default_matmul_precision("highest"):
+            return function(*arguments, **keywords)
+
+    return traced
 
 
 def is_tracing() -> bool:

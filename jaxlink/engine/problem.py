@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jaxlink.engine.conditioning import Conditioned
 from jaxlink.engine.equations import Equations, RowEquations
 from jaxlink.engine.index import IndexEquations, LinearIndex
 from jaxlink.engine.precision import as_float, widen
@@ -68,6 +69,9 @@ class Problem:
                 f"parameter(s): {', '.join(self.parameter_names[:8])}. {way_out}"
                 "psi takes a single row, and returns one value for each parameter."
             )
+
+    def conditioned(self) -> Conditioned:
+        return Conditioned(self.general, self.start)
 
     def solution(self, estimate: Estimate) -> Solution:
         params, cov, status, steps, bread, meat, influence = estimate

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxlink.engine.equations import Equations
 from jaxlink.engine.linalg import invert
 from jaxlink.engine.newton import MAX_STEPS, Evaluation, Root, newton
+from jaxlink.engine.precision import full_precision
 from jaxlink.engine.status import Status
 
 
@@ -38,6 +39,7 @@ def find_root(
         return _rescued(partial(evaluate, inputs), start, root, max_steps) if fallback else root
 
     @search.defjvp
+    @full_precision
     def implicit_derivative(primals: Any, tangents: Any) -> tuple[Root, Root]:
         root, inputs, moved = search(*primals), primals[0], tangents[0]
         total = jax.jvp(lambda values: evaluate(values, root.params).total, (inputs,), (moved,))[1]

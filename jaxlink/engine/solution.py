@@ -11,7 +11,13 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxlink.engine.linalg import invert, is_regular
-from jaxlink.engine.precision import as_float, is_tracing, to_host, working_precision
+from jaxlink.engine.precision import (
+    as_float,
+    full_precision,
+    is_tracing,
+    to_host,
+    working_precision,
+)
 from jaxlink.engine.status import Status
 from jaxlink.errors import JaxlinkError
 
@@ -91,6 +97,7 @@ class Solution:
             )
         return result
 
+    @full_precision
     def _each(self, function: Callable[..., Any], *arguments: Any) -> Any:
         for _ in range(self.status.ndim):
             function = jax.vmap(function)

@@ -1,5 +1,6 @@
 """The engine's public entry points: one data set, many data sets, or a given estimate."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +14,13 @@ from jaxlink.engine.diagnosis import raise_if_ill_posed
 from jaxlink.engine.inputs import as_arrays, as_static, leading_shape, weighting_from
 from jaxlink.engine.newton import MAX_STEPS
 from jaxlink.engine.padding import fit_length, pad_rows
-from jaxlink.engine.precision import as_float, is_tracing, to_host, working_precision
+from jaxlink.engine.precision import (
+    as_float,
+    full_precision,
+    is_tracing,
+    to_host,
+    working_precision,
+)
 from jaxlink.engine.problem import Problem, Psi
 from jaxlink.engine.roots import can_be_rescued, find_root, root_at
 from jaxlink.engine.rows import Weighting
@@ -32,6 +39,7 @@ class _Task:
     max_steps: int = MAX_STEPS
     solving: bool = True
     fallback: bool = False
+    conditioned: bool = False
 
     def __post_init__(self) -> None:
         require_count(self.max_steps, "max_steps", least=1)
@@ -102,11 +110,11 @@ def solve_batch(
         return _solve_chunk(replace(task, fallback=True), theta0, lanes, shape[1])
 
     solutions = map_datasets(_compiled_chunk, (task,), theta0, (datasets, weighting))
-    stuck = np.flatnonzero(can_be_rescued(solutions.status))
-    if len(stuck):
-        lanes = jax.tree.map(lambda leaf: leaf[stuck], (datasets, weighting))
-        kernel, task = jit_for(_solve_chunk, 1, lanes), replace(task, fallback=True)
-        solutions = redo_lanes(solutions, stuck, map_datasets(kernel, (task,), theta0, lanes))
+    for is_stuck, retry in _retries(task):
+        if len(stuck := np.flatnonzero(is_stuck(solutions.status))):
+            lanes = jax.tree.map(lambda leaf: leaf[stuck], (datasets, weighting))
+            redone = map_datasets(jit_for(_solve_chunk, 1, lanes), (retry,), theta0, lanes)
+            solutions = redo_lanes(solutions, stuck, redone)
     return solutions
 
 
@@ -131,9 +139,9 @@ def _run(task: _Task, theta: Any, data: Any, counting: tuple[Any, Any, Any]) -> 
     compiled = jit_for(_solve_one, 1, data)
     with working_precision():
         solution = to_host(compiled(task, theta, data, weighting))
-        # optax is imported and compiled only when it is needed.
-        if task.solving and can_be_rescued(solution.status):
-            solution = to_host(compiled(replace(task, fallback=True), theta, data, weighting))
+        for is_stuck, retry in _retries(task):
+            if is_stuck(solution.status):
+                solution = to_host(compiled(retry, theta, data, weighting))
         if solution.status in (Status.NOT_FINITE, Status.SINGULAR):
             real, weights = jax.tree.map(lambda leaf: leaf[:rows], (data, weighting.combined))
             problem = Problem(task.psi, theta, real, as_float(weights))
@@ -146,15 +154,25 @@ def _run(task: _Task, theta: Any, data: Any, counting: tuple[Any, Any, Any]) -> 
     return replace(solution, influence=solution.influence[:rows])
 
 
+def _retries(task: _Task) -> list[tuple[Callable[[Any], Any], _Task]]:
+    """Each is compiled, and optax imported, only after a search has failed in its way."""
+    rescue = [(can_be_rescued, replace(task, fallback=True))] * task.solving
+    return [*rescue, (lambda status: status == Status.SINGULAR, replace(task, conditioned=True))]
+
+
+@full_precision
 def _solve_one(task: _Task, theta: Any, data: Any, weighting: Weighting) -> Solution:
     problem = Problem(task.psi, theta, data, weighting.combined)
     problem.require_square()
-    equations = problem.equations
+    equations = problem.conditioned() if task.conditioned else problem.equations
     if task.solving:
         root = find_root(equations, problem.start, max_steps=task.max_steps, fallback=task.fallback)
     else:
         root = root_at(equations, problem.start)
     estimate = sandwich(equations, root, weighting)
+    if task.conditioned:
+        solved = equations.has_full_rank & (root.status == Status.CONVERGED)
+        estimate = estimate.requiring(solved, Status.SINGULAR)
     valid = is_valid(weighting)
     if task.small_sample:
         factor = small_sample_factor(weighting, problem.start.size)

@@ -68,6 +68,7 @@ def sandwich(
         meat = design_outer_sum(own_scores, weighting)
     total = jnp.sum(weighting.combined)
     basis, back = equations.bases(root.params.shape[0])
+    unmixing = equations.unmixing(root.params.shape[0])
     response = -product(basis, root.inverse)
     cov = product(response, meat, response.T)
     estimate = Estimate(
@@ -75,8 +76,8 @@ def sandwich(
         cov=(cov + cov.T) / 2,
         status=root.status,
         steps=root.steps,
-        bread=-back.T @ root.jacobian @ back / total,
-        meat=back.T @ meat @ back / total,
+        bread=-unmixing @ root.jacobian @ back / total,
+        meat=unmixing @ meat @ unmixing.T / total,
         influence=total * response @ own_scores,
     )
     usable = (root.status != Status.CONVERGED) | jnp.all(jnp.isfinite(cov))

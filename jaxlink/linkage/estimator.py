@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlink.engine.index import IndexEquations
+from jaxlink.engine.precision import full_precision
 from jaxlink.engine.roots import find_root, root_at
 from jaxlink.engine.rows import weighted_mean
 from jaxlink.engine.status import Status
@@ -58,6 +59,7 @@ class Estimator(ABC):
         """Fit one data set. This is traced, so failure is a status and never an exception."""
 
 
+@full_precision
 def run_estimator(estimator: Estimator, links: Links) -> Fitted:
     """`estimator.estimate`, with the defaults and the checks that all methods share."""
     if estimator.needs_review and links.review is None:

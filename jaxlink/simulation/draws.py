@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlink.engine.precision import full_precision
 from jaxlink.errors import JaxlinkError
 from jaxlink.linkage.arrays import FIELDS, links_from_arrays
 from jaxlink.linkage.links import Links
@@ -39,6 +40,7 @@ def draw_counts(probs: np.ndarray, n: int, seed: int, first: int, count: int) ->
     return np.concatenate(tables)[first % _TABLES_PER_STREAM :][:count].astype(float)
 
 
+@full_precision
 def draw_links(process: Process, n: int, words: Any, number: Any) -> Links:
     """One replicate, row by row."""
     key = jax.random.fold_in(jax.random.wrap_key_data(words, impl="threefry2x32"), number)
