@@ -4,6 +4,7 @@ import argparse
 from typing import TYPE_CHECKING
 
 from jaxlink.cli import model
+from jaxlink.cli.kernel_cache import kept_kernels
 from jaxlink.errors import JaxlinkError
 
 if TYPE_CHECKING:
@@ -33,6 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     model.add_model_arguments(parser, model.DATA_OPTIONS)
 
 
+@kept_kernels()
 def run(args: argparse.Namespace) -> None:
     if args.predict and not args.out:
         raise JaxlinkError("--predict needs --out, the file to write the predictions to.")
@@ -55,12 +57,12 @@ def run(args: argparse.Namespace) -> None:
 
 def _write_rows(fitted: "Fit", table: "pd.DataFrame", args: argparse.Namespace) -> None:
     from jaxlink.cli.reading import reading_options
-    from jaxlink.io.read import read_table
+    from jaxlink.io.read import load_table
     from jaxlink.io.write import refuse_overwriting, write_table
 
     if args.predict:
         refuse_overwriting(args.out, [args.predict])
-        table = read_table(args.predict, **reading_options(args))
+        table = load_table(args.predict, identifiers=fitted.text_levels, **reading_options(args))
         added = fitted.predict(table, interval=True, offset=args.offset).add_prefix("predicted_")
     else:
         added = fitted.predict(interval=True).add_prefix("predicted_")

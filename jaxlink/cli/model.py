@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import sys
 from typing import Any
 
 from jaxlink.cli.reading import add_reading_options, reading_options
@@ -51,11 +52,9 @@ def add_model_arguments(
 
 def model_inputs(args: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
     """The table, and the keyword arguments that the user gave."""
-    from jaxlink.cli.startup import keep_kernels
-    from jaxlink.io.read import read_table
+    from jaxlink.io.read import load_table
 
-    table = read_table(args.file, **reading_options(args))
-    keep_kernels()
+    table = load_table(args.file, **reading_options(args))
     names = ["family", *(flag.replace("-", "_") for flag in DATA_OPTIONS)]
     return table, {
         name: value for name in names if (value := getattr(args, name, None)) is not None
@@ -64,6 +63,12 @@ def model_inputs(args: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
 
 def print_table(table: Any, output_format: str) -> None:
     print(table.render(output_format).rstrip("\n"))
+    if output_format == "csv":  # It has no room for notes, and warnings have been printed.
+        from jaxlink.io.escaping import plain
+
+        for note in table.notes:
+            if not note.startswith("Warning:"):
+                print("jaxlink: note:", plain(note), file=sys.stderr)
 
 
 def print_json(values: Any) -> None:

@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-_NAMES = ("encoding", "decimal", "delimiter", "sheet", "skip", "missing")
+_NAMES = ("encoding", "decimal", "delimiter", "sheet", "skip", "missing", "verbatim")
 
 
 def add_reading_options(parser: argparse.ArgumentParser) -> None:
@@ -15,9 +15,15 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--skip", metavar="N", type=int, help="lines above the column names")
     group.add_argument(
         "--missing",
-        metavar="TEXT",
+        metavar="[COL=]TEXT",
         action="append",
-        help="another marker of a missing value, such as -99; may be repeated",
+        help="another marker of a missing value, such as -99 or age=99; may be repeated",
+    )
+    group.add_argument(
+        "--verbatim",
+        metavar="COL",
+        action="append",
+        help="take a column as categories exactly as written, NA included; may be repeated",
     )
 
 

@@ -1,5 +1,7 @@
 """A column as codes and labels."""
 
+from collections import Counter
+from collections.abc import Collection, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -9,12 +11,13 @@ import pandas as pd
 from jaxlink.errors import JaxlinkError
 from jaxlink.io.cells import MISSING_MARKERS, fold, tidy
 from jaxlink.io.escaping import quoted
+from jaxlink.io.number_text import as_written
 
 
 class Categories(NamedTuple):
     codes: np.ndarray  # positions in `labels`, and -1 where missing
     labels: list[Any]
-    merged: list[list[str]]  # spellings of one `label_key`, taken as one label
+    merged: list[list[str]]  # spellings that were taken as one label
 
     def counts(self) -> np.ndarray:
         return np.bincount(self.codes + 1, minlength=len(self.labels) + 1)[1:]
@@ -24,12 +27,20 @@ class Categories(NamedTuple):
         return np.array([*values, np.nan])[self.codes]
 
 
-def categorize(series: pd.Series, *, declared_order: bool = False) -> Categories:
-    """Code the values that occur, in sorted order or that of a pandas Categorical."""
+def categorize(
+    series: pd.Series, *, declared_order: bool = False, declared: Collection[Any] = ()
+) -> Categories:
+    """Code the values that occur, in sorted order or that of a pandas Categorical.
+
+    A level that is `declared`, as a Categorical's are, is never missing or merged with another.
+    """
     if series.dtype.kind in "iuf":
-        numbers = series.to_numpy(float, na_value=np.nan) if series.dtype.kind == "f" else series
+        is_float = series.dtype.kind == "f"
+        kind = getattr(series.dtype, "numpy_dtype", series.dtype)
+        numbers = series.to_numpy(kind, na_value=np.nan) if is_float else series
         codes, uniques = pd.factorize(numbers, sort=True)
-        return Categories(codes, [clean_label(value) for value in uniques.tolist()], [])
+        values = as_written(uniques) if is_float else uniques
+        return Categories(codes, [clean_label(value) for value in values.tolist()], [])
     try:
         codes, uniques = pd.factorize(series)
     except (TypeError, NotImplementedError):
@@ -37,11 +48,18 @@ def categorize(series: pd.Series, *, declared_order: bool = False) -> Categories
             f"Column {quoted(series.name)} holds lists or other nested values. Give it one number "
             "or label per row."
         ) from None
-    spellings = [clean_label(value) for value in uniques.tolist()]
+    is_categorical = isinstance(series.dtype, pd.CategoricalDtype)
+    values = uniques.tolist()
+    if is_categorical and series.dtype.categories.dtype.kind == "f":
+        values = as_written(np.asarray(uniques)).tolist()
+    levels = {tidy(v) for v in (values if is_categorical else declared) if isinstance(v, str)}
+    rivals = Counter(map(label_key, levels))
+    spellings = [clean_label(value, levels) for value in values]
     groups: dict[object, list[int]] = {}
     for position, spelling in enumerate(spellings):
         if spelling is not None:
-            groups.setdefault(label_key(spelling), []).append(position)
+            key = label_key(spelling)
+            groups.setdefault((key, rivals[key] > 1 and spelling), []).append(position)
 
     members, merged = list(groups.values()), []
     if len(members) < len(spellings):
@@ -50,7 +68,7 @@ def categorize(series: pd.Series, *, declared_order: bool = False) -> Categories
             group.sort(key=lambda position: (-counts[position], str(spellings[position])))
             if len(distinct := dict.fromkeys(str(spellings[position]) for position in group)) > 1:
                 merged.append(list(distinct))
-    if declared_order and isinstance(series.dtype, pd.CategoricalDtype):
+    if declared_order and is_categorical:
         ranks = series.dtype.categories.get_indexer(uniques)
         members.sort(key=lambda group: ranks[group[0]])
     else:
@@ -62,18 +80,35 @@ def categorize(series: pd.Series, *, declared_order: bool = False) -> Categories
     return Categories(recode[codes], [spellings[group[0]] for group in members], merged)
 
 
-def clean_label(value: Any) -> Any:
+def find_levels(wanted: Sequence[Any], levels: Sequence[Any]) -> list[int]:
+    """The position of each among the levels, or -1: as it is spelt, or else by a looser key."""
+    wanted = [tidy(label) if isinstance(label, str) else clean_label(label) for label in wanted]
+    found = [-1] * len(wanted)
+    for key in (str, label_key, _number_key):
+        keys = [key(level) for level in levels]
+        counts = Counter(keys)
+        known = {each: code for code, each in enumerate(keys) if counts[each] == 1}
+        for position, label in enumerate(wanted):
+            code = known.get(key(label), -1)
+            # Two texts that are one number, as 250.1 and 250.10 are, remain two labels.
+            are_texts = code >= 0 and isinstance(label, str) and isinstance(levels[code], str)
+            if found[position] < 0 and not (key is _number_key and are_texts):
+                found[position] = code
+    return found
+
+
+def clean_label(value: Any, declared: Collection[str] = ()) -> Any:
     """None for a missing value, and 2 for 2.0, as formats differ in which they store."""
     if isinstance(value, bytes):
         value = value.decode(errors="backslashreplace")
     if isinstance(value, str):
-        return None if (text := tidy(value)) in MISSING_MARKERS else text
+        text = tidy(value)
+        return None if not text or (text in MISSING_MARKERS and text not in declared) else text
     if isinstance(value, float | np.floating):
         if np.isnan(value):
             return None
-        return (
-            int(value) if float(value).is_integer() and abs(float(value)) < 1e18 else float(value)
-        )
+        number = float(as_written(np.array([value]))[0]) if type(value) is not float else value
+        return int(number) if number.is_integer() and abs(number) < 1e18 else number
     return value.item() if isinstance(value, np.integer | np.bool_) else value
 
 
@@ -82,11 +117,16 @@ def label_key(label: object) -> str:
     return fold(str(label)).removesuffix(".")
 
 
-def label_order(label: Any) -> tuple[bool, float, str]:
+def label_order(label: Any) -> tuple[bool, float, str, str]:
     """Numbers by value, also when written as text, and then words in any case."""
+    number = _number_key(label)
+    if isinstance(number, float):
+        return False, number, "", str(label)
+    return True, 0.0, number, str(label)
+
+
+def _number_key(label: Any) -> float | str:
     if isinstance(label, Real):
-        return False, float(label), ""
+        return float(label)
     text = label_key(label)
-    if text.removeprefix("-").replace(".", "", 1).isdecimal():
-        return False, float(text), text
-    return True, 0.0, text
+    return float(text) if text.removeprefix("-").replace(".", "", 1).isdecimal() else text

@@ -28,9 +28,16 @@ def fold(text: str) -> str:
     return tidy(text).translate(_FULL_WIDTH).casefold()
 
 
-def trimmed_cells(cells: pa.ChunkedArray, missing: Collection[str] = ()) -> pa.ChunkedArray:
-    """The cells without outer spaces, and null where they hold a missing marker."""
+def name_key(name: object) -> str:
+    """The same for is_match, "Is Match" and 'is match' in quotes, as programs rewrite names."""
+    # Python's parser gives the names in a formula in NFKC, where µ and μ are one letter.
+    return fold(unicodedata.normalize("NFKC", str(name))).replace("_", " ").strip("'")
+
+
+def trimmed_cells(
+    cells: pa.ChunkedArray, markers: Collection[str] = MISSING_MARKERS
+) -> pa.ChunkedArray:
+    """The cells without outer spaces, and null where they hold one of the markers."""
     cells = pc.utf8_trim(cells, _PADDING)
-    markers = pa.array([*MISSING_MARKERS, *missing], cells.type)
-    is_marker = pc.is_in(cells, value_set=markers)
+    is_marker = pc.is_in(cells, value_set=pa.array(list(markers), cells.type))
     return pc.if_else(is_marker, None, cells) if pc.any(is_marker).as_py() else cells

@@ -2,7 +2,8 @@
 
 import difflib
 import unicodedata
-import warnings
+from collections.abc import Collection
+from contextlib import suppress
 from decimal import Decimal
 from numbers import Real
 from typing import Any, NamedTuple
@@ -11,12 +12,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from jaxlink.errors import JaxlinkError, JaxlinkWarning
+from jaxlink.errors import JaxlinkError
 from jaxlink.io.binary_words import binary_meaning, read_binary_words
 from jaxlink.io.categories import Categories, categorize, clean_label
-from jaxlink.io.cells import fold, trimmed_cells
+from jaxlink.io.cells import MISSING_MARKERS, fold, name_key, trimmed_cells
 from jaxlink.io.escaping import listed, quoted
-from jaxlink.io.number_text import NumberText
+from jaxlink.io.number_text import NumberText, as_written
+from jaxlink.io.originals import LABELS, lost_spellings, value_labels
 
 
 class Binary(NamedTuple):
@@ -27,7 +29,7 @@ class Binary(NamedTuple):
 def matching_columns(table: pd.DataFrame, name: str) -> list[str]:
     """The columns with exactly this name, or else with it in another case or spacing."""
     names = list(table.columns)
-    for key in (str, _name_key, _words):
+    for key in (str, _letters, name_key):
         wanted = key(name)
         if matches := [column for column in names if key(column) == wanted]:
             return matches
@@ -46,21 +48,15 @@ def find_column(table: pd.DataFrame, name: str) -> str:
             f"{quoted(name)} could be any of the columns {listed(matches)}. Give them distinct "
             "names, or spell the one you mean exactly."
         )
-    keys = {_name_key(column): column for column in table.columns}
-    close = [keys[key] for key in difflib.get_close_matches(_name_key(name), keys)]
+    keys = {name_key(column): column for column in table.columns}
+    close = [keys[key] for key in difflib.get_close_matches(name_key(name), keys)]
     hint = f"Did you mean {' or '.join(map(quoted, close))}? " if close else ""
     present = f"The columns are {listed(list(table.columns), 12)}." if keys else "There are none."
     raise JaxlinkError(f"There is no column {quoted(name)}. {hint}{present}")
 
 
-def _name_key(name: object) -> str:
-    # Python's parser gives the names in a formula in NFKC, where µ and μ are one letter.
+def _letters(name: object) -> str:
     return fold(unicodedata.normalize("NFKC", str(name)))
-
-
-def _words(name: object) -> str:
-    """The same for is_match and "Is Match", as programs replace the spaces in names."""
-    return _name_key(name).replace("_", " ")
 
 
 def row_number(rows: pd.Index, position: int) -> int:
@@ -74,11 +70,12 @@ def holds_numbers(series: pd.Series) -> bool:
 
 
 def stored_numbers(series: pd.Series) -> np.ndarray:
-    """A numeric column in its own type and memory, or as float64 if it is nullable."""
+    """A numeric column in its own type and memory, or as floats if it is nullable."""
     if isinstance(series.dtype, np.dtype):
         values = series.to_numpy()
         return values.view(np.int8) if values.dtype == bool else values
-    return series.to_numpy(dtype=np.float64, na_value=np.nan)
+    kind = getattr(series.dtype, "numpy_dtype", float) if series.dtype.kind == "f" else float
+    return series.to_numpy(dtype=kind, na_value=np.nan)
 
 
 def all_finite(values: np.ndarray) -> bool:
@@ -89,16 +86,18 @@ def all_finite(values: np.ndarray) -> bool:
         return bool(np.isfinite(values.sum()) or np.isfinite(values).all())
 
 
-def missing_cells(table: pd.DataFrame, name: str) -> np.ndarray | None:
-    """Which rows of the column are missing, or None if none is."""
+def missing_cells(
+    table: pd.DataFrame, name: str, declared: Collection[Any] = ()
+) -> np.ndarray | None:
+    """Which rows of the column are missing, or None if none is. A `declared` level is not."""
     series = table[find_column(table, name)]
     if holds_numbers(series):
         values = stored_numbers(series)
         return None if all_finite(values) or not (flags := np.isnan(values)).any() else flags
-    if (cells := _text_cells(series)) is not None:
+    if not declared and (cells := _text_cells(series)) is not None:
         flags = cells.is_null().to_numpy()
     else:
-        flags = categorize(series).codes < 0
+        flags = categorize(series, declared=declared).codes < 0
     return flags if flags.any() else None
 
 
@@ -106,7 +105,9 @@ def numeric_column(table: pd.DataFrame, name: str) -> np.ndarray:
     """The column as float64, with NaN where missing. It may be a read-only view."""
     series = table[find_column(table, name)]
     if holds_numbers(series):
-        values = stored_numbers(series).astype(np.float64, copy=False)
+        values = as_written(stored_numbers(series))
+    elif (codes := stored_codes(table, name)) is not None:
+        values = codes
     elif (cells := _text_cells(series)) is not None:
         values = _parse_numbers(cells, series)
     else:
@@ -114,6 +115,31 @@ def numeric_column(table: pd.DataFrame, name: str) -> np.ndarray:
     if not all_finite(values) and (infinite := np.isinf(values)).any():
         raise _bad_cell(series, int(infinite.argmax()), "is not a finite number")
     return values
+
+
+def stored_codes(table: pd.DataFrame, name: str) -> np.ndarray | None:
+    """The numbers behind a column of value labels, or None if it is not such a column."""
+    name = find_column(table, name)
+    codes = {label: code for code, label in value_labels(table, name).items()}
+    if not codes or holds_numbers(table[name]):
+        return None
+    found = categorize(table[name], declared=codes)
+    if not all(isinstance(codes.get(label), Real) for label in found.labels):
+        return None
+    return found.spread([codes[label] for label in found.labels])
+
+
+def with_labels_of(fitted: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
+    """New rows under the value labels of the fitted table, whose codes they may give instead."""
+    for name in fitted:
+        labels, own = value_labels(fitted, name), matching_columns(table, name)
+        if labels and len(own) == 1:
+            table = table.copy(deep=False)
+            table.attrs[LABELS] = {**table.attrs.get(LABELS, {}), own[0]: list(labels.items())}
+            series = table[own[0]]
+            if not holds_numbers(fitted[name]) and series.isin(list(labels)).all():
+                table[own[0]] = series.map(labels).astype("category")
+    return table
 
 
 def _text_cells(series: pd.Series) -> pa.ChunkedArray | None:
@@ -150,6 +176,7 @@ def _mixed_numbers(series: pd.Series) -> np.ndarray:
             "such as a year or a count of days."
         )
     cells = series.astype(object).where(series.notna(), None).tolist()
+    cells = [clean_label(cell) if isinstance(cell, np.floating) else cell for cell in cells]
     stored = [isinstance(cell, Real | Decimal | np.bool_) for cell in cells]
     pairs = list(zip(cells, stored, strict=True))
     text = [
@@ -180,10 +207,21 @@ def binary_column(table: pd.DataFrame, name: str, *, role: str) -> Binary:
         # A message needs some of the values and one that is wrong, not millions of them.
         wrong = np.argmax((values != 0) & (values != 1) & ~np.isnan(values))
         series = series.iloc[np.union1d(np.arange(min(len(values), 10_000)), wrong)]
+    if isinstance(series.dtype, pd.CategoricalDtype):  # A level called NA is neither yes nor no.
+        series = series.mask(series.isin(MISSING_MARKERS))
     categories = categorize(series)
     if (binary := as_binary(categories)) is None:
         raise _not_binary(series, categories, role)
     return binary
+
+
+def number_or_yes_no(table: pd.DataFrame, name: str) -> Binary:
+    """Yes and no as 1 and 0, even where they label other codes; anything else as numbers."""
+    series = table[find_column(table, name)]
+    if not holds_numbers(series) and series.iloc[:1000].astype(str).nunique() <= 50:
+        with suppress(JaxlinkError):
+            return binary_column(table, name, role="yes/no")
+    return Binary(numeric_column(table, name))
 
 
 def as_binary(categories: Categories) -> Binary | None:
@@ -219,15 +257,16 @@ def _not_binary(series: pd.Series, categories: Categories, role: str) -> Jaxlink
     )
 
 
-def group_column(table: pd.DataFrame, name: str) -> tuple[np.ndarray, list[Any]]:
-    """Codes in the sorted order of the labels, -1 where missing, and the labels."""
+def label_column(table: pd.DataFrame, name: str, **options: Any) -> Categories:
+    """The column as labels. The options are those of `categorize`."""
     name = find_column(table, name)
-    categories = categorize(table[name])
-    if categories.merged:
-        warnings.warn(merged_note(name, categories), JaxlinkWarning, stacklevel=2)
-    return categories.codes, categories.labels
+    found = categorize(table[name], **options)
+    return found._replace(merged=found.merged + lost_spellings(table, name))
 
 
 def merged_note(name: str, categories: Categories) -> str:
     examples = "; ".join(" = ".join(map(quoted, group)) for group in categories.merged[:3])
-    return f"In {quoted(name)}, these spellings were taken as one label: {examples}."
+    return (
+        f"In {quoted(name)}, these spellings were taken as one label: {examples}. To keep them "
+        "apart, read the column with --verbatim, or declare them in C(..., levels=[...])."
+    )

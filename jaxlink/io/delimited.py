@@ -27,8 +27,8 @@ _DELIMITERS = "\t;|,"
 _SAMPLE_ROWS = 200
 _END = "\udc00"  # cannot occur in UTF-8
 _EXCEL_DELIMITER_LINE = re.compile(rb'"?sep=([\t -~])"?[\t;,]*(\r\n|\r|\n)', re.IGNORECASE)
-# A decimal point that cannot be a thousands separator.
-_PROVEN_POINT = re.compile(r"-?(0\.\d+|\d+\.(\d{1,2}|\d{4,})|\d{4,}\.\d+)")
+# More decimals than a thousands separator or a dotted code, such as 250.10, would have.
+_MEASUREMENT = re.compile(r"-?\d+\.\d{6,}")
 
 
 class _Row(NamedTuple):
@@ -57,7 +57,8 @@ def read_delimited(data: bytes, options: ReadOptions, notes: list[str]) -> pd.Da
     if declared := _EXCEL_DELIMITER_LINE.match(data):
         skip, delimiter = max(skip, 1), delimiter or declared[1].decode()
     delimiter = delimiter or _find_delimiter(data, skip)
-    sample = _sample(data, delimiter, skip)
+    data = _with_double_quotes(data, delimiter, skip)
+    sample = _sample(data, delimiter, skip, notes)
     position = layout.find_header([row.cells for row in sample], notes, titles=options.skip is None)
     header, first_rows = sample[position], [row.cells for row in sample[position + 1 :]]
     while not header.cells[-1].strip() and len(header.cells) > layout.usual_width(first_rows)[0]:
@@ -65,13 +66,13 @@ def read_delimited(data: bytes, options: ReadOptions, notes: list[str]) -> pd.Da
     names = [re.sub(SPREADSHEET_GUARD, r"\1", name) for name in layout.column_names(header.cells)]
     body = _Body(data, delimiter, header.last_line, names)
 
-    table = _parse_quickly(body, _decimal_point_columns(names, first_rows, options), options)
+    table = _parse_quickly(body, _measurements(names, first_rows, options))
     if table is None:
         table = _parse_row_by_row(body, notes)
     proven = ["."] if pa.float64() in table.schema.types else []
     table = layout.without_footer(_without_guards(table, data), notes)
-    table = infer_numbers(table, options, notes, delimiter=delimiter, proven=proven)
-    return layout.without_empty_rows(table).to_pandas(split_blocks=True)
+    table = layout.without_empty_rows(table)
+    return infer_numbers(table, options, notes, delimiter=delimiter, proven=proven)
 
 
 def _lines(data: bytes) -> io.TextIOWrapper:
@@ -98,8 +99,34 @@ def _open_quote(line: int) -> JaxlinkError:
     return JaxlinkError(f'Line {line} opens a quotation mark (") that is not closed. Remove it.')
 
 
-def _sample(data: bytes, delimiter: str, skip: int) -> list[_Row]:
-    return list(islice(_rows(data, delimiter, skip), _SAMPLE_ROWS))
+def _sample(data: bytes, delimiter: str, skip: int, notes: list[str]) -> list[_Row]:
+    rows = list(islice(_rows(data, delimiter, skip), _SAMPLE_ROWS))
+    header, *body = [row.cells for row in rows if layout.filled(row.cells)] or [[]]
+    # R's write.table leaves the column of row names out of the header. Without its quotation
+    # marks, an extra comma in every row is as likely to be a decimal one.
+    if (
+        {len(row) for row in body} == {len(header) + 1}
+        and len({row[0] for row in body}) == len(body)
+        and any(row[-1].strip() for row in body)
+        and (delimiter != "," or (data.startswith(b'"') and b'\n"' in data[:100_000]))
+        and (len(header) > 1 or looks_numeric(body[0][0]))
+    ):
+        header.insert(0, "")
+        notes.append("The header is one name short, so the first field was read as row names.")
+    return rows
+
+
+def _with_double_quotes(data: bytes, delimiter: str, skip: int) -> bytes:
+    """Rewrite a file that puts single quotation marks around its names and values."""
+    first, mark = next(islice(_lines(data), skip, None), "").strip(), re.escape(delimiter)
+    if not re.fullmatch(f"'[^']*'({mark} *'[^']*')*", first):
+        return data
+    field = f"(?m)(^|(?<={mark})) *'((?:[^'\r\n]|'')*)'(?={mark}|\r?$)".encode()
+
+    def requoted(found: re.Match[bytes]) -> bytes:
+        return b'"' + found[2].replace(b"''", b"'").replace(b'"', b'""') + b'"'
+
+    return re.sub(field, requoted, data)
 
 
 def _find_delimiter(data: bytes, skip: int) -> str:
@@ -107,7 +134,7 @@ def _find_delimiter(data: bytes, skip: int) -> str:
 
     def evenness(delimiter: str) -> tuple[bool, int, int]:
         try:
-            rows = [row.cells for row in _sample(data, delimiter, skip)]
+            rows = [row.cells for row in _sample(data, delimiter, skip, [])]
         except JaxlinkError:
             return False, 0, 0
         width, count = layout.usual_width(rows)
@@ -117,27 +144,31 @@ def _find_delimiter(data: bytes, skip: int) -> str:
         return 2 * count > len(rows) and has_names, count, width if has_names else 0
 
     present = [mark for mark in _DELIMITERS if mark.encode() in data[:1_000_000]]
-    if len(present) == 1 and present != [","]:
-        return present[0]
-    return max(present, key=evenness, default=",") if len(present) > 1 else ","
+    best = max(present, key=evenness, default=",")
+    # R's default. A single column of words also holds spaces, but no numbers between them.
+    if not evenness(best)[0] and evenness(" ")[0]:
+        cells = (cell for row in _sample(data, " ", skip, []) for cell in row.cells)
+        if re.search(rb'^"[^"]*" "', data[:1000]) or (
+            not present and any(map(looks_numeric, cells))
+        ):
+            return " "
+    return best
 
 
-def _decimal_point_columns(
-    names: list[str], rows: list[list[str]], options: ReadOptions
-) -> set[int]:
+def _measurements(names: list[str], rows: list[list[str]], options: ReadOptions) -> set[int]:
     """The columns that Arrow can convert as it parses, which is much the fastest way."""
-    if options.decimal == ",":
+    if options.decimal == "," or options.missing:
         return set()
     rows = [row for row in rows if len(row) == len(names)]
     return {
         index
         for index, name in enumerate(names)
-        if not options.is_identifier(name)
-        and any(_PROVEN_POINT.fullmatch(row[index]) for row in rows)
+        if not (options.is_identifier(name) or options.is_verbatim(name))
+        and any(_MEASUREMENT.fullmatch(row[index]) for row in rows)
     }
 
 
-def _parse_quickly(body: _Body, floats: set[int], options: ReadOptions) -> pa.Table | None:
+def _parse_quickly(body: _Body, floats: set[int]) -> pa.Table | None:
     """Parse with Arrow, or give None if the rows need a closer look."""
     start = sum(len(line.encode()) for line in islice(_lines(body.data), body.skip))
     quotes = body.data.find(b'"', start) >= 0
@@ -154,7 +185,7 @@ def _parse_quickly(body: _Body, floats: set[int], options: ReadOptions) -> pa.Ta
                     column_types={
                         key: pa.float64() if int(key) in as_float else pa.string() for key in keys
                     },
-                    null_values=[*MISSING_MARKERS, *options.missing],
+                    null_values=list(MISSING_MARKERS),
                     check_utf8=False,
                 ),
             )

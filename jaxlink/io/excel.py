@@ -9,10 +9,11 @@ import pyarrow as pa
 
 from jaxlink.errors import JaxlinkError
 from jaxlink.io import layout
-from jaxlink.io.cells import MISSING_MARKERS, fold, tidy
+from jaxlink.io.cells import MISSING_MARKERS, fold
 from jaxlink.io.escaping import listed, quoted
 from jaxlink.io.inference import infer_numbers
 from jaxlink.io.options import ReadOptions
+from jaxlink.io.originals import WRITTEN
 
 _SAMPLE_ROWS = 200
 
@@ -107,18 +108,17 @@ def _typed_frame(
     names: list[str], body: list[list[Any]], options: ReadOptions, notes: list[str]
 ) -> pd.DataFrame:
     """Cells stored as numbers are taken as they are. Only cells of text are interpreted."""
-    markers = MISSING_MARKERS | set(options.missing)
-    columns = [
-        [None if cell is None or tidy(str(cell)) in markers else cell for cell in cells]
-        for cells in ([row[index] for row in body] for index in range(len(names)))
-    ]
+    columns = [[row[index] for row in body] for index in range(len(names))]
     text = [
         pa.array([c if isinstance(c, str) else None for c in cs], pa.string()) for cs in columns
     ]
-    read = infer_numbers(pa.table(text, names=names), options, notes)
-    series = []
-    for cells, interpreted in zip(columns, read.columns, strict=True):
-        pairs = zip(cells, interpreted.to_pylist(), strict=True)
-        merged = pd.Series([new if isinstance(old, str) else old for old, new in pairs])
-        series.append(merged if merged.notna().any() else merged.astype(float))
-    return pd.concat(series, axis=1).set_axis(names, axis=1)
+    frame = infer_numbers(pa.table(text, names=names), options, notes)
+    for position, (cells, (name, read)) in enumerate(zip(columns, frame.items(), strict=True)):
+        if all(cell is None or isinstance(cell, str) for cell in cells):
+            continue
+        if frame.attrs[WRITTEN].pop(name, None) is not None and not options.is_verbatim(name):
+            read = read.mask(read.isin(MISSING_MARKERS))
+        pairs = zip(cells, read.astype(object).where(read.notna(), None), strict=True)
+        merged = [new if isinstance(old, str) else old for old, new in pairs]
+        frame.isetitem(position, pd.Series(merged).array)
+    return frame

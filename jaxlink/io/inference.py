@@ -1,7 +1,8 @@
-"""Turn the columns of text that hold only numbers into numbers."""
+"""Turn the columns of text that hold only numbers into numbers, unless something would be lost."""
 
 from collections.abc import Collection
 
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -9,6 +10,7 @@ from jaxlink.io.cells import trimmed_cells
 from jaxlink.io.escaping import quoted
 from jaxlink.io.number_text import NumberText, looks_numeric
 from jaxlink.io.options import ReadOptions
+from jaxlink.io.originals import WRITTEN
 
 # A longer run of digits may not survive as a float, and is an identifier in any case.
 _EXACT_DIGITS = 15
@@ -22,24 +24,31 @@ def infer_numbers(
     *,
     delimiter: str | None = None,
     proven: Collection[str] = (),
-) -> pa.Table:
-    """Trim the text columns, mark their missing cells, and convert those that are numbers.
+) -> pd.DataFrame:
+    """A column with one unreadable cell stays text, and is refused only if used as a number.
 
-    A column with one unreadable cell stays text, and is refused only if it is used as a number.
     `proven` holds the decimal marks of columns that the caller has converted already.
     """
     columns, names = table.columns, table.column_names
+    written: dict[str, list[str]] = {}
     candidates: dict[int, NumberText] = {}
     for index, (name, column) in enumerate(zip(names, columns, strict=True)):
         if not (pa.types.is_string(column.type) or pa.types.is_large_string(column.type)):
             continue
-        columns[index] = cells = trimmed_cells(column, options.missing)
+        columns[index] = column = options.missing.blanked(name, trimmed_cells(column, [""]))
+        if options.is_verbatim(name):
+            continue
+        cells = trimmed_cells(column)
         first = cells.slice(0, 20).drop_null().to_pylist()
+        if cells.null_count > column.null_count:
+            written[name] = []
         if not all(map(looks_numeric, first)):
             if pc.any(pc.equal(column, "NA")).as_py() and _holds_short_codes(first):
-                notes.append(f"'NA' in column {quoted(name)} was read as missing.")
+                notes.append(
+                    f"'NA' in column {quoted(name)} counts as missing; --verbatim changes that."
+                )
         elif pc.all(pc.ascii_is_decimal(cells), min_count=0).as_py():
-            columns[index] = cells if _are_identifiers(cells) else cells.cast(pa.int64())
+            columns[index] = column if _are_identifiers(cells) else cells.cast(pa.int64())
         elif pc.all(pc.match_substring_regex(cells, _SIGNED_INTEGER)).as_py():
             columns[index] = cells.cast(pa.int64())
         elif not options.is_identifier(name):
@@ -53,10 +62,31 @@ def infer_numbers(
     }
     marks = {*proven, *(mark for index in readable if (mark := own_marks[index]))}
     for index, numbers in readable.items():
-        decimal = options.decimal or own_marks[index]
-        decimal = decimal or _decimal_from_context(numbers, names[index], marks, delimiter, notes)
-        columns[index] = numbers.values(decimal)
-    return pa.table(columns, names=names)
+        name, decimal = names[index], options.decimal or own_marks[index]
+        decimal = decimal or _decimal_from_context(numbers, name, marks, delimiter, notes)
+        bare = numbers.bare(decimal)
+        columns[index] = values = options.missing.blanked(name, bare.cast(pa.float64()))
+        bare = pc.if_else(values.is_valid(), bare, None)
+        if spellings := _spellings_of_one_number(bare, values):
+            columns[index], written[name] = bare, spellings
+    frame = pa.table(columns, names=names).to_pandas(split_blocks=True)
+    frame.attrs[WRITTEN] = written
+    return frame
+
+
+def _spellings_of_one_number(text: pa.ChunkedArray, values: pa.ChunkedArray) -> list[str]:
+    """Two texts with one value, such as the diagnoses 250.1 and 250.10."""
+    distinct = pc.unique(text).drop_null()
+    if len(distinct) == pc.count_distinct(values).as_py():
+        return []
+    # Where every value is whole, 2 and 2.0 come from two programs and mean the same.
+    if pc.all(pc.equal(values, pc.round(values))).as_py():
+        distinct = pc.unique(pc.replace_substring_regex(distinct, r"\.0*$", ""))
+    numbers = distinct.cast(pa.float64()).to_pandas()
+    repeated = numbers[numbers.duplicated()]
+    if not len(repeated):
+        return []
+    return sorted(distinct.filter(pa.array(numbers == repeated.iloc[0])).to_pylist())
 
 
 def _holds_short_codes(cells: list[str]) -> bool:

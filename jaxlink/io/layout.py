@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxlink.errors import JaxlinkError
-from jaxlink.io.cells import MISSING_MARKERS, fold, tidy
+from jaxlink.io.cells import MISSING_MARKERS, fold, tidy, trimmed_cells
 from jaxlink.io.escaping import listed, quoted
 from jaxlink.io.number_text import looks_numeric
 
@@ -102,9 +102,10 @@ def _is_a_category(table: pa.Table, row: list[str]) -> bool:
 
 
 def without_empty_rows(table: pa.Table) -> pa.Table:
-    if any(column.null_count == 0 for column in table.columns):
-        return table
-    used = table.column(0).is_valid()
-    for column in table.columns[1:]:
-        used = pc.or_(used, column.is_valid())
+    used = None
+    for column in sorted(table.columns, key=lambda column: pa.types.is_string(column.type)):
+        filled = (trimmed_cells(column) if pa.types.is_string(column.type) else column).is_valid()
+        used = filled if used is None else pc.or_(used, filled)
+        if pc.all(used, min_count=0).as_py():
+            return table
     return table.filter(used)

@@ -40,6 +40,17 @@ def looks_numeric(text: str) -> bool:
     return len(text) < 100 and _QUANTITY.fullmatch(fold(text)) is not None
 
 
+def as_written(numbers: np.ndarray) -> np.ndarray:
+    """As float64. A narrow float becomes the shortest decimal that it holds: 5.7, not 5.6999998."""
+    wide = numbers.astype(np.float64, copy=False)
+    if numbers.dtype.kind != "f" or numbers.dtype.itemsize >= 8:
+        return wide
+    text = pa.array(numbers if numbers.dtype == np.float32 else numbers.astype(str))
+    shortest = text.cast(pa.string()).cast(pa.float64()).to_numpy(zero_copy_only=False)
+    with np.errstate(invalid="ignore"):
+        return np.where(wide == np.round(wide), wide, shortest)
+
+
 class NumberText:
     """A column of trimmed cells, null where missing, read under either decimal mark."""
 
@@ -71,8 +82,12 @@ class NumberText:
 
     def values(self, decimal: str) -> pa.ChunkedArray:
         """The numbers, given that every cell is readable under this mark."""
+        return self.bare(decimal).cast(pa.float64())
+
+    def bare(self, decimal: str) -> pa.ChunkedArray:
+        """Their text with a decimal point and no other mark."""
         bare = pc.replace_substring_regex(self._ascii, f"^[+]|[ '{_OTHER_MARK[decimal]}]", "")
-        return pc.replace_substring(bare, ",", ".").cast(pa.float64())
+        return pc.replace_substring(bare, ",", ".")
 
     def ambiguity(self, column: str, position: int, row: int) -> JaxlinkError:
         """The refusal for a cell such as 1,234 when nothing shows which mark is decimal."""

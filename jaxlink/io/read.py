@@ -3,8 +3,8 @@
 import io
 import os
 import sys
-from collections.abc import Iterable
-from contextlib import suppress
+import warnings
+from collections.abc import Iterable, Mapping
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -12,11 +12,14 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from jaxlink.errors import JaxlinkError
+from jaxlink.errors import JaxlinkError, JaxlinkWarning
+from jaxlink.io.categories import label_order
+from jaxlink.io.columns import find_column, matching_columns
 from jaxlink.io.escaping import listed, plain, quoted
 from jaxlink.io.frames import as_frame, from_arrow
 from jaxlink.io.inference import infer_numbers
 from jaxlink.io.options import ReadOptions
+from jaxlink.io.originals import WRITTEN, kept_originals, published, restored, value_labels
 
 _COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh91AY&SY": "bz2", b"\xfd7zXZ\0": "lzma"}
 _SIGNATURES = {
@@ -32,8 +35,6 @@ _SIGNATURES = {
     # Before version 13, a Stata file begins with its format number, byte order and a 1.
     **{bytes([version, order, 1]): "dta" for version in range(104, 116) for order in (1, 2)},
 }
-_DECIMALS = {".": ".", "point": ".", ",": ",", "comma": ","}
-_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
 def read_table(
@@ -44,8 +45,9 @@ def read_table(
     sheet: str | int | None = None,
     delimiter: str | None = None,
     skip: int | None = None,
-    missing: Iterable[str] = (),
+    missing: Iterable[str] | Mapping[str, Any] = (),
     identifiers: Iterable[str] = (),
+    verbatim: Iterable[str] = (),
 ) -> pd.DataFrame:
     """Read a table into a pandas frame whose rows are numbered from 0.
 
@@ -57,33 +59,57 @@ def read_table(
         sheet: The name of a workbook's sheet, or its number from 1.
         delimiter: The character between the fields of a text file.
         skip: The number of lines above the column names.
-        missing: More markers of a missing value, such as "-99".
+        missing: More markers of a missing value, such as "-99". For one column, write "age=99"
+            or give a dict, `{"age": [98, 99]}`.
         identifiers: Columns in which 1.10 and 1E5 are labels, not numbers.
+        verbatim: Columns of categories that are exactly as written: NA is one of them, and
+            Aa is not aa.
 
     Returns:
         The table. `attrs["notes"]` lists what was assumed or skipped in reading it.
     """
-    options = ReadOptions(
-        _checked_encoding(encoding),
-        _checked_decimal(decimal),
-        _checked_delimiter(delimiter),
-        sheet,
-        _checked_skip(skip),
-        _strings(missing),
-        _strings(identifiers),
-    )
+    options = ReadOptions(encoding, decimal, delimiter, sheet, skip, missing, identifiers, verbatim)
+    table = read_with(source, options)
+    require_applied([options], [table])
+    return published(table)
+
+
+def load_table(source: Any, **reading: Any) -> pd.DataFrame:
+    """`read_table` for jaxlink's own use, with text left as written until its use is known."""
+    options = ReadOptions(**reading)
+    table = read_with(source, options)
+    require_applied([options], [table])
+    return table
+
+
+def read_with(source: Any, options: ReadOptions) -> pd.DataFrame:
     notes: list[str] = []
     if isinstance(source, str | os.PathLike | io.IOBase):
         frame = _read_file(source, options, notes)
     else:
         _refuse_unused(options, "memory")
+        source = restored(source) if isinstance(source, pd.DataFrame) else source
         frame = _with_options(as_frame(source), options, notes)
         earlier = frame.attrs.get("notes")
         notes[:0] = earlier if isinstance(earlier, list) else []
-    if options.missing:
-        _blank_missing_codes(frame, options.missing)
-    frame.attrs = {"notes": notes}
+    if options.missing or options.verbatim:
+        for position, (name, series) in enumerate(frame.items()):
+            series = options.missing.masked(series, value_labels(frame, name))
+            is_new = options.is_verbatim(name) and series.dtype != "category"
+            frame.isetitem(position, _declared(series) if is_new else series)
+    frame.attrs = {"notes": notes + options.missing.notes(), **kept_originals(frame)}
     return frame
+
+
+def require_applied(options: list[ReadOptions], tables: list[pd.DataFrame]) -> None:
+    """An option that reaches no cell of any table has been mistyped, or is not needed."""
+    for name in options[0].verbatim:
+        if not any(matching_columns(table, name) for table in tables):
+            find_column(tables[0], name)
+    for code in sorted(set.intersection(*({*each.missing.unmatched()} for each in options))):
+        message = f"The missing-value code {quoted(code)} matches no cell."
+        tables[0].attrs["notes"].append(message)
+        warnings.warn(message, JaxlinkWarning, stacklevel=4)
 
 
 def _read_file(source: Any, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
@@ -179,59 +205,18 @@ def _with_options(frame: pd.DataFrame, options: ReadOptions, notes: list[str]) -
     Without them, text is interpreted only when a column is used, so other columns cost nothing.
     """
     if options.decimal or options.missing:
+        written = dict(frame.attrs.get(WRITTEN, {}))
         for position, (name, series) in enumerate(frame.items()):
             if pd.api.types.infer_dtype(series) == "string":
                 cells = pa.table({str(name): pa.array(series, pa.string(), from_pandas=True)})
-                column = infer_numbers(cells, options, notes).column(0)
-                frame.isetitem(position, column.to_pandas().array)
+                column = infer_numbers(cells, options, notes)
+                frame.isetitem(position, column.iloc[:, 0].array)
+                written |= column.attrs[WRITTEN]
+        frame.attrs[WRITTEN] = written
     return frame
 
 
-def _blank_missing_codes(frame: pd.DataFrame, markers: tuple[str, ...]) -> None:
-    """Match markers by value too, so that -99 also stands for -99.0."""
-    codes: list[object] = list(markers)
-    for marker in markers:
-        with suppress(ValueError):
-            codes.append(float(marker))
-    for position, (_, series) in enumerate(frame.items()):
-        if series.dtype.kind not in "bmM" and (found := series.isin(codes)).any():
-            frame.isetitem(position, series.mask(found))
-
-
-def _strings(values: Iterable[str]) -> tuple[str, ...]:
-    several = isinstance(values, Iterable) and not isinstance(values, str)
-    return tuple(str(value).strip() for value in (values if several else [values]))
-
-
-def _checked_encoding(encoding: str | None) -> str | None:
-    try:
-        "".encode(encoding or "utf-8")
-    except LookupError:
-        raise JaxlinkError(
-            f"Unknown encoding {quoted(encoding)}. Common ones are utf-8, cp1252, cp1250, cp850, "
-            "mac-roman and shift-jis."
-        ) from None
-    return encoding
-
-
-def _checked_decimal(decimal: str | None) -> str | None:
-    if decimal is not None and decimal not in _DECIMALS:
-        raise JaxlinkError(f"The decimal mark is point or comma, not {quoted(decimal)}.")
-    return decimal and _DECIMALS[decimal]
-
-
-def _checked_delimiter(delimiter: str | None) -> str | None:
-    if delimiter is None:
-        return None
-    delimiter = _DELIMITERS.get(delimiter, delimiter)
-    if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n':
-        raise JaxlinkError(
-            f"The delimiter is one character, tab or space, not {quoted(delimiter)}."
-        )
-    return delimiter
-
-
-def _checked_skip(skip: int | None) -> int | None:
-    if skip is not None and (not isinstance(skip, int) or skip < 0):
-        raise JaxlinkError(f"The number of lines to skip is 0 or more, not {quoted(skip)}.")
-    return skip
+def _declared(series: pd.Series) -> pd.Categorical:
+    """As a Categorical, whose levels are never missing and never merged."""
+    found = pd.Categorical(series)
+    return found.reorder_categories(sorted(found.categories, key=label_order))

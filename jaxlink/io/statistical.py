@@ -4,11 +4,15 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxlink.io.binary_words import read_binary_words
+from jaxlink.io.cells import tidy
 from jaxlink.io.escaping import quoted
+from jaxlink.io.number_text import as_written
 from jaxlink.io.options import ReadOptions
+from jaxlink.io.originals import LABELS, ByColumn
 
 
 def read_statistical(
@@ -30,18 +34,21 @@ def read_statistical(
                 raise
             frame, meta = reader(str(path), encoding="WINDOWS-1252")
             notes.append("The file's text was read as Windows-1252; --encoding changes that.")
-    for name, labels in meta.variable_value_labels.items():
+    for name, stored in meta.readstat_variable_types.items():
+        if stored == "float" and frame[name].dtype.kind == "f":  # pyreadstat widened it
+            frame[name] = as_written(frame[name].to_numpy(np.float32))
+    kept = ByColumn()
+    for name, given in meta.variable_value_labels.items():
         if not options.is_identifier(name):
-            frame[name] = _labelled(frame[name], labels, options, notes)
+            labels = {code: tidy(label) or _shown(code) for code, label in given.items()}
+            codes = options.missing.masked(frame[name], labels)
+            frame[name], kept[name] = _labelled(codes, labels, notes), list(labels.items())
+    frame.attrs = {LABELS: kept} if kept else {}
     return frame
 
 
-def _labelled(
-    codes: pd.Series, labels: dict[Any, str], options: ReadOptions, notes: list[str]
-) -> pd.Series:
+def _labelled(codes: pd.Series, labels: dict[Any, str], notes: list[str]) -> pd.Series:
     """Labelled codes are categories: as numbers, regions 1 to 4 would be fitted as a slope."""
-    unwanted = [code for code in labels if {labels[code], _shown(code)} & set(options.missing)]
-    codes = codes.mask(codes.isin(unwanted))
     seen = sorted(codes.dropna().unique())
     named = [code for code in seen if code in labels]
     if not named:

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxlink.errors import JaxlinkError
@@ -24,6 +25,8 @@ class Family:
     log_density: Callable[[Array, Array, Array], Array] = field(repr=False)
     # A transform that makes the response roughly normal with constant variance.
     stabilise: Callable[[Array], Array] = field(repr=False)
+    # How much a row says about its index, up to the dispersion. For NumPy arrays.
+    information: Callable[[Any], Any] = field(repr=False)
     has_dispersion: bool = field(repr=False)
 
     @property
@@ -54,6 +57,7 @@ BINOMIAL = Family(
     residual=lambda y, eta: y - jax.nn.sigmoid(eta),
     log_density=lambda y, eta, _: y * eta - jax.nn.softplus(eta),
     stabilise=lambda y: y,
+    information=lambda eta: 1 - np.tanh(eta / 2) ** 2,
     has_dispersion=False,
 )
 GAUSSIAN = Family(
@@ -66,6 +70,7 @@ GAUSSIAN = Family(
     residual=lambda y, eta: y - eta,
     log_density=lambda y, eta, phi: -((y - eta) ** 2 / phi + jnp.log(2 * jnp.pi * phi)) / 2,
     stabilise=lambda y: y,
+    information=np.ones_like,
     has_dispersion=True,
 )
 POISSON = Family(
@@ -78,6 +83,7 @@ POISSON = Family(
     residual=lambda y, eta: y - jnp.exp(eta),
     log_density=lambda y, eta, _: y * eta - jnp.exp(eta) - lax.lgamma(y + 1),
     stabilise=lambda y: jnp.sqrt(y + 0.375),
+    information=np.exp,
     has_dispersion=False,
 )
 GAMMA = Family(
@@ -90,6 +96,7 @@ GAMMA = Family(
     residual=lambda y, eta: y * jnp.exp(-eta) - 1,
     log_density=_gamma_log_density,
     stabilise=jnp.log,
+    information=np.ones_like,
     has_dispersion=True,
 )
 FAMILIES = {family.name: family for family in (BINOMIAL, GAUSSIAN, POISSON, GAMMA)}

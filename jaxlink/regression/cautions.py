@@ -10,6 +10,8 @@ from jaxlink.linkage.estimator import Estimator
 from jaxlink.linkage.mixture import Mixture
 from jaxlink.regression.data import LinkedData
 from jaxlink.regression.kernel import Outcome
+from jaxlink.regression.review_checks import contradicted_rates, review_design
+from jaxlink.regression.support import thin_support
 
 _FEWEST_REVIEWS = 50
 _REVIEWS_PER_TERM = 10
@@ -18,14 +20,17 @@ _FEWEST_FALSE_LINKS = 5
 _FEWEST_FALSE_LINKS_FOR_MATCH_MODEL = 10
 _FEWEST_CLUSTERS = 30
 _VAGUEST_LOG_ODDS = 1.0
-# In standard errors: far enough that a correct design almost never trips it.
-_IMPLAUSIBLE = 4.5
 
 
 def cautions(method: Estimator, data: LinkedData, outcome: Outcome) -> Iterator[str]:
-    if _rests_on_review(method, data):
+    yield from data.warnings
+    by_review = _rests_on_review(method, data)
+    if by_review:
         yield from _thin_review(method, data)
-        yield from _review_design(data)
+        yield from review_design(data)
+    yield from contradicted_rates(data)
+    by_review &= not isinstance(method, Chambers)
+    yield from thin_support(data, outcome.params, by_review=by_review)
     clusters = len(data.labels.get("cluster", ()))
     if 0 < clusters < _FEWEST_CLUSTERS:
         yield f"With only {clusters} clusters, the intervals are likely to be too narrow."
@@ -93,50 +98,6 @@ def _only_false_links(data: LinkedData) -> Iterator[str]:
             yield (
                 f"every reviewed link with {quoted(name)} = {empty // 2} and a response of "
                 f"{empty % 2} was false. That coefficient rests on extrapolation."
-            )
-            return
-
-
-def _review_design(data: LinkedData) -> Iterator[str]:
-    """Check that the reviewed links, weighted by 1/p, resemble the whole file."""
-    frequency, weight = data.frequency, data.review_weight
-    if "review_prob" not in data.arrays:
-        weight = weight * data.count() / data.count(data.reviewed)
-    chances = np.broadcast_to(data.arrays.get("review_prob", np.nan), data.rows)
-    expected, found = frequency @ chances, data.count(data.reviewed)
-    if abs(found - expected) > _IMPLAUSIBLE * np.sqrt(frequency @ (chances * (1 - chances))) + 0.5:
-        yield (
-            f"review_prob does not fit the review: it implies about {expected:,.0f} reviewed "
-            f"links, but there are {found:,}. Are some decisions still blank? Estimates and "
-            "standard errors may be wrong."
-        )
-        return
-    surplus, spread = frequency * (weight - 1), frequency * weight * (weight - 1)
-    if abs(surplus.sum()) > _IMPLAUSIBLE * np.sqrt(spread.sum() + data.count() * 1e-9):
-        yield (
-            f"review_prob does not fit the review: by it, the reviewed links stand for "
-            f"{frequency @ weight:,.0f} links, but there are {data.count():,}. "
-            "Estimates may be biased."
-        )
-        return
-    arrays = data.arrays
-    names = [data.formula.response, *data.design.names]
-    names += data.predictor_names if "predictors" in arrays else []
-    for name, values in zip(
-        names, [arrays["y"], *arrays["x"], *arrays.get("predictors", [])], strict=True
-    ):
-        centred = values - np.mean(values)
-        # The larger of two variance estimates, since few reviewed links may have a rare value.
-        variance = max(spread @ centred**2, spread.sum() * np.mean(centred**2))
-        if (
-            variance > 0
-            and np.ptp(centred) > 0
-            and abs(surplus @ centred) > _IMPLAUSIBLE * variance**0.5
-        ):
-            yield (
-                f"The reviewed links differ from the rest in {quoted(str(name))} by more than "
-                "chance allows. If the review was stratified or targeted, give review_prob or "
-                "review_strata; otherwise estimates may be biased."
             )
             return
 

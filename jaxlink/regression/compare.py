@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxlink.errors import JaxlinkError, JaxlinkWarning
 from jaxlink.io.columns import find_column
-from jaxlink.io.read import read_table
+from jaxlink.io.read import load_table
 from jaxlink.io.render import Table
 from jaxlink.linkage.estimator import Estimator
 from jaxlink.linkage.methods import METHODS, method_from
@@ -55,6 +55,7 @@ class Comparison:
             columns={"se": "SE", "lower": f"{level} lower", "upper": f"{level} upper"}
         )
         notes = [f"The limits are those of the {self.ratio_name}."] * bool(self.ratio_name)
+        notes += self._first.naive.notes
         notes += [f"{label} was skipped. {reason}" for label, reason in self.skipped.items()]
         notes += [f"Warning: {warning}" for warning in self.warnings]
         return Table("Methods side by side", facts(self._first), frame, notes)
@@ -90,7 +91,7 @@ def compare(
 
     A method that does not apply, or that fails, is listed with its reason.
     """
-    given, frame = options_from(options, table), read_table(table)
+    given, frame = options_from(options, table), load_table(table)
     names = [methods] if isinstance(methods, str) else methods
     chosen = [method_from(method) for method in names or METHODS]
     for unused in given.given.difference(*(method.accepts for method in chosen)):

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from jaxlink.errors import JaxlinkError
-from jaxlink.io.columns import binary_column, find_column, group_column, numeric_column
-from jaxlink.io.escaping import quoted
+from jaxlink.io.columns import binary_column, find_column, label_column, merged_note, numeric_column
+from jaxlink.io.escaping import listed, quoted
 from jaxlink.linkage.arrays import broken_rules, rules
 from jaxlink.linkage.families import Family
-from jaxlink.regression.formula import Design, Formula, parse_formula
+from jaxlink.regression.formula import Design, Formula, any_of, parse_formula
 from jaxlink.regression.options import Options
 
 _NUMBERS = ("review_prob", "mismatch_rate", "audit_size", "offset", "weights", "sampling_weights")
@@ -27,15 +27,18 @@ class LinkedData:
     table: pd.DataFrame  # its index holds each row's position in the whole table
     total_rows: int
     dropped: int  # for a missing value; a row with a frequency of zero was never a link
+    dropped_by: dict[str, int]
     formula: Formula
     design: Design
     family: Family
     arrays: dict[str, Any]
+    sources: dict[str, str]  # the column that each array came from
     labels: dict[str, list[Any]]  # of the blocks, strata and clusters
     predictor_names: list[str]
     match_design: np.ndarray | None
     option_offset: np.ndarray | None  # the part of the offset that is not in the formula
     notes: list[str]
+    warnings: list[str]
 
     @property
     def rows(self) -> int:
@@ -83,12 +86,9 @@ def linked_data(
     """`side_formula` is the model of match status, if one was given."""
     formula = parse_formula(text, table, response=True)
     side = None if side_formula is None else parse_formula(side_formula, table, response=False)
-    notes = list(table.attrs.get("notes", []))
-    response = formula.response_values(table, binary=family.is_binary)
-    arrays: dict[str, Any] = {"y": response.values}
+    notes, doubts = list(table.attrs.get("notes", [])), []
+    arrays: dict[str, Any] = {}
     sources, labels = {"y": str(formula.response)}, {}
-    if response.one is not None:
-        notes.append(f"In {quoted(sources['y'])}, {quoted(response.one)} was taken as 1.")
     for name in (*_FLAGS, *_NUMBERS, *_GROUPS):
         value = getattr(options, name)
         if value is None:
@@ -102,48 +102,73 @@ def linked_data(
             if one is not None:
                 notes.append(f"In {quoted(sources[name])}, {quoted(one)} was taken as 1.")
         elif name in _GROUPS:
-            arrays[name], labels[name] = group_column(holder, sources[name])
+            arrays[name], labels[name], _ = groups = label_column(holder, sources[name])
+            doubts += [merged_note(sources[name], groups)] * bool(groups.merged)
         else:
             arrays[name] = numeric_column(holder, sources[name])
     if "safe" in arrays:
         arrays["safe"] = np.nan_to_num(arrays["safe"])
     if options.match_prob is not None:
         arrays["match_prob"], sources["match_prob"] = _match_probs(table, options.match_prob)
+    frequency = np.fmax(arrays["weights"], 0) if "weights" in arrays else None
+    arrays["y"], one = formula.response_values(table, binary=family.is_binary, frequency=frequency)
+    if one is not None:
+        notes.append(f"In {quoted(sources['y'])}, {quoted(one)} was taken as 1.")
 
-    incomplete = formula.missing(table) | np.isnan(arrays["y"])
+    missing = formula.missing_cells(table, [*formula.response_variables, *formula.variables])
+    if formula.response in table:
+        missing[sources["y"]] = np.isnan(arrays["y"])
     if side is not None:
-        incomplete |= side.missing(table)
+        missing |= side.missing_cells(table, side.variables)
     if "offset" in arrays:
-        incomplete |= np.isnan(arrays["offset"])
+        missing[sources["offset"]] = np.isnan(arrays["offset"])
+    missing = {name: rows for name, rows in missing.items() if rows.any()}
+    notes += _dropped_note(table, missing)
+    incomplete = any_of(missing, len(table))
     total_rows, dropped = len(table), int(np.count_nonzero(incomplete))
     if "weights" in arrays:
         incomplete |= arrays["weights"] == 0
     if incomplete.any():
         kept = np.flatnonzero(~incomplete)
         table, arrays = table.iloc[kept], {name: _take(a, kept) for name, a in arrays.items()}
-    design = formula.design(table)
     _check_ranges(arrays, sources, family, table.index)
+    design = formula.design(table, arrays.get("weights"))
 
     arrays["x"], offset = design.columns, arrays.get("offset")
     if design.offset is not None:
         arrays["offset"] = design.offset + arrays.get("offset", 0)
     _finish_weights(arrays, labels)
-    names, match_design = _add_side_model(arrays, side, formula, table, family)
-    notes += design.notes
+    names, match_design, side_design = _add_side_model(arrays, side, formula, table, family)
+    for built in filter(None, [design, side_design]):
+        notes, doubts = notes + built.notes, doubts + built.warnings
     return LinkedData(
         table,
         total_rows,
         dropped,
+        {name: int(rows.sum()) for name, rows in missing.items()},
         formula,
         design,
         family,
         arrays,
+        sources,
         labels,
         names,
         match_design,
         offset,
-        notes,
+        list(dict.fromkeys(notes)),
+        doubts,
     )
+
+
+def _dropped_note(table: pd.DataFrame, missing: dict[str, np.ndarray]) -> list[str]:
+    parts, any_words = [], False
+    for name, rows in missing.items():
+        cells = table[name][rows].dropna().astype(str).str.strip() if name in table else []
+        words = sorted(set(cells) - {""})
+        parts.append(f"{rows.sum():,} for {quoted(name)}" + f" ({listed(words, 3)})" * bool(words))
+        any_words |= bool(words)
+    way_out = " To keep such a word as a category, read its column with --verbatim." * any_words
+    return [f"Rows dropped for a missing value: {', '.join(parts)}.{way_out}"] * bool(parts)
 
 
 def _column(table: pd.DataFrame, value: Any, option: str) -> tuple[pd.DataFrame, str]:
@@ -197,7 +222,7 @@ def _check_ranges(
                 f"{rule}, but row {rows[row] + 1} of {quoted(sources[name])} {found}."
             )
     for name in _GROUPS:
-        if name in arrays and arrays[name].min() < 0:
+        if name in arrays and np.any(arrays[name] < 0):
             row = rows[int(arrays[name].argmin())] + 1
             raise JaxlinkError(f"{name} is missing in row {row} of {quoted(sources[name])}.")
 
@@ -228,14 +253,14 @@ def _finish_weights(arrays: dict[str, Any], labels: dict[str, list[Any]]) -> Non
 
 def _add_side_model(
     arrays: dict[str, Any], side: Formula | None, main: Formula, table: pd.DataFrame, family: Family
-) -> tuple[list[str], np.ndarray | None]:
+) -> tuple[list[str], np.ndarray | None, Design | None]:
     """Terms without the response become predictors. With it, they are a whole model of π."""
     if side is None:
-        return [], None
+        return [], None, None
     uses_response = bool(set(side.variables) & set(main.response_variables))
     if uses_response and main.response in table:
         table = table.assign(**{str(main.response): arrays["y"]})
-    design = side.design(table)
+    design = side.design(table, arrays.get("weights"))
     if design.offset is not None:
         raise JaxlinkError("A model of match status cannot have an offset.")
     names = [name for name in design.names if name != "Intercept"]
@@ -245,7 +270,7 @@ def _add_side_model(
 
     if not uses_response:
         arrays["predictors"] = columns(design)
-        return names, None
+        return names, None, design
     versions = [columns(design)]
     if family.is_binary:
         if main.response not in table:
@@ -253,4 +278,4 @@ def _add_side_model(
         versions += [
             columns(design.rebuild(table.assign(**{str(main.response): y}))) for y in (0.0, 1.0)
         ]
-    return names, np.array(versions, float)
+    return names, np.array(versions, float), design

@@ -1,6 +1,6 @@
 """Predictions and average marginal effects, with delta-method intervals."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,7 +10,8 @@ import pandas as pd
 
 from jaxlink.errors import JaxlinkError
 from jaxlink.io.columns import numeric_column
-from jaxlink.io.read import read_table
+from jaxlink.io.read import load_table
+from jaxlink.regression.contrasts import contrasts
 from jaxlink.regression.data import LinkedData
 from jaxlink.regression.formula import Design
 from jaxlink.regression.kernel import Outcome
@@ -21,7 +22,7 @@ def predictions(
 ) -> pd.DataFrame:
     design, extra = data.design, data.option_offset
     if new is not None:
-        table = read_table(new)
+        table = load_table(new, identifiers=design.text_levels)
         design, extra = design.rebuild(table), _new_offset(data, table, offset)
     elif offset is not None:
         raise JaxlinkError("offset is for new rows: the fitted ones have theirs.")
@@ -37,40 +38,18 @@ def margins(data: LinkedData, outcome: Outcome, z: float) -> pd.DataFrame:
     """The covariates are taken as fixed, so only the coefficients add to the standard error."""
     shares = data.weights / data.weights.sum()
 
-    def average(name: str, values: Any, per_unit: Any) -> tuple[float, np.ndarray]:
-        design = data.design.rebuild(data.table.assign(**{name: values}))
+    def average(design: Design, per_unit: Any) -> tuple[float, np.ndarray]:
         x, eta = design_and_index(design, outcome.params, data.option_offset)
         mean, slope = with_slope(data.family.mean, eta)
         return mean @ (shares * per_unit), x @ (slope * shares * per_unit)
 
     rows = {}
-    for label, name, low, high, width in _contrasts(data):
-        (before, from_slope), (after, to_slope) = (average(name, v, 1 / width) for v in (low, high))
+    for label, low, high, width in contrasts(data.design, data.table):
+        (before, from_slope), (after, to_slope) = (average(at, 1 / width) for at in (low, high))
         gradient = to_slope - from_slope
         effect, error = after - before, np.sqrt(gradient @ outcome.cov @ gradient)
         rows[label] = (effect, error, effect - z * error, effect + z * error)
     return pd.DataFrame.from_dict(rows, orient="index", columns=["effect", "se", "lower", "upper"])
-
-
-def _contrasts(data: LinkedData) -> Iterator[tuple[str, str, Any, Any, Any]]:
-    """For each effect: its label, its variable, two settings of it, and the distance between."""
-    for name in data.design.variables:
-        if name in data.design.levels:
-            reference, *others = data.design.levels[name]
-            yield from ((f"{name}[{level}]", name, reference, level, 1.0) for level in others)
-            continue
-        try:
-            values = numeric_column(data.table, name)
-        except JaxlinkError:
-            # Words such as yes and no, which the formula reads as 1 and 0.
-            values = np.array([0.0, 1.0])
-        if np.isin(values, (0, 1)).all():
-            yield name, name, 0.0, 1.0, 1.0
-            continue
-        # A central difference, kept inside the observed range, where every transform is defined.
-        step = 1e-5 * (np.std(values) or 1)
-        low, high = (np.clip(values + sign * step, values.min(), values.max()) for sign in (-1, 1))
-        yield name, name, low, high, np.where(high > low, high - low, 1)
 
 
 def _new_offset(data: LinkedData, table: pd.DataFrame, offset: Any) -> Any:

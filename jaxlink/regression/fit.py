@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxlink.engine.status import Status
 from jaxlink.errors import JaxlinkWarning
-from jaxlink.io.read import read_table
+from jaxlink.io.read import load_table
 from jaxlink.linkage.estimator import Estimator
 from jaxlink.linkage.families import family_named
 from jaxlink.linkage.methods import configured, default_method, method_from
@@ -51,7 +51,7 @@ def fit(
             and "ratio", "ll" or "blue" (chambers).
         offset, weights, sampling_weights, cluster: Columns. `weights` are frequencies.
     """
-    fitted = fit_quietly(formula, read_table(table), method, family, options_from(options, table))
+    fitted = fit_quietly(formula, load_table(table), method, family, options_from(options, table))
     if isinstance(table, pd.DataFrame):
         fitted = replace(fitted, _index=table.index)
     for message in fitted.warnings:

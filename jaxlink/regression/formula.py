@@ -2,6 +2,8 @@
 
 import ast
 from dataclasses import dataclass, field
+from functools import reduce
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -15,7 +17,7 @@ from jaxlink.regression.formula_design import Design, build_design
 from jaxlink.regression.formula_terms import Factor, FormulaText, Term
 from jaxlink.regression.formula_values import Evaluator, Learned
 
-__all__ = ["Design", "Formula", "parse_formula"]
+__all__ = ["Design", "Formula", "any_of", "parse_formula"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,38 +29,47 @@ class Formula:
     _terms: list[Term] = field(repr=False)
     _offsets: list[Factor] = field(repr=False)
 
-    def response_values(self, table: pd.DataFrame, *, binary: bool) -> Binary:
+    def response_values(
+        self, table: pd.DataFrame, *, binary: bool, frequency: np.ndarray | None = None
+    ) -> Binary:
         """The response in every row, with NaN where it is missing."""
         if self._left is None or self.response is None:
             raise JaxlinkError("The formula has no response. Write it as 'y ~ terms'.")
         if not isinstance(self._left.tree, ast.Name):
-            present = ~_any_missing(table, self.response_variables)
+            present = ~any_of(self.missing_cells(table, self.response_variables), len(table))
             complete = table if present.all() else table.loc[present, self.response_variables]
+            data = self._evaluator(complete, None if frequency is None else frequency[present])
             values = np.full(len(table), np.nan)
-            values[present] = Evaluator(complete, Learned()).numbers(self._left.tree, self.response)
+            values[present] = data.numbers(self._left.tree, self.response)
             table = pd.DataFrame({self.response: values}, index=table.index, copy=False)
         if binary:
             return columns.binary_column(table, self.response, role="response")
-        try:
-            return Binary(columns.numeric_column(table, self.response))
-        except JaxlinkError as not_numbers:
-            try:
-                return columns.binary_column(table, self.response, role="response")
-            except JaxlinkError:
-                raise not_numbers from None
+        return columns.number_or_yes_no(table, self.response)
+
+    def missing_cells(self, table: pd.DataFrame, names: list[str]) -> dict[str, np.ndarray]:
+        """For each of these columns that lacks a value, the rows that do."""
+        declared = self._evaluator(table, None).learned.levels_of
+        found = {name: columns.missing_cells(table, name, declared(name)) for name in names}
+        for name, rows in found.items():
+            if rows is not None and rows.all():
+                raise JaxlinkError(f"Column {quoted(name)} is missing in every row.")
+        return {name: rows for name, rows in found.items() if rows is not None}
 
     def missing(self, table: pd.DataFrame) -> np.ndarray:
         """Which rows lack a value in a column on the right."""
-        rows = _any_missing(table, self.variables)
-        if len(rows) and rows.all():
-            for name in self.variables:
-                if _any_missing(table, [name]).all():
-                    raise JaxlinkError(f"Column {quoted(name)} is missing in every row.")
-        return rows
+        return any_of(self.missing_cells(table, self.variables), len(table))
 
-    def design(self, table: pd.DataFrame) -> Design:
+    def design(self, table: pd.DataFrame, frequency: np.ndarray | None = None) -> Design:
         """The model's columns, for a table with no missing value in `variables`."""
-        return build_design(self._terms, self._offsets, self.variables, table)
+        data = self._evaluator(table, frequency)
+        return build_design(self._terms, self._offsets, self.variables, data)
+
+    def _evaluator(self, table: pd.DataFrame, frequency: np.ndarray | None) -> Evaluator:
+        learned = Learned()
+        for factor in chain(*self._terms, self._offsets, filter(None, [self._left])):
+            for column, label in grammar.named_levels(factor):
+                learned.levels_of(column).add(label)
+        return Evaluator(table, learned, frequency)
 
 
 def parse_formula(text: str, table: pd.DataFrame, *, response: bool) -> Formula:
@@ -109,9 +120,5 @@ def _variables(factors: list[Factor], table: pd.DataFrame) -> list[str]:
     return list(dict.fromkeys(columns.find_column(table, name) for name in names))
 
 
-def _any_missing(table: pd.DataFrame, names: list[str]) -> np.ndarray:
-    rows = np.zeros(len(table), dtype=bool)
-    for name in names:
-        if (missing := columns.missing_cells(table, name)) is not None:
-            rows |= missing
-    return rows
+def any_of(missing: dict[str, np.ndarray], rows: int) -> np.ndarray:
+    return reduce(np.logical_or, missing.values(), np.zeros(rows, bool))

@@ -7,8 +7,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from jaxlink.errors import JaxlinkError
-from jaxlink.io.categories import Categories, clean_label, label_key
-from jaxlink.io.columns import row_number
+from jaxlink.io.categories import Categories, find_levels
+from jaxlink.io.columns import merged_note, row_number
 from jaxlink.io.escaping import listed, quoted
 from jaxlink.regression import formula_grammar as grammar
 from jaxlink.regression.formula_limits import MAX_DEGREE, MAX_SPLINE_COLUMNS
@@ -28,6 +28,9 @@ _CONTRASTS = {
 class Coding(Protocol):
     """`reduced` asks for the columns that remain when the intercept is already in the model."""
 
+    @property
+    def source(self) -> ast.expr: ...
+
     def width(self, reduced: bool) -> int: ...
 
     def columns(self, data: Evaluator, reduced: bool) -> dict[str, np.ndarray]: ...
@@ -35,13 +38,14 @@ class Coding(Protocol):
 
 @dataclass(frozen=True)
 class Number:
-    factor: Factor
+    name: str
+    source: ast.expr
 
     def width(self, reduced: bool) -> int:
         return 1
 
     def columns(self, data: Evaluator, reduced: bool) -> dict[str, np.ndarray]:
-        return {self.factor.name: data.numbers(self.factor.tree, self.factor.name)}
+        return {self.name: data.numbers(self.source, self.name)}
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,10 @@ class Basis:
     name: str
     call: ast.Call
     options: dict[str, Any]
+
+    @property
+    def source(self) -> ast.expr:
+        return self.call.args[0]
 
     def width(self, reduced: bool) -> int:
         """At least the number of columns, known before they are computed."""
@@ -97,8 +105,7 @@ class Category:
 
     def _codes(self, data: Evaluator) -> np.ndarray:
         found = data.categories(self.source, self.name)
-        known = {label_key(level): code for code, level in enumerate(self.levels)}
-        recode = np.array([known.get(label_key(label), -1) for label in found.labels], dtype=int)
+        recode = np.array(data.among(self.source, found, self.levels), dtype=int)
         codes = recode[found.codes]
         if (recode < 0).any():
             position = int(codes.argmin())
@@ -117,7 +124,7 @@ def choose_coding(factor: Factor, data: Evaluator) -> Coding:
     if isinstance(tree, ast.Call) and function in grammar.CATEGORICAL:
         options = grammar.bind(tree, ("contrasts", "levels", "reference"), skip=1)
         return _category(factor.name, tree.args[0], options, data)
-    return _category(factor.name, tree, {}, data) if data.is_category(tree) else Number(factor)
+    return _category(factor.name, tree, {}, data) if data.is_category(tree) else Number(*factor)
 
 
 def _basis(name: str, call: ast.Call) -> Basis:
@@ -138,11 +145,18 @@ def _category(
     found = data.categories(source, name)
     levels = found.labels
     if "levels" in options:
-        levels = _in_given_order(name, found, grammar.literal(options["levels"]))
+        given = grammar.literal(options["levels"])
+        levels = _in_given_order(
+            name, found, data.as_stored(source, given if isinstance(given, list) else [])
+        )
+    if isinstance(source, ast.Name):
+        data.learned.levels_of(source.id).update(levels)
     if len(levels) < 2:
         raise JaxlinkError(
             f"{quoted(name)} has only the level {listed(levels)} in the rows used, so it has no "
             "effect to estimate. Remove it from the formula."
+            + f" {merged_note(name, found)}"
+            * bool(found.merged)
         )
     contrast, base = _contrast(options["contrasts"]) if "contrasts" in options else ("", None)
     if "reference" in options:
@@ -151,19 +165,18 @@ def _category(
         base = grammar.literal(options["reference"])
     if base is None:
         return Category(name, source, levels, contrast or "treatment", levels[0])
-    for level in levels:
-        if label_key(level) == label_key(clean_label(base)):
-            return Category(name, source, levels, "treatment", level)
+    if (code := find_levels(data.as_stored(source, [base]), levels)[0]) >= 0:
+        return Category(name, source, levels, "treatment", levels[code])
     raise JaxlinkError(
         f"In {quoted(name)}, the reference {quoted(base)} is not among the levels {listed(levels)}."
     )
 
 
-def _in_given_order(name: str, found: Categories, given: Any) -> list[Any]:
-    keys = [label_key(clean_label(level)) for level in given] if isinstance(given, list) else []
-    if absent := [label for label in found.labels if label_key(label) not in keys]:
+def _in_given_order(name: str, found: Categories, given: list[Any]) -> list[Any]:
+    order = [code for code in dict.fromkeys(find_levels(given, found.labels)) if code >= 0]
+    if absent := [label for code, label in enumerate(found.labels) if code not in order]:
         raise JaxlinkError(f"In {quoted(name)}, the list of levels leaves out {listed(absent)}.")
-    return sorted(found.labels, key=lambda label: keys.index(label_key(label)))
+    return [found.labels[code] for code in order]
 
 
 def _contrast(node: ast.expr) -> tuple[str, Any]:

@@ -2,8 +2,9 @@
 
 import ast
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import partial, reduce
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -11,10 +12,11 @@ import numpy as np
 import pandas as pd
 
 from jaxlink.errors import JaxlinkError
-from jaxlink.io.columns import find_column, missing_cells, row_number
-from jaxlink.io.escaping import quoted
+from jaxlink.io.columns import find_column, missing_cells, row_number, with_labels_of
+from jaxlink.io.escaping import plain, quoted
 from jaxlink.regression.formula_coding import Category, Coding, Number, choose_coding
 from jaxlink.regression.formula_limits import MAX_CROSSED_CATEGORIES, check_size
+from jaxlink.regression.formula_steps import Steps, find_steps
 from jaxlink.regression.formula_terms import Factor, Term
 from jaxlink.regression.formula_values import Evaluator, Learned
 
@@ -30,6 +32,7 @@ class _Recipe(NamedTuple):
     blocks: list[_Block]
     offsets: list[Factor]
     learned: Learned
+    labelled: pd.DataFrame  # the variables' types and value labels
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,39 +45,90 @@ class Design:
     variables: list[str]
     levels: dict[str, list[Any]]
     notes: list[str]
+    warnings: list[str]
     _recipe: _Recipe = field(repr=False)
 
-    def rebuild(self, table: pd.DataFrame) -> "Design":
+    def rebuild(self, table: pd.DataFrame, fixed: dict[str, Any] | None = None) -> "Design":
         """The same columns for new data, with the levels, centres and knots of the first."""
-        _refuse_missing(table, self.variables)
-        return _build(self._recipe, Evaluator(table, self._recipe.learned))
+        _refuse_missing(table, self.variables, self._recipe.learned)
+        return _build(self._recipe, self.evaluator(table, fixed))
+
+    def evaluator(self, table: pd.DataFrame, fixed: dict[str, Any] | None = None) -> Evaluator:
+        labelled = self._recipe.labelled
+        return Evaluator(with_labels_of(labelled, table), self._recipe.learned, None, fixed)
+
+    def steps(self, table: pd.DataFrame) -> Steps:
+        parts = [
+            (coding.source, isinstance(coding, Category))
+            for coding in self._recipe.codings.values()
+        ]
+        parts += [(offset.tree, False) for offset in self._recipe.offsets]
+        return find_steps(parts, partial(find_column, table))
+
+    @property
+    def text_levels(self) -> list[str]:
+        """The columns whose levels are text, which a new file must not have read as numbers."""
+        declared = self._recipe.learned.levels_of
+        return [name for name in self.variables if any(isinstance(v, str) for v in declared(name))]
 
 
 def build_design(
-    terms: list[Term], offsets: list[Factor], variables: list[str], table: pd.DataFrame
+    terms: list[Term], offsets: list[Factor], variables: list[str], data: Evaluator
 ) -> Design:
-    if not len(table):
+    if not len(data.table):
         raise JaxlinkError("No row has a value in every column that the model uses.")
-    _refuse_missing(table, variables)
-    data = Evaluator(table, Learned())
+    _refuse_missing(data.table, variables, data.learned)
     factors = {factor.name: factor for term in terms for factor in term}
     codings = {name: choose_coding(factor, data) for name, factor in factors.items()}
-    blocks = _full_rank_blocks([[factor.name for factor in term] for term in terms], codings)
-    return _build(_Recipe(variables, codings, blocks, offsets, data.learned), data)
+    names = [[factor.name for factor in term] for term in terms]
+    is_category = {name: isinstance(coding, Category) for name, coding in codings.items()}
+    blocks = _full_rank_blocks(names, codings, is_category)
+    labelled = data.table.iloc[:0][variables].copy()
+    design = _build(_Recipe(variables, codings, blocks, offsets, data.learned, labelled), data)
+    for name, factor in factors.items():
+        if isinstance(factor.tree, ast.Name) and data.says_yes_or_no(factor.tree.id):
+            design.warnings.extend(_lost_by_coding_as_one(name, names, codings, is_category))
+    return design
 
 
-def _refuse_missing(table: pd.DataFrame, variables: list[str]) -> None:
+def _lost_by_coding_as_one(
+    name: str, terms: list[list[str]], codings: dict[str, Coding], is_category: dict[str, bool]
+) -> Iterator[str]:
+    """As a category, yes/no would get a column for each answer in smoker:age. As 1/0 it has one."""
+    present = [set(term) for term in terms]
+    if all(term - {name} in present for term in present if name in term):
+        return
+    as_number, as_category = (
+        sum(
+            math.prod(
+                codings[part].width(drop) + (part == name and both and not drop)
+                for part, drop in block
+            )
+            for block in _full_rank_blocks(terms, codings, is_category | {name: both})
+        )
+        for both in (False, True)
+    )
+    if as_category > as_number:
+        yield (
+            f"{quoted(name)} says yes or no and was taken as 1 and 0, so the rows that say no get "
+            f"no coefficient in its terms. Write C({plain(name)}) to give them one; if that is "
+            "not wanted, store the column as 1 and 0."
+        )
+
+
+def _refuse_missing(table: pd.DataFrame, variables: list[str], learned: Learned) -> None:
     for name in variables:
-        if (missing := missing_cells(table, name)) is not None:
+        if (missing := missing_cells(table, name, learned.levels_of(name))) is not None:
             raise JaxlinkError(
                 f"Column {quoted(name)} is missing in row "
                 f"{row_number(table.index, int(missing.argmax()))}. Fill it in or remove the row."
             )
 
 
-def _full_rank_blocks(terms: list[list[str]], codings: dict[str, Coding]) -> list[_Block]:
+def _full_rank_blocks(
+    terms: list[list[str]], codings: dict[str, Coding], is_category: dict[str, bool]
+) -> list[_Block]:
     """Decide which categories drop a level, so that no term repeats what others span."""
-    is_category = {name: isinstance(coding, Category) for name, coding in codings.items()}
     crossed = [sum(is_category[name] for name in term) for term in terms]
     reduced = [tuple((name, is_category[name]) for name in term) for term in terms]
     if all(
@@ -115,7 +169,7 @@ def _needs_no_memory(block: _Block, codings: dict[str, Coding]) -> bool:
     if len(block) != 1:
         return not block
     coding = codings[block[0][0]]
-    return isinstance(coding, Number) and isinstance(coding.factor.tree, ast.Name)
+    return isinstance(coding, Number) and isinstance(coding.source, ast.Name)
 
 
 def _build(recipe: _Recipe, data: Evaluator) -> Design:
@@ -135,7 +189,7 @@ def _build(recipe: _Recipe, data: Evaluator) -> Design:
             f"Two coefficients would be named {quoted(repeated)}. Rename the column."
         )
 
-    offsets = [data.numbers(tree, name).astype(np.float64) for name, tree in recipe.offsets]
+    offsets = [data.exact(tree, name) for name, tree in recipe.offsets]
     levels = {
         _source_name(coding, data.table): sorted(
             coding.levels,
@@ -145,7 +199,7 @@ def _build(recipe: _Recipe, data: Evaluator) -> Design:
         if isinstance(coding, Category)
     }
     offset = reduce(np.add, offsets) if offsets else None
-    return Design(names, columns, offset, recipe.variables, levels, data.notes, recipe)
+    return Design(names, columns, offset, recipe.variables, levels, data.notes, [], recipe)
 
 
 def _product(factors: list[np.ndarray], name: str, data: Evaluator) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import ast
 from collections.abc import Callable, Iterator
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -52,7 +53,7 @@ STATEFUL = {
 }
 BASES = ("poly", "bs", "cr", "cc")
 CATEGORICAL = ("C", "factor")
-_LOGIC = (ast.BitAnd, ast.BitOr, ast.Not, ast.Invert)
+LOGIC = (ast.BitAnd, ast.BitOr, ast.Not, ast.Invert)
 _CONSTANTS = {"TRUE": True, "FALSE": False}
 
 
@@ -102,22 +103,40 @@ def column_names(factor: Factor) -> list[str]:
     return list(_names(tree, factor.name, depth=0))
 
 
+def names_in(node: ast.expr) -> list[str]:
+    return list(_names(node, "", depth=0))
+
+
+def named_levels(factor: Factor) -> Iterator[tuple[str, str]]:
+    """Each label that the factor spells out, with the column that it is said of."""
+    for node in ast.walk(factor.tree):
+        if isinstance(node, ast.Compare):
+            columns = [node.left, *node.comparators]
+        elif isinstance(node, ast.Call) and called(node) in CATEGORICAL:
+            columns = node.args[:1]
+        else:
+            continue
+        for column, label in product(columns, ast.walk(node)):
+            if isinstance(column, ast.Name) and isinstance(getattr(label, "value", None), str):
+                yield column.id, label.value  # type: ignore[attr-defined]
+
+
 def _names(node: ast.expr, term: str, depth: int) -> Iterator[str]:
     if depth > MAX_DEPTH:
         raise JaxlinkError(f"The term {quoted(term)} is nested more than {MAX_DEPTH} deep.")
     if isinstance(node, ast.Name):
         yield node.id
     else:
-        for operand in _operands(node, term):
+        for operand in operands(node, term):
             yield from _names(operand, term, depth + 1)
 
 
-def _operands(node: ast.expr, term: str) -> list[ast.expr]:
+def operands(node: ast.expr, term: str = "") -> list[ast.expr]:
     function = called(node)
     match node:
         case ast.Constant(int() | float() | str()):
             return []
-        case ast.BinOp(left, op, right) if type(op) in (*ARITHMETIC, *_LOGIC):
+        case ast.BinOp(left, op, right) if type(op) in (*ARITHMETIC, *LOGIC):
             return [left, right]
         case ast.UnaryOp(_, operand):
             return [operand]
@@ -126,7 +145,7 @@ def _operands(node: ast.expr, term: str) -> list[ast.expr]:
         case ast.Compare(left, [ast.In() | ast.NotIn()], [ast.List() | ast.Tuple()]):
             return [left]
         case ast.Compare(left, ops, others) if all(type(op) in COMPARISONS for op in ops):
-            if any(isinstance(getattr(side, "op", None), _LOGIC) for side in [left, *others]):
+            if any(isinstance(getattr(side, "op", None), LOGIC) for side in [left, *others]):
                 raise JaxlinkError(
                     f"In {quoted(term)}, put each comparison in brackets: (a > 1) & (b < 2)."
                 )

@@ -1,6 +1,7 @@
 """The text of a formula as a list of terms. Nothing here looks at data or runs anything."""
 
 import ast
+import keyword
 import math
 import re
 import unicodedata
@@ -15,6 +16,8 @@ _QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
 _STAND_IN = re.compile(r"_quoted(\d+)_")
 _NAME = r"[^\W\d][\w.]*"
 _MAIN_EFFECT = re.compile(rf"{_NAME}|C\({_NAME}\)")
+# Python's other keywords have no use in a formula, so they can only be columns: class, yield.
+_KEYWORDS = set(keyword.kwlist) - {"and", "or", "not", "in", "True", "False", "None"}
 
 
 class Factor(NamedTuple):
@@ -45,13 +48,14 @@ class FormulaText:
             raise self._unreadable("it holds a #")
         # In I(x^2), Python would take ^ as exclusive or, and give it a low precedence.
         bare = " ".join(bare.replace("^", "**").split())
-        self.left, self.right = self._sides(bare)
+        self.left, right = self._sides(bare)
+        self.right = self._without_keywords(right)
 
     def response(self) -> Factor:
         # There is only one name on the left, so it may hold spaces without backticks.
         if re.fullmatch(r"[\w. ]+", self.left) and not _STAND_IN.search(self.left):
             return Factor(self.left, ast.Name(self.left))
-        return self._factor(self.left)
+        return self._factor(self._without_keywords(self.left))
 
     def terms(self) -> list[Term]:
         """The right side's terms, in order of degree."""
@@ -70,6 +74,12 @@ class FormulaText:
         if quote not in self._quotes:
             self._quotes.append(quote)
         return f" _quoted{self._quotes.index(quote)}_ "
+
+    def _without_keywords(self, code: str) -> str:
+        def as_name(found: re.Match[str]) -> str:
+            return self._set_aside(found) if _KEYWORDS & {*found[0].split(".")} else found[0]
+
+        return re.sub(rf"(?<![\w.]){_NAME}", as_name, code).strip()
 
     def _sides(self, bare: str) -> tuple[str, str]:
         depth, tildes = 0, []
@@ -155,6 +165,8 @@ class FormulaText:
                 tree = _Unquote(self._quotes).visit(tree)
         except (SyntaxError, ValueError, RecursionError, MemoryError):
             raise self._unreadable(f"{self._restored(code)} is not a name or expression") from None
+        if isinstance(tree, ast.Constant) and isinstance(tree.value, str):
+            tree = ast.Name(tree.value)
         if isinstance(tree, ast.Constant):
             raise self._unreadable(f"{name} is a constant, not a column")
         return Factor(tree.id if isinstance(tree, ast.Name) else name, tree)
@@ -198,4 +210,6 @@ class _Unquote(ast.NodeTransformer):
         match node:
             case ast.Call(ast.Name("Q"), [ast.Constant(str(name))], []):
                 return ast.Name(name)
+            case ast.Call(ast.Name("C"), [ast.Constant(str(name)), *_]):
+                node.args[0] = ast.Name(name)
         return node

@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import reduce
 from itertools import pairwise
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -14,28 +15,43 @@ import pandas as pd
 from jaxlink.errors import JaxlinkError
 from jaxlink.io import columns
 from jaxlink.io.binary_words import binary_meaning
-from jaxlink.io.categories import Categories, categorize, clean_label, label_key
+from jaxlink.io.categories import Categories, categorize, find_levels, label_key, label_order
+from jaxlink.io.cells import name_key
 from jaxlink.io.escaping import listed, plain, quoted
-from jaxlink.io.number_text import looks_numeric
+from jaxlink.io.number_text import as_written, looks_numeric
+from jaxlink.io.originals import value_labels
 from jaxlink.regression import formula_grammar as grammar
 from jaxlink.regression.formula_limits import MAX_COLUMNS, check_size
+from jaxlink.regression.formula_transforms import Transform, learn
 
 
 @dataclass
 class Learned:
-    """What the fitted data decided, so that new data are coded the same way."""
+    """What the formula and the fitted data decided, so that new data are coded the same way."""
 
+    declared: dict[str, set[Any]] = field(default_factory=dict)  # levels, by column
     kinds: dict[str, str] = field(default_factory=dict)  # "number", "binary" or "category"
-    transforms: dict[str, dict[str, Any]] = field(default_factory=dict)
+    transforms: dict[str, Transform] = field(default_factory=dict)
     labels: dict[str, list[Any]] = field(default_factory=dict)  # of columns compared with text
+
+    def levels_of(self, name: str) -> set[Any]:
+        return self.declared.setdefault(name_key(name), set())
 
 
 class Evaluator:
-    """The values of expressions on the rows of one table, none of them missing."""
+    """The values of expressions on the rows of one table, none of them missing.
 
-    def __init__(self, table: pd.DataFrame, learned: Learned) -> None:
-        self.table = table
-        self.learned = learned
+    `fixed` gives some expressions, by their `ast.dump`, values in place of their own.
+    """
+
+    def __init__(
+        self,
+        table: pd.DataFrame,
+        learned: Learned,
+        frequency: np.ndarray | None = None,
+        fixed: dict[str, Any] | None = None,
+    ) -> None:
+        self.table, self.learned, self.frequency, self.fixed = table, learned, frequency, fixed
         self.notes: list[str] = []
         self._categories: dict[str, Categories] = {}
 
@@ -66,23 +82,38 @@ class Evaluator:
 
     def numbers(self, node: ast.expr, term: str) -> np.ndarray:
         """One finite number per row. A numeric column keeps its own type and memory."""
-        if isinstance(node, ast.Name):
-            return self._column(node.id)
+        return self.bare(node.id) if isinstance(node, ast.Name) else self.exact(node, term)
+
+    def exact(self, node: ast.expr, term: str = "") -> np.ndarray:
+        """The same as float64, as arithmetic sees it: labels are their codes, and 5.7 is 5.7."""
         with np.errstate(all="ignore"):
             return np.broadcast_to(self._value(node, term), len(self.table))
 
     def transform(self, call: ast.Call, options: dict[str, Any], term: str) -> Any:
-        """Apply one of formulaic's transforms, which learns its state from the first table."""
-        from formulaic.transforms import TRANSFORMS
-
-        function: Any = TRANSFORMS[str(grammar.called(call))]
-        values = self.numbers(call.args[0], term).astype(np.float64)
-        state = self.learned.transforms.setdefault(ast.dump(call), {})
+        """Apply one of formulaic's transforms, which learns its constants from the first table."""
+        values, known = self.exact(call.args[0], term), self.learned.transforms
         try:
             with np.errstate(all="ignore"):
-                return function(values, **options, _state=state)
+                if (key := ast.dump(call)) not in known:
+                    known[key] = learn(str(grammar.called(call)), options, values, self.frequency)
+                return known[key](values)
         except (ValueError, TypeError, IndexError, ArithmeticError, RuntimeError) as error:
             raise JaxlinkError(f"Cannot compute {quoted(term)}: {plain(error)}") from None
+
+    def says_yes_or_no(self, name: str) -> bool:
+        return self._kind(name) == "binary" or self._series(name).dtype.kind == "b"
+
+    def as_stored(self, node: ast.expr, items: list[Any]) -> list[Any]:
+        """A number in a formula is a stored code, and text a label: each as the column holds it."""
+        if not isinstance(node, ast.Name):
+            return items
+        series = self._series(node.id)
+        labels = value_labels(self.table, str(series.name))
+        if not columns.holds_numbers(series):
+            return [labels.get(item, item) if isinstance(item, Real) else item for item in items]
+        codes = [[c for c in labels if label_key(labels[c]) == label_key(item)] for item in items]
+        pairs = zip(items, codes, strict=True)
+        return [c for item, own in pairs for c in (isinstance(item, str) and own) or [item]]
 
     def finite(self, values: Any, term: str) -> Any:
         if not columns.all_finite(np.asarray(values)):
@@ -99,10 +130,12 @@ class Evaluator:
         return self.finite(np.asarray(self._step(node, term), dtype=np.float64), term)
 
     def _step(self, node: ast.expr, term: str) -> Any:
+        if self.fixed and ast.dump(node) in self.fixed:
+            return self.fixed[ast.dump(node)]
         function = grammar.called(node)
         match node:
             case ast.Name(name):
-                return self._column(name)
+                return self._number(name)
             case ast.Constant(int(number) | float(number)):
                 # As floats, 9**9**9 overflows at once where integers would take hours.
                 return number if abs(number) < 1e308 else np.inf
@@ -122,6 +155,8 @@ class Evaluator:
                 return reduce(np.logical_and, (self._compare(op, *two, term) for op, two in steps))
             case ast.Call(_, [operand]) if function == "I":
                 return self._value(operand, term)
+            case ast.Call(_, [ast.Name(name), *sides]) if function == "where":
+                return np.where(self.bare(name), *(self._value(side, term) for side in sides))
             case ast.Call(_, operands) if function in grammar.ELEMENTWISE:
                 return getattr(np, str(function))(*(self._value(item, term) for item in operands))
             case ast.Call():
@@ -132,7 +167,7 @@ class Evaluator:
         )
 
     def _condition(self, node: ast.expr, term: str) -> Any:
-        values = self._value(node, term)
+        values = self.numbers(node, term)
         if not np.isin(values, (0, 1)).all():
             raise JaxlinkError(
                 f"In {quoted(term)}, {quoted(ast.unparse(node))} is not a yes/no condition. "
@@ -157,27 +192,49 @@ class Evaluator:
     def _is_among(self, node: ast.expr, wanted: list[Any], term: str) -> Any:
         if all(isinstance(item, int | float) for item in wanted):
             return np.isin(self._value(node, term), wanted)
-        found = self.categories(node, term)
-        name = ast.unparse(node)
-        known = self.learned.labels.setdefault(name, found.labels)
-        keys = {label_key(clean_label(item)): item for item in wanted}
+        found, name = self.categories(node, term), ast.unparse(node)
+        known, wanted = (
+            self.learned.labels.setdefault(name, found.labels),
+            self.as_stored(node, wanted),
+        )
+        self.learned.levels_of(name).update(known)
         # A misspelt label would otherwise give a column of zeros.
-        if unknown := sorted(keys.keys() - set(map(label_key, known))):
+        if -1 in (chosen := find_levels(wanted, known)):
             raise JaxlinkError(
-                f"In {quoted(term)}, {quoted(name)} never equals {quoted(keys[unknown[0]])}. "
-                f"It holds {listed(known)}."
+                f"In {quoted(term)}, {quoted(name)} never equals {quoted(wanted[chosen.index(-1)])}"
+                f". It holds {listed(known)}."
             )
-        return found.spread([label_key(label) in keys for label in found.labels]) == 1
+        return found.spread([code in chosen for code in self.among(node, found, known)]) == 1
+
+    def among(self, node: ast.expr, found: Categories, levels: list[Any]) -> list[int]:
+        """The position of each label that was found among the levels of the fit, or -1."""
+        is_float = isinstance(node, ast.Name) and self._series(node.id).dtype.kind == "f"
+        numbers = [label_order(level)[1] for level in levels if not label_order(level)[0]]
+        if is_float and len(set(numbers)) < len(numbers):
+            raise JaxlinkError(
+                f"{quoted(ast.unparse(node))} holds numbers, which cannot tell its levels "
+                f"{listed(levels)} apart. Give it as text, or read it with --verbatim."
+            )
+        return find_levels(found.labels, levels)
 
     def _series(self, name: str) -> pd.Series:
         return self.table[columns.find_column(self.table, name)]
 
     def _categorized(self, name: str) -> Categories:
         if name not in self._categories:
-            self._categories[name] = categorize(self._series(name), declared_order=True)
+            self._categories[name] = columns.label_column(
+                self.table, name, declared_order=True, declared=self.learned.levels_of(name)
+            )
         return self._categories[name]
 
-    def _column(self, name: str) -> np.ndarray:
+    def _number(self, name: str) -> np.ndarray:
+        if (codes := columns.stored_codes(self.table, name)) is None:
+            return as_written(self.bare(name))
+        self._note(f"In the formula's arithmetic, {quoted(name)} stands for its stored codes.")
+        return codes
+
+    def bare(self, name: str) -> np.ndarray:
+        """A column as a term of its own, where yes is 1 whatever its code."""
         series = self._series(name)
         kind = self._kind(name)
         if kind == "binary" or (kind == "number" and self._says_yes_or_no(name)):

@@ -13,7 +13,8 @@ import pandas as pd
 from jaxlink.engine.status import Status
 from jaxlink.errors import JaxlinkError, JaxlinkWarning, require_count
 from jaxlink.io.escaping import listed, quoted
-from jaxlink.io.read import read_table
+from jaxlink.io.originals import published
+from jaxlink.io.read import load_table
 from jaxlink.io.render import Table
 from jaxlink.linkage.planning import AssumedRate, Forecast, draw_review
 from jaxlink.regression import kernel
@@ -44,11 +45,12 @@ class Plan:
     bse: pd.Series | None
     links: pd.DataFrame | None
     warnings: list[str]
+    notes: list[str]
     _facts: list[tuple[str, str]]
 
     def summary(self) -> Table:
         names = {"budget": "more reviews", "se": "SE, targeted", "se_uniform": "SE, uniform"}
-        notes = [f"Warning: {warning}" for warning in self.warnings]
+        notes = [*self.notes, *(f"Warning: {warning}" for warning in self.warnings)]
         if self.bse is not None:
             errors = ", ".join(f"{term} {error:.3g}" for term, error in self.bse.items())
             notes.insert(0, f"Expected SEs after {self.budget:,} targeted reviews: {errors}.")
@@ -63,6 +65,7 @@ class Plan:
             "budget": self.budget,
             "bse": None if self.bse is None else self.bse.to_dict(),
             "curve": self.curve.to_dict("records"),
+            "notes": self.notes,
             "warnings": self.warnings,
         }
 
@@ -91,7 +94,7 @@ def plan(
     links are drawn; with `target_se`, the fewest that are expected to reach it. `review_prob`,
     `review_strata`, `prior_model`, `offset` and `sampling_weights` are as in `fit`.
     """
-    given, frame = options_from(options, table), read_table(table)
+    given, frame = options_from(options, table), load_table(table)
     _check_request(given, budget, target_se, seed)
     data, forecast, doubts = _forecast(formula, frame, family, given)
     names = data.design.names
@@ -136,6 +139,8 @@ def plan(
         links = _marked(frame, data, chances, draw_review(forecast.next_draw(chances), seed), given)
         if isinstance(table, pd.DataFrame):
             links.index = table.index
+        else:
+            links = published(links)
         if pilot + budget < min(_FEWEST_REVIEWS, data.rows):
             doubts.append(f"A review of {pilot + budget} links is too thin to support intervals.")
     basis = f"a pilot of {pilot:,} reviews" if pilot else "an assumed mismatch rate"
@@ -143,7 +148,7 @@ def plan(
     facts.append(("False-link rate", f"{1 - forecast.match_prob.mean():.1%}"))
     for message in doubts:
         warnings.warn(message, JaxlinkWarning, stacklevel=2)
-    return Plan(term, curve, budget, bse, links, doubts, facts)
+    return Plan(term, curve, budget, bse, links, doubts, data.notes, facts)
 
 
 def _check_request(options: Options, budget: Any, target_se: Any, seed: int) -> None:
@@ -192,7 +197,7 @@ def _forecast(
         data.reviewed,
         pilot_prob,
     )
-    return data, forecast, list(cautions(method, data, outcome)) if has_pilot else []
+    return data, forecast, list(cautions(method, data, outcome)) if has_pilot else [*data.warnings]
 
 
 def _marked(

@@ -52,6 +52,11 @@ class Fit:
         return self._data.dropped
 
     @property
+    def dropped_by(self) -> dict[str, int]:
+        """For each column, the rows in which it is missing. A row may count under several."""
+        return dict(self._data.dropped_by)
+
+    @property
     def reviewed(self) -> int:
         return self._data.count(self._data.reviewed)
 
@@ -139,6 +144,10 @@ class Fit:
     def margins(self, alpha: float = 0.05) -> pd.DataFrame:
         """Average marginal effects: a slope for each number, a difference for each category."""
         return effects.margins(self._data, self._outcome, normal_quantile(alpha))
+
+    @property
+    def text_levels(self) -> list[str]:
+        return self._data.design.text_levels
 
     @property
     def has_match_probabilities(self) -> bool:

@@ -43,7 +43,7 @@ def summary_table(fit: Any, family: Family, alpha: float) -> Table:
 def margins_table(fit: Any) -> Table:
     names = {"se": "SE", "lower": "95% lower", "upper": "95% upper"}
     frame = fit.margins().rename(columns=names).reset_index(names="variable")
-    remarks = [f"Warning: {warning}" for warning in fit.warnings]
+    remarks = [*fit.notes, *(f"Warning: {warning}" for warning in fit.warnings)]
     return Table(f"Average marginal effects: {fit.method}", facts(fit), frame, remarks)
 
 
@@ -72,6 +72,7 @@ def as_dict(fit: Any) -> dict[str, Any]:
         "match_model": fit.match_model,
         "nobs": fit.nobs,
         "dropped": fit.dropped,
+        "dropped_by": fit.dropped_by,
         "reviewed": fit.reviewed,
         "false_link_rate": fit.false_link_rate,
         "dispersion": fit.dispersion,

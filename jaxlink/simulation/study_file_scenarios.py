@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxlink.errors import JaxlinkError, JaxlinkWarning
-from jaxlink.io.categories import categorize
-from jaxlink.io.columns import as_binary, find_column, holds_numbers, numeric_column
+from jaxlink.io.columns import find_column, number_or_yes_no
 from jaxlink.io.escaping import plain, quoted
 from jaxlink.io.read import read_table
 from jaxlink.simulation.covariates import Discrete, Normal, Resampled
@@ -139,7 +138,7 @@ def _resampled(options: dict[str, Any], key: str, folder: Path) -> Resampled:
         found = [find_column(table, name) for name in names]
         if not found or len(set(found)) < len(found):
             raise JaxlinkError("List one or more columns, each once.")
-        values = np.column_stack([_covariate(table, name) for name in found])
+        values = np.column_stack([number_or_yes_no(table, name).values for name in found])
     complete = ~np.isnan(values).any(axis=1)
     notes = list(table.attrs["notes"])
     if not complete.all():
@@ -147,10 +146,3 @@ def _resampled(options: dict[str, Any], key: str, folder: Path) -> Resampled:
     for note in notes:
         warnings.warn(f"{plain(file)}: {note}", JaxlinkWarning, stacklevel=2)
     return Resampled(values[complete])
-
-
-def _covariate(table: Any, name: str) -> np.ndarray:
-    """Numbers, or yes and no as 1 and 0."""
-    if not holds_numbers(table[name]) and (binary := as_binary(categorize(table[name]))):
-        return binary.values
-    return numeric_column(table, name)
