@@ -2,8 +2,10 @@
 
 import codecs
 import re
+from contextlib import suppress
 
 from jaxlink.errors import JaxlinkError
+from jaxlink.io.code_pages import likely_code_pages
 from jaxlink.io.escaping import quoted
 
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
@@ -13,11 +15,12 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_SAMPLE_BYTES = 1_000_000
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
 
 
 def to_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
-    """Follow a byte-order mark, else `encoding`, else try UTF-8 and then Windows-1252."""
+    """Follow a byte-order mark, else `encoding`, else try UTF-8 and then a code page."""
     if data.startswith(codecs.BOM_UTF8):
         data, encoding = data.removeprefix(codecs.BOM_UTF8), "utf-8"
     marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark))
@@ -38,14 +41,34 @@ def to_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
     strays = len(_STRAY_BYTE.findall(lenient))
     # A code page forms valid UTF-8 only by accident, so this is UTF-8 with something pasted in.
     if len(lenient) - len(lenient.encode("ascii", "ignore")) >= 2 * strays:
-        notes.append(f"Bytes that are not UTF-8, from line {line} on, were read as Windows-1252.")
-        return _STRAY_BYTE.sub(_stray_character, lenient).encode()
-    word = data[max(start - 12, 0) : start].splitlines()[-1:] + data[start:][:12].splitlines()[:1]
+        text = _STRAY_BYTE.sub(_stray_character, lenient)
+        sample = _sample(text, len(data[:start].decode()))
+        notes.append(
+            f"Bytes that are not UTF-8, from line {line} on, were read as Windows-1252, which "
+            f"gives {sample}; --encoding changes that."
+        )
+        return text.encode()
+    # The first bytes of a code page may pass for UTF-8, so `start` may lie within a character.
+    start = len(data) - len(data.lstrip(bytes(range(128))))
+    name, text = _by_code_page(data, start)
+    line = data.count(b"\n", 0, start) + 1
     notes.append(
-        f"The file is not UTF-8 and was read as Windows-1252, which gives "
-        f"{quoted(_windows_1252(b''.join(word)))} on line {line}; --encoding changes that."
+        f"The file is not UTF-8 and was read as {name}, which gives {_sample(text, start)} on "
+        f"line {line}; --encoding changes that."
     )
-    return _windows_1252(data).encode()
+    return text.encode()
+
+
+def _by_code_page(data: bytes, start: int) -> tuple[str, str]:
+    for name in likely_code_pages(data[max(start - 100, 0) : start + _SAMPLE_BYTES]):
+        with suppress(UnicodeDecodeError):
+            return name, data.decode(name)
+    return "Windows-1252", _windows_1252(data)
+
+
+def _sample(text: str, start: int) -> str:
+    before = re.split("[\r\n]", text[max(start - 12, 0) : start])[-1]
+    return quoted(before + re.split("[\r\n]", text[start : start + 12])[0])
 
 
 def _stray_character(found: re.Match[str]) -> str:
