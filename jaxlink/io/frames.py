@@ -8,6 +8,7 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxlink.errors import JaxlinkError
+from jaxlink.io.arrow_columns import decimal_numbers, is_ordered_by_chance, signed_dictionary
 from jaxlink.io.categories import label_order
 from jaxlink.io.escaping import quoted
 
@@ -31,22 +32,46 @@ def as_frame(table: Any) -> pd.DataFrame:
     for level, name in enumerate(index.names):
         if name is not None and str(name) not in frame.columns:
             frame[str(name)] = index.get_level_values(level)
+    for position, dtype in enumerate(frame.dtypes):
+        if dtype.kind == "O" and _holds_decimals(series := frame.iloc[:, position]):
+            frame.isetitem(position, _from_decimals(series))
     return frame
 
 
 def from_arrow(table: pa.Table) -> pd.DataFrame:
+    by_chance = [
+        field.name
+        for field, column in zip(table.schema, table.columns, strict=True)
+        if pa.types.is_dictionary(field.type) and is_ordered_by_chance(column, field, table.schema)
+    ]
+    for position, field in enumerate(table.schema):
+        if pa.types.is_decimal(field.type):
+            table = table.set_column(position, field.name, decimal_numbers(table[position]))
+        elif pa.types.is_dictionary(field.type):
+            table = table.set_column(position, field.name, signed_dictionary(table[position]))
     frame = table.to_pandas(split_blocks=True)
     for name, column in zip(table.column_names, table.columns, strict=True):
         # With a null, integers become floats, which would round a long identifier.
         is_long = column.type in (pa.int64(), pa.uint64()) and column.null_count
         if is_long and name in frame and np.any(frame[name].abs().max() >= 2**53):
             frame[name] = pd.arrays.ArrowExtensionArray(column)
-        # polars lists categories as it meets them, which must not decide the reference level.
-        by_chance = pa.types.is_dictionary(column.type) and not column.type.ordered
-        if by_chance and table.schema.pandas_metadata is None:
-            categories = sorted(frame[name].cat.categories, key=label_order)
-            frame[name] = frame[name].cat.reorder_categories(categories)
+    for name in by_chance:  # The order of the rows must not decide the reference level.
+        categories = sorted(frame[name].cat.categories, key=label_order)
+        frame[name] = frame[name].cat.reorder_categories(categories)
     return frame
+
+
+def _holds_decimals(series: pd.Series) -> bool:
+    if isinstance(series.dtype, pd.ArrowDtype):
+        return bool(pa.types.is_decimal(series.dtype.pyarrow_dtype))
+    return bool(series.dtype == object and pd.api.types.infer_dtype(series) == "decimal")
+
+
+def _from_decimals(series: pd.Series) -> Any:
+    try:
+        return _column(series.name, pa.array(series, from_pandas=True))
+    except (TypeError, pa.ArrowInvalid):  # Infinity, or more digits than Arrow holds
+        return series.to_numpy(float, na_value=np.nan)
 
 
 def _as_arrow(table: Any) -> pa.Table:
