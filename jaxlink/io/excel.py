@@ -1,99 +1,75 @@
-"""Excel workbooks."""
+"""The table on a sheet of a workbook."""
 
 import io
-import warnings
+import zipfile
+from collections import defaultdict
+from itertools import chain
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 
-from jaxlink.errors import JaxlinkError
 from jaxlink.io import layout
-from jaxlink.io.cells import MISSING_MARKERS, fold
-from jaxlink.io.escaping import listed, quoted
+from jaxlink.io.cells import MISSING_MARKERS
 from jaxlink.io.inference import infer_numbers
+from jaxlink.io.merged_cells import fill_merged, merged_header
 from jaxlink.io.options import ReadOptions
 from jaxlink.io.originals import WRITTEN
+from jaxlink.io.sheets import SAMPLE_ROWS, Sheet, is_filled, uncalculated
 
-_SAMPLE_ROWS = 200
 
-
-def read_xlsx(data: bytes, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
-    with warnings.catch_warnings():
-        # openpyxl warns of styles and extensions that it ignores. They do not affect values.
-        warnings.filterwarnings("ignore", module="openpyxl")
-        rows = _sheet_rows(data, options.sheet, notes)[options.skip :]
-    sample = [_as_text(row) for row in rows[:_SAMPLE_ROWS]]
-    position = layout.find_header(sample, notes, titles=options.skip is None)
-    body = [row for row in rows[position + 1 :] if any(map(_is_filled, row))]
-    width = max(map(len, rows[position:]))
-    header, *body = ([*row, *[None] * (width - len(row))] for row in [rows[position], *body])
-    used = [
-        index
-        for index in range(width)
-        if _is_filled(header[index]) or any(_is_filled(row[index]) for row in body)
+def read_workbook(data: bytes, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
+    sheet = _read_sheet(data, options.sheet, notes)
+    skip = options.skip or 0
+    sample = [_as_text(row) for row in sheet.rows[skip : skip + SAMPLE_ROWS]]
+    top = skip + layout.find_header(sample, notes, titles=options.skip is None)
+    width = max(map(len, sheet.rows))
+    blank = [None] * width  # shared, since a stray cell may lie a million rows down
+    rows = [[*row, *blank[len(row) :]] if any(map(is_filled, row)) else blank for row in sheet.rows]
+    # Titles and footers are told by their empty cells, so merged ranges are filled in last.
+    merges = [
+        merge
+        for merge in sheet.merges
+        if merge.rows.start < len(rows)
+        and merge.columns.start < width
+        and is_filled(rows[merge.rows.start][merge.columns.start])
     ]
+    header, start = merged_header(rows, merges, top, notes)
+    body = [number for number in range(start, len(rows)) if rows[number] is not blank]
+    used = [i for i in range(width) if any(is_filled(rows[n][i]) for n in chain([top], body))]
     names = layout.column_names(_as_text([header[index] for index in used]))
-    body = [[row[index] for index in used] for row in body]
-    text = pa.table([_text_array([row[i] for row in body]) for i in range(len(used))], names=names)
+    text = pa.table([_text_array([rows[n][index] for n in body]) for index in used], names=names)
     body = body[: layout.without_footer(text, notes).num_rows]
-    return _typed_frame(names, body, options, notes)
-
-
-def _sheet_rows(data: bytes, wanted: str | int | None, notes: list[str]) -> list[Any]:
-    import openpyxl
-
-    book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-    for sheet in book.worksheets:
-        sheet.reset_dimensions()  # Some programs record a size that would cut the sheet short.
-    sheet = _choose_sheet(book.worksheets, wanted, notes)
-    rows = list(sheet.iter_rows(values_only=True))
-    with sheet._get_source() as source:
-        has_formulas = b"</f>" in source.read()
-    if has_formulas:
-        formulas = openpyxl.load_workbook(io.BytesIO(data), read_only=True)[sheet.title]
-        formulas.reset_dimensions()
-        _refuse_uncalculated(sheet, formulas)
-    return rows
-
-
-def _choose_sheet(sheets: list[Any], wanted: str | int | None, notes: list[str]) -> Any:
-    titles = [sheet.title for sheet in sheets]
-    if wanted is not None:
-        by_number = {str(number): sheet for number, sheet in enumerate(sheets, start=1)}
-        by_title = {fold(sheet.title): sheet for sheet in sheets}
-        known = by_number if isinstance(wanted, int) else by_number | by_title
-        if fold(str(wanted)) not in known:
-            raise JaxlinkError(f"There is no sheet {quoted(wanted)}, only {listed(titles)}.")
-        return known[fold(str(wanted))]
-    visible = [sheet for sheet in sheets if sheet.sheet_state == "visible"] or sheets
-    chosen = next(filter(_holds_a_table, visible), visible[0])
-    if len(sheets) > 1:
+    _refuse_placeholders(sheet, set(body))
+    fill_merged(rows, merges, body, dict(zip(used, names, strict=True)), notes)
+    cells = [[rows[number][index] for index in used] for number in body]
+    if sheet.hides_errors and any(None in row for row in cells):
         notes.append(
-            f"Read sheet {quoted(chosen.title)} of {listed(titles)}; --sheet changes that."
+            "In an xls file, errors such as #DIV/0! and formulas with no result look like empty "
+            "cells, and are read as missing. Save it as xlsx to have them found."
         )
-    return chosen
+    return _typed_frame(names, cells, options, notes)
 
 
-def _holds_a_table(sheet: Any) -> bool:
-    """A cover sheet has no two rows of several cells."""
-    rows = sheet.iter_rows(max_row=_SAMPLE_ROWS, values_only=True)
-    return sum(sum(map(_is_filled, row)) > 1 for row in rows) > 1
+def _read_sheet(data: bytes, wanted: str | int | None, notes: list[str]) -> Sheet:
+    parts = zipfile.ZipFile(io.BytesIO(data)).namelist() if data.startswith(b"PK") else []
+    if "[Content_Types].xml" in parts:
+        from jaxlink.io.xlsx import read_sheet
+    else:
+        from jaxlink.io.xls_ods import read_sheet
+    return read_sheet(data, wanted, notes)
 
 
-def _refuse_uncalculated(values: Any, formulas: Any) -> None:
-    """A formula that no spreadsheet has calculated would pass for a missing value."""
-    for value_row, formula_row in zip(values.iter_rows(), formulas.iter_rows(), strict=True):
-        for value, formula in zip(value_row, formula_row, strict=True):
-            if formula.data_type == "f" and value.value is None and value.data_type == "n":
-                raise JaxlinkError(
-                    f"Cell {formula.coordinate} holds a formula with no stored result. Open the "
-                    "workbook in a spreadsheet program and save it again."
-                )
-
-
-def _is_filled(cell: object) -> bool:
-    return cell is not None and (not isinstance(cell, str) or bool(cell.strip()))
+def _refuse_placeholders(sheet: Sheet, body: set[int]) -> None:
+    """A library that cannot calculate stores 0 for each formula, unless it is given the result."""
+    formula_rows = defaultdict(list)
+    for row, column in sheet.unverified:
+        if row in body:
+            formula_rows[column].append(row)
+    for column, rows in formula_rows.items():
+        if all(str(sheet.rows[row][column]) in ("0", "0.0", "None") for row in rows):
+            stored = "no calculated result: all in its column store 0 or nothing"
+            raise uncalculated(rows[0], column, stored)
 
 
 def _as_text(cells: Any) -> list[str]:

@@ -5,7 +5,6 @@ import os
 import sys
 import warnings
 from collections.abc import Iterable, Mapping
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -15,18 +14,18 @@ import pyarrow as pa
 from jaxlink.errors import JaxlinkError, JaxlinkWarning
 from jaxlink.io.categories import label_order
 from jaxlink.io.columns import find_column, matching_columns
-from jaxlink.io.escaping import listed, plain, quoted
-from jaxlink.io.frames import as_frame, from_arrow
+from jaxlink.io.escaping import plain, quoted
+from jaxlink.io.frames import as_frame
 from jaxlink.io.inference import infer_numbers
 from jaxlink.io.options import ReadOptions
 from jaxlink.io.originals import WRITTEN, kept_originals, published, restored, value_labels
+from jaxlink.io.unpacking import unpacked
 
-_COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh91AY&SY": "bz2", b"\xfd7zXZ\0": "lzma"}
 _SIGNATURES = {
     b"PAR1\x15": "parquet",
     b"ARROW1\0": "arrow",
-    b"PK\x03\x04": "xlsx",
-    b"\xd0\xcf\x11\xe0": "xls",
+    b"PK\x03\x04": "workbook",
+    b"\xd0\xcf\x11\xe0": "workbook",
     b"<stata_dta>": "dta",
     b"$FL2": "sav",
     b"$FL3": "sav",
@@ -116,11 +115,7 @@ def _read_file(source: Any, options: ReadOptions, notes: list[str]) -> pd.DataFr
     name = "the open file" if isinstance(source, io.IOBase) else plain(os.fspath(source))
     name = "standard input" if name == "-" else name
     try:
-        data = _unpacked(_bytes(source))
-        kind = next((kind for mark, kind in _SIGNATURES.items() if data.startswith(mark)), "text")
-        if data[:500].find(b"SPSS PORT FILE") > 0:
-            kind = "por"
-        frame = as_frame(_parse(data, kind, options, notes))
+        frame = as_frame(_parse(source, options, notes))
     except JaxlinkError as error:
         raise JaxlinkError(f"{name}: {error}") from None
     except MemoryError:
@@ -145,48 +140,35 @@ def _bytes(source: Any) -> bytes:
     return data.encode("utf-8-sig") if isinstance(data, str) else bytes(data)
 
 
-def _unpacked(data: bytes) -> bytes:
-    for signature, module in _COMPRESSIONS.items():
-        if data.startswith(signature):
-            return bytes(import_module(module).decompress(data))
-    if not data.startswith(b"PK\x03\x04"):
-        return data
-    import zipfile
-
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        members = [name for name in archive.namelist() if not name.endswith("/")]
-        members = [name for name in members if not name.startswith("__MACOSX/")]
-        if "[Content_Types].xml" in members:
-            return data
-        if len(members) != 1:
-            raise JaxlinkError(
-                f"The archive holds {listed(members)}. Unpack it and name one table, or, if it is "
-                "a spreadsheet, save it as xlsx or CSV."
-            )
-        return archive.read(members[0])
+def _kind(data: bytes) -> str:
+    if data[:500].find(b"SPSS PORT FILE") > 0:
+        return "por"
+    return next((kind for mark, kind in _SIGNATURES.items() if data.startswith(mark)), "text")
 
 
-def _parse(data: bytes, kind: str, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
+def _parse(source: Any, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
+    is_path = not isinstance(source, io.IOBase) and source not in ("-", "")
+    if is_path and (path := Path(source).expanduser()).is_dir():
+        from jaxlink.io.columnar import read_parquet_folder
+
+        _refuse_unused(options, "parquet")
+        return _with_options(read_parquet_folder(path, options, notes), options, notes)
+    data = _bytes(source)
+    packed, data = len(data), unpacked(data)
+    kind = _kind(data)
     _refuse_unused(options, kind)
     if kind == "text":
         from jaxlink.io.delimited import read_delimited
 
         return read_delimited(data, options, notes)
-    if kind == "xlsx":
-        from jaxlink.io.excel import read_xlsx
+    if kind == "workbook":
+        from jaxlink.io.excel import read_workbook
 
-        return read_xlsx(data, options, notes)
-    if kind == "xls":
-        raise JaxlinkError(
-            "This is an Excel 97-2003 workbook, or one with a password. Save it as xlsx or CSV, "
-            "without a password."
-        )
-    if kind == "parquet":
-        import pyarrow.parquet
+        return read_workbook(data, options, notes)
+    if kind in ("parquet", "arrow"):
+        from jaxlink.io.columnar import read_arrow, read_parquet
 
-        frame = from_arrow(pyarrow.parquet.ParquetFile(pa.BufferReader(data)).read())
-    elif kind == "arrow":
-        frame = from_arrow(pa.ipc.open_file(pa.BufferReader(data)).read_all())
+        frame = read_parquet(data, packed) if kind == "parquet" else read_arrow(data, packed)
     else:
         from jaxlink.io.statistical import read_statistical
 
@@ -195,7 +177,7 @@ def _parse(data: bytes, kind: str, options: ReadOptions, notes: list[str]) -> pd
 
 
 def _refuse_unused(options: ReadOptions, kind: str) -> None:
-    if options.sheet is not None and kind not in ("xlsx", "xls"):
+    if options.sheet is not None and kind != "workbook":
         raise JaxlinkError("A sheet was named, but the table is not a workbook.")
 
 
