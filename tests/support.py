@@ -1,5 +1,7 @@
 """Data and reference calculations in plain NumPy, independent of jaxlink."""
 
+import io
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -59,3 +61,33 @@ def numerical_sandwich(scores, theta):
 def assert_same_fit(one, other, rtol=1e-8):
     np.testing.assert_allclose(one.params, other.params, rtol=rtol, atol=rtol / 10)
     np.testing.assert_allclose(one.bse, other.bse, rtol=10 * rtol)
+
+
+def zipped(members, method=zipfile.ZIP_DEFLATED):
+    with zipfile.ZipFile(out := io.BytesIO(), "w", method) as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return out.getvalue()
+
+
+def ods(rows, manifest=""):
+    spaces = " ".join(
+        f'xmlns:{name}="urn:oasis:names:tc:opendocument:xmlns:{name}:1.0"'
+        for name in ("office", "table", "text", "manifest")
+    )
+    calc = "urn:org:documentfoundation:names:experimental:calc:xmlns:calcext:1.0"
+    body = "".join(f"<table:table-row>{''.join(row)}</table:table-row>" for row in rows)
+    members = {
+        "mimetype": "application/vnd.oasis.opendocument.spreadsheet",
+        "META-INF/manifest.xml": f"<manifest:manifest {spaces}>{manifest}</manifest:manifest>",
+        "content.xml": f'<office:document-content {spaces} xmlns:calcext="{calc}"><office:body>'
+        f'<office:spreadsheet><table:table table:name="Links">{body}</table:table>'
+        "</office:spreadsheet></office:body></office:document-content>",
+    }
+    return zipped(members)
+
+
+def ods_cell(value, more=""):
+    kind = '"string"' if isinstance(value, str) else f'"float" office:value="{value}"'
+    start = f"<table:table-cell office:value-type={kind} {more}>"
+    return f"{start}<text:p>{value}</text:p></table:table-cell>"

@@ -1,6 +1,7 @@
 """Parquet and Arrow files, and folders of Parquet parts."""
 
 import base64
+import json
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,6 +17,7 @@ from jaxlink.io.escaping import listed, plain, quoted
 from jaxlink.io.frames import from_arrow
 from jaxlink.io.inference import infer_numbers
 from jaxlink.io.options import ReadOptions
+from jaxlink.io.originals import LABELS, WRITTEN
 from jaxlink.io.unpacking import check_size
 
 _WAY_OUT = "read it yourself with pyarrow and pass the table, or save it as plain CSV"
@@ -37,7 +39,11 @@ def read_arrow(data: bytes, packed: int) -> pd.DataFrame:
 
 def read_parquet(data: bytes, packed: int) -> pd.DataFrame:
     check_size(_unpacked_size(pq.read_metadata(pa.BufferReader(data))), packed, _WAY_OUT)
-    return from_arrow(_parquet_table(pa.BufferReader(data)))
+    table = _parquet_table(pa.BufferReader(data))
+    frame = from_arrow(table)
+    saved = json.loads((table.schema.metadata or {}).get(b"PANDAS_ATTRS", "{}"))
+    frame.attrs = {LABELS: saved[LABELS]} if LABELS in saved else {}
+    return frame
 
 
 def read_parquet_folder(folder: Path, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
@@ -57,8 +63,10 @@ def read_parquet_folder(folder: Path, options: ReadOptions, notes: list[str]) ->
         raise JaxlinkError(f"The parts differ in the type of a column: {plain(error)}.") from None
     part_of_row = np.repeat(np.arange(len(parts)), [part.num_rows for part in parts])
     for key in (key for key in partitions[0] if key not in parts[0].column_names):
-        text = pa.table({key: pa.array([partition[key] for partition in partitions], pa.string())})
-        frame[key] = infer_numbers(text, options, notes)[key].take(part_of_row).to_pandas().array
+        text = pa.array([partition[key] for partition in partitions], pa.string())
+        column = infer_numbers(pa.table({key: text.take(part_of_row)}), options, notes)
+        frame[key] = column[key].array
+        frame.attrs.setdefault(WRITTEN, {}).update(column.attrs[WRITTEN])
     return frame
 
 

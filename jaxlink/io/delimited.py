@@ -50,8 +50,8 @@ def read_delimited(data: bytes, options: ReadOptions, notes: list[str]) -> pd.Da
     data = to_utf8(data, options.encoding, notes)
     if data.count(b"\0", 0, 4096) > 1:
         raise JaxlinkError(
-            "This is not a table in a known format: CSV, TSV, Parquet, Arrow, xlsx, Stata, SAS "
-            "or SPSS."
+            "This is not a table in a known format: CSV, TSV, Parquet, Arrow, Excel, ods, "
+            "Stata, SAS or SPSS."
         )
     skip, delimiter = options.skip or 0, options.delimiter
     if declared := _EXCEL_DELIMITER_LINE.match(data):
@@ -108,7 +108,7 @@ def _sample(data: bytes, delimiter: str, skip: int, notes: list[str]) -> list[_R
         {len(row) for row in body} == {len(header) + 1}
         and len({row[0] for row in body}) == len(body)
         and any(row[-1].strip() for row in body)
-        and (delimiter != "," or (data.startswith(b'"') and b'\n"' in data[:100_000]))
+        and (delimiter != "," or re.match(rb'"[^\n]*","[^\n]*\n"', data))
         and (len(header) > 1 or looks_numeric(body[0][0]))
     ):
         header.insert(0, "")

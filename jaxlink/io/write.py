@@ -16,6 +16,7 @@ import pandas as pd
 
 from jaxlink.errors import JaxlinkError
 from jaxlink.io.escaping import plain, spreadsheet_text
+from jaxlink.io.originals import LABELS
 
 _XLSX_ROWS, _XLSX_COLUMNS, _XLSX_CELL = 1_048_575, 16_384, 32_767
 # A spreadsheet that expects another delimiter would start a new cell, or formula, at these.
@@ -122,7 +123,7 @@ def _write_gzip(frame: pd.DataFrame, file: BinaryIO, delimiter: str) -> None:
 
 def _write_parquet(frame: pd.DataFrame, file: BinaryIO) -> None:
     frame = frame.copy(deep=False)
-    frame.attrs = {}
+    frame.attrs = {LABELS: frame.attrs[LABELS]} if LABELS in frame.attrs else {}
     for position, (_, series) in enumerate(frame.items()):
         # A Parquet column has one type, and a column from a spreadsheet may have several.
         if pd.api.types.infer_dtype(series) in ("mixed", "mixed-integer"):

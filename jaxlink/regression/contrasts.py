@@ -106,7 +106,7 @@ class _Contrasts:
             members = np.unique(labels.codes[group == code])
             shown = [str(labels.labels[member]) for member in members]
             label = f"{name}[{', '.join(shown[:4])}{', ...' * (len(shown) > 4)}]"
-            if len(own) == 1 and len(rows) == 2 and not own[0].counts:
+            if len(own) == 1 and len(rows) == 2 and not isinstance(own[0].tree, ast.BinOp):
                 label = ast.unparse(own[0].tree)
             elif values is not None and 1 < len(members) == np.ptp(members) + 1:
                 label = f"{name}[{shown[0]} to {shown[-1]}]"

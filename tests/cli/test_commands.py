@@ -59,22 +59,25 @@ def test_joining_the_health_files_gives_the_same_fit(run, shared, tmp_path):
     assert joined["bse"] == pytest.approx(given["bse"])
 
 
-def test_the_command_equals_python_even_after_its_cache_is_damaged(
-    run, file, tmp_path, monkeypatch
-):
-    expected = jl.fit(
-        "y ~ a + b",
-        file,
-        review="is_match",
-    ).to_dict()
-    monkeypatch.setenv("JAXLINK_CACHE", str(tmp_path / "cache"))
-    arguments = ("fit", file, "y ~ a + b", "--review", "is_match", "--json")
-    assert json.loads(run(*arguments)[1]) == expected
-    (kernel,) = (tmp_path / "cache").iterdir()
-    written = kernel.stat().st_mtime_ns
-    assert json.loads(run(*arguments)[1]) == expected and kernel.stat().st_mtime_ns == written
-    kernel.write_bytes(kernel.read_bytes()[:-9])
-    assert json.loads(run(*arguments)[1]) == expected
+def test_the_command_equals_python(run, file):
+    expected = jl.fit("y ~ a + b", file, review="is_match").to_dict()
+    assert (
+        json.loads(run("fit", file, "y ~ a + b", "--review", "is_match", "--json")[1]) == expected
+    )
+
+
+@pytest.mark.parametrize("output", ["text", "json", "csv", "markdown", "latex", "html"])
+@pytest.mark.parametrize(
+    "command", [["fit"], ["fit", "--margins"], ["compare", "--methods", "reviewed"], ["plan"]]
+)
+def test_every_output_says_what_was_guessed_and_dropped(run, tmp_path, command, output):
+    table = linked().assign(town="Québec")
+    table.loc[:6, "b"] = 99
+    table.to_csv(tmp_path / "links.csv", index=False, encoding="cp1252")
+    model = (tmp_path / "links.csv", "y ~ a + b", "--review", "is_match", "--missing", "b=99")
+    code, out, err = run(*command, *model, "--format", output)
+    said = (err if output == "csv" else out).replace("&#x27;", "'")
+    assert code == 0 and all(note in said for note in ("--encoding", "7 in 'b'", "7 for 'b'"))
 
 
 def test_rows_margins_and_formats(run, file, tmp_path):

@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 
@@ -244,3 +245,47 @@ found = jl.solve_batch(lambda t, x: jnp.linalg.eigvalsh(jnp.outer(x, x))[-1] - t
 np.testing.assert_allclose(found.params, (data**2).sum(axis=2).mean(axis=1))
 """
     subprocess.run([sys.executable, "-c", script], check=True, timeout=240)
+
+
+def logistic_score(beta, row):
+    return row["x"] * (row["y"] - jax.nn.sigmoid(row["x"] @ beta))
+
+
+def test_a_year_and_its_square_equal_the_centred_fit():
+    random = np.random.default_rng(0)
+    year = random.integers(2010, 2021, 1500) - 2015.0
+    y = 1.0 * (random.random(1500) < 1 / (1 + np.exp(-0.1 * year)))
+    beta, cov = logistic(np.vander(year, 3, increasing=True), y)
+    data = {"x": np.vander(year + 2015, 3, increasing=True), "y": y}
+    shift = np.array([[1, -2015, 2015**2], [0, 1, -2 * 2015], [0, 0, 1]])
+    found = jl.solve(logistic_score, np.zeros(3), data)
+    np.testing.assert_allclose(found.params, shift @ beta, rtol=1e-6)
+    np.testing.assert_allclose(found.cov, shift @ cov @ shift.T, rtol=1e-6)
+    mu = 1 / (1 + np.exp(-data["x"] @ found.params))
+    np.testing.assert_allclose(found.bread, (data["x"].T * mu * (1 - mu)) @ data["x"] / 1500, 1e-6)
+    np.testing.assert_allclose(found.meat, (data["x"].T * (y - mu) ** 2) @ data["x"] / 1500, 1e-6)
+    data["x"][:, 2] = 3 * data["x"][:, 1] - 0.1
+    with pytest.raises(jl.JaxlinkError, match="singular"):
+        jl.solve(logistic_score, np.zeros(3), data)
+
+
+@pytest.mark.slow
+def test_a_year_and_its_square_in_a_batch_and_a_bootstrap():
+    random = np.random.default_rng(1)
+    x = np.vander(random.integers(2010, 2021, 800) * 1.0, 3, increasing=True)
+    data = {"x": x, "y": random.integers(2, size=800)}
+    drawn = jl.bootstrap(logistic_score, np.zeros(3), data, reps=200)
+    batch = jl.solve_batch(logistic_score, np.zeros(3), jax.tree.map(lambda a: a[None], data))
+    np.testing.assert_allclose(batch.params[0], drawn.solution.params, rtol=1e-6)
+    assert drawn.failed == 0
+    np.testing.assert_allclose(drawn.bse, drawn.solution.bse, rtol=0.2)
+
+
+def test_float32_products_ask_for_the_highest_precision():
+    def slope(x):
+        return jl.solve(logistic_score, jnp.zeros(2), {"x": x, "y": jnp.ones(9)}).params[1]
+
+    products = re.findall(
+        ".*dot_general.*", jax.jit(jax.grad(slope)).lower(np.ones((9, 2))).as_text()
+    )
+    assert products and all("HIGHEST" in product for product in products)

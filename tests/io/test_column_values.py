@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxlink.errors import JaxlinkError, JaxlinkWarning
-from jaxlink.io.columns import binary_column, find_column, group_column, numeric_column
+from jaxlink.errors import JaxlinkError
+from jaxlink.io.columns import binary_column, find_column, label_column, merged_note, numeric_column
 
 
 def table_of(values):
@@ -104,9 +104,9 @@ def test_ambiguous_codings_are_refused(values, message):
 
 
 def test_groups():
-    codes, labels = group_column(table_of([10.0, np.nan, 2.0, 10.0]), "c")
+    codes, labels, _ = label_column(table_of([10.0, np.nan, 2.0, 10.0]), "c")
     assert (list(codes), repr(labels)) == ([1, -1, 0, 1], "[2, 10]")
-    assert group_column(table_of(["10", "b ", "9", ".", "b"]), "c")[1] == ["9", "10", "b"]
-    with pytest.warns(JaxlinkWarning, match="'north' = 'North'"):
-        codes, labels = group_column(table_of(["North", "north", "East", "north"]), "c")
-    assert (list(codes), labels) == ([1, 1, 0, 1], ["East", "north"])
+    assert label_column(table_of(["10", "b ", "9", ".", "b"]), "c").labels == ["9", "10", "b"]
+    found = label_column(table_of(["North", "north", "East", "north"]), "c")
+    assert (list(found.codes), found.labels) == ([1, 1, 0, 1], ["East", "north"])
+    assert "'north' = 'North'" in merged_note("c", found)

@@ -20,10 +20,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import xlsxwriter
+from support import ods, ods_cell, zipped
 
 from jaxlink.errors import JaxlinkError
 from jaxlink.io import unpacking
-from jaxlink.io.columns import binary_column, group_column, numeric_column
+from jaxlink.io.columns import binary_column, label_column, numeric_column
 from jaxlink.io.read import read_table
 from jaxlink.regression.formula import parse_formula
 
@@ -34,13 +35,6 @@ def read(data, **options):
 
 def written(write):
     write(out := io.BytesIO())
-    return out.getvalue()
-
-
-def zipped(members, method=zipfile.ZIP_DEFLATED):
-    with zipfile.ZipFile(out := io.BytesIO(), "w", method) as archive:
-        for name, content in members.items():
-            archive.writestr(name, content)
     return out.getvalue()
 
 
@@ -67,29 +61,6 @@ def edited(data, pattern, replacement, part="xl/worksheets/sheet1.xml"):
 
 def prefixed(data):
     return edited(edited(data, r"<(/?)(?=\w)", r"<\1x:"), "xmlns=", "xmlns:x=")
-
-
-def ods(rows, manifest=""):
-    spaces = " ".join(
-        f'xmlns:{name}="urn:oasis:names:tc:opendocument:xmlns:{name}:1.0"'
-        for name in ("office", "table", "text", "manifest")
-    )
-    calc = "urn:org:documentfoundation:names:experimental:calc:xmlns:calcext:1.0"
-    body = "".join(f"<table:table-row>{''.join(row)}</table:table-row>" for row in rows)
-    members = {
-        "mimetype": "application/vnd.oasis.opendocument.spreadsheet",
-        "META-INF/manifest.xml": f"<manifest:manifest {spaces}>{manifest}</manifest:manifest>",
-        "content.xml": f'<office:document-content {spaces} xmlns:calcext="{calc}"><office:body>'
-        f'<office:spreadsheet><table:table table:name="Links">{body}</table:table>'
-        "</office:spreadsheet></office:body></office:document-content>",
-    }
-    return zipped(members)
-
-
-def ods_cell(value, more=""):
-    kind = '"string"' if isinstance(value, str) else f'"float" office:value="{value}"'
-    start = f"<table:table-cell office:value-type={kind} {more}>"
-    return f"{start}<text:p>{value}</text:p></table:table-cell>"
 
 
 def survey_xlsx():
@@ -335,7 +306,7 @@ def test_decimals(kind):
     table = read_table(DECIMAL_TABLES[kind]())
     np.testing.assert_array_equal(binary_column(table, "y", role="response").values, [1, 0, np.nan])
     assert list(table["x"]) == [5.7, 0.1, -1234.35]
-    assert group_column(table, "x")[1] == [-1234.35, 0.1, 5.7]
+    assert label_column(table, "x").labels == [-1234.35, 0.1, 5.7]
     for name in ["id", "long"]:
         assert [str(cell) for cell in table[name][:2]] == [str(cell) for cell in DECIMALS[name][:2]]
 
