@@ -45,7 +45,8 @@ def join(
         labels: The reviewed pairs. A `clerical_match_score` of 0.5 or more is a match.
         best: Take links greedily by weight where a record is in several pairs.
         id_a, id_b: The files' ID columns, if the predictions do not name them.
-        source_a: What `source_dataset_l` and `source_dataset_r` call `file_a`, if nothing shows it.
+        source_a: What `source_dataset_l` and `source_dataset_r` call `file_a`, if nothing shows it;
+            or "left" or "right", where the pairs name no sources.
         weight: The column that `best` ranks pairs by, if not `match_weight`.
         **reading: Options of `read_table`, such as `encoding`, for every file.
 
@@ -81,8 +82,6 @@ def join(
         pairs = pairs_from_index(name, predictions, index, "match_weight")
         ids = [given[s] or _indexed_id(sources[s], tables[s], index.names[s], s) for s in (0, 1)]
     a, b = (_records(sources[s], names[s], tables[s], ids[s], "ab"[s]) for s in (0, 1))
-    if source_a is not None and pairs.sources is None:
-        raise JaxlinkError(f"--source-a needs source_dataset_l and source_dataset_r in {name}.")
     if not len(pairs.table):
         raise JaxlinkError(f"There are no pairs in {name}.")
 
@@ -98,7 +97,7 @@ def join(
     if labels is not None:
         reviewed = _read_labels(labels, a, b, read)
         decisions = read_decisions(reviewed, notes)
-        label_sides = find_sides(reviewed, a, b, sides.source_a, like=sides)
+        label_sides = find_sides(reviewed, a, b, like=sides)
         review = review_of_links(rows_a, rows_b, label_sides, decisions, notes)
     elif columns.matching_columns(scores, SCORE) or columns.matching_columns(scores, "is_match"):
         review = review_of_links(rows_a, rows_b, sides, read_decisions(pairs, notes), notes)

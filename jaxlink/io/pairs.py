@@ -4,14 +4,17 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxlink.errors import JaxlinkError
+from jaxlink.io.categories import categorize, label_key
 from jaxlink.io.cells import fold
 from jaxlink.io.columns import matching_columns
 from jaxlink.io.escaping import listed
 
 _SIDES = [("_l", "_r"), ("_1", "_2"), ("_a", "_b")]
+_MOST_FILES = 10
 
 
 @dataclass(frozen=True)
@@ -77,9 +80,9 @@ def find_ids(
         twins = list(twin_columns(table, left_end, right_end))
         sources = next(((a, b) for stem, a, b in twins if stem == "source_dataset"), None)
         others = [twin for twin in twins if twin[0] != "source_dataset"]
-        # Splink puts the source and then the ID first, whatever its settings call them.
-        if left_end == "_l" and not sources and len(others) > 1 and _names_files(table, others[0]):
-            sources = others.pop(0)[1:]
+        if left_end == "_l" and not sources and (own := _source_twin(table, others, files, wanted)):
+            others.remove(own)
+            sources = own[1:]
         for stem, left, right in [twin for twin in others if twin[0] in wanted] + others[:1]:
             if stem in wanted or all(given[side] or in_file(side, stem) for side in (0, 1)):
                 pairs = Pairs(name, table, left, right, sources, ordered=left_end != "_l")
@@ -101,6 +104,44 @@ def find_ids(
     )
 
 
-def _names_files(table: pd.DataFrame, twin: tuple[str, str, str]) -> bool:
-    values = pd.concat([table[twin[1]], table[twin[2]]])
-    return len(table) > 1 and values.nunique() == 2 and values.dtype.kind not in "iuf"
+def few_labels(values: pd.Series, most: int) -> set[str] | None:
+    """The keys of a column's labels, or None if it has more than `most`."""
+    for part in (values.head(1000), values):  # the head rules out most columns cheaply
+        try:
+            labels = categorize(part).labels
+        except JaxlinkError:  # lists, which Splink can compare
+            return None
+        if len(labels) > most:
+            return None
+    return set(map(label_key, labels))
+
+
+def _source_twin(
+    table: pd.DataFrame,
+    twins: list[tuple[str, str, str]],
+    files: list[pd.DataFrame],
+    id_names: list[str],
+) -> tuple[str, str, str] | None:
+    """The columns that name each side's file, whatever Splink's settings call them."""
+    for twin in twins if len(twins) > 1 else []:
+        stem, left, right = twin
+        values = pd.concat([table[left], table[right]])
+        if stem in id_names or not (names := few_labels(values, _MOST_FILES)):
+            continue
+        codes = categorize(values).codes
+        is_complete = (codes >= 0).all()
+        own = [few_labels(file[c], 1) for file in files for c in matching_columns(file, stem)]
+        if len(own) == 2 and all(own) and own[0] != own[1] and is_complete:
+            return twin
+        # Nothing that was compared has so few values and yet differs in every pair.
+        is_few = 2 <= len(names) <= max(2, len(table) // 10)
+        never_equal = is_few and np.not_equal(*np.split(codes, 2)).all()
+        varies_in_a_file = None in own
+        if never_equal and is_complete and not varies_in_a_file and len(table) > 2:
+            return twin
+        # Splink puts the source first and then the ID, but other tables start with the ID.
+        is_no_id = twins[1][0] in id_names or (len(table) > 1 and values.dtype.kind not in "iuf")
+        looks_like_source = never_equal or (len(names) == 2 and not varies_in_a_file)
+        if twin == twins[0] and is_no_id and looks_like_source:
+            return twin
+    return None

@@ -1,7 +1,9 @@
 """Which record of each pair is in which file. Either file may be on the left, row by row."""
 
+import operator
 import re
 import warnings
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +15,16 @@ from jaxlink.errors import JaxlinkError, JaxlinkWarning
 from jaxlink.io.categories import categorize, clean_label, label_key
 from jaxlink.io.columns import matching_columns
 from jaxlink.io.escaping import listed, quoted
-from jaxlink.io.pairs import Pairs, twin_columns
+from jaxlink.io.pairs import Pairs, few_labels, twin_columns
 from jaxlink.io.records import Records, id_text
 
-_SPLINK_DEFAULT = "__splink__input_table_"
+_SIDE_WORDS = ("left", "right")
+# Splink's default names, and digits, follow the order of its inputs and not the files' names.
+_ORDINAL = re.compile(r"__splink__input_table_\d+|\d")
+_COPIES = "the columns copied from the records"
+_FILE_NAMES = "the files' names"
+_SAMPLED_PAIRS = 2000
+_LEAST_AGREEMENT = 0.8  # of a copied column with its file, which leaves room for cleaning
 
 
 class Sides(NamedTuple):
@@ -38,40 +46,46 @@ class Sides(NamedTuple):
 
 
 def find_sides(
-    pairs: Pairs, a: Records, b: Records, source_a: str | None, *, like: Sides | None = None
+    pairs: Pairs, a: Records, b: Records, source_a: str | None = None, *, like: Sides | None = None
 ) -> Sides:
-    """Labels give the predictions' sides as `like`, to follow if they name no sources."""
+    """Labels give the predictions' sides as `like`, to follow."""
     ids = [id_text(pairs.table[column]) for column in (pairs.left, pairs.right)]
     for column, cells in zip((pairs.left, pairs.right), ids, strict=True):
         if cells.null_count:
             row = pc.index(cells.is_null(), True).as_py() + 1
             raise JaxlinkError(f"In {pairs.name}, {quoted(column)} is missing in row {row}.")
-    if pairs.sources is None:
-        return _sides_by_ids(pairs, ids, a, b, like)
+    if pairs.sources is not None:
+        options = _by_sources(pairs, pairs.sources, ids, a, b)
+    else:
+        options = [_turned(ids, np.full(len(pairs.table), swap), a, b) for swap in (False, True)]
+        if source_a is None and (settled := _by_ids(pairs, ids, options, a, b)):
+            return settled
+        options = [option._replace(across=~_in_one_file(options, a, b)) for option in options]
+    stated = None if source_a is None else _stated(pairs, options, source_a)
+    if like and like.source_a is not None and pairs.sources:
+        stated = _position(like.source_a, [option.source_a for option in options])
+    return options[_which_is_a(pairs, options, a, b, stated, like)]
 
-    sources = categorize(pd.concat([pairs.table[column] for column in pairs.sources]))
+
+def _by_sources(
+    pairs: Pairs, columns: tuple[str, str], ids: list[pa.ChunkedArray], a: Records, b: Records
+) -> list[Sides]:
+    """The pairs with each of the two sources as file A."""
+    sources = categorize(pd.concat([pairs.table[column] for column in columns]))
     names = [str(label) for label in sources.labels]
     if len(names) != 2 or (sources.codes < 0).any():
         rarest = -1 if (sources.codes < 0).any() else sources.counts().argmin()
         row = np.argmax(sources.codes == rarest) % len(pairs.table) + 1
         raise JaxlinkError(
-            f"In {pairs.name}, {' and '.join(map(quoted, pairs.sources))} must each name one of "
+            f"In {pairs.name}, {' and '.join(map(quoted, columns))} must each name one of "
             f"two files, but hold {listed(names + [''] * bool(rarest < 0))}: see row {row}. Keep "
             "only the pairs between the two files."
         )
     left, right = np.split(sources.codes, 2)
-    options = [
+    return [
         _turned(ids, left != code, a, b)._replace(across=left != right, source_a=name)
         for code, name in enumerate(names)
     ]
-    if source_a is None:
-        return options[_which_is_a(pairs, options, a, b)]
-    if label_key(source_a) not in (keys := [label_key(name) for name in names]):
-        raise JaxlinkError(
-            f"In {pairs.name} the files are called {listed(names)}, and neither is "
-            f"{quoted(source_a)}. Use the same names throughout."
-        )
-    return options[keys.index(label_key(source_a))]
 
 
 def _turned(ids: list[pa.ChunkedArray], swap: np.ndarray, a: Records, b: Records) -> Sides:
@@ -79,97 +93,226 @@ def _turned(ids: list[pa.ChunkedArray], swap: np.ndarray, a: Records, b: Records
     return Sides(ids_a, ids_b, a.rows(ids_a), b.rows(ids_b), swap, np.ones_like(swap), None)
 
 
-def _sides_by_ids(
-    pairs: Pairs, ids: list[pa.ChunkedArray], a: Records, b: Records, like: Sides | None
-) -> Sides:
-    straight = _turned(ids, np.zeros(len(pairs.table), bool), a, b)
+def _by_ids(
+    pairs: Pairs, ids: list[pa.ChunkedArray], options: list[Sides], a: Records, b: Records
+) -> Sides | None:
+    """Each pair turned by where its IDs are, or None if some would fit either way."""
+    straight, crossed = options
+    if _share_no_id(a, b):
+        swap = (crossed.rows_a >= 0) | (crossed.rows_b >= 0)
+        return _turned(ids, swap, a, b)._replace(across=~_in_one_file(options, a, b))
     if pairs.ordered and straight.found().any():
         return straight
-    crossed = _turned(ids, np.ones(len(pairs.table), bool), a, b)
-    either_way = straight.found() & crossed.found() & (straight.rows_a != crossed.rows_a)
-    if not either_way.any():
-        return _turned(ids, crossed.found() & ~straight.found(), a, b)
-    if like is None and straight.found().all():
-        if crossed.found().all():
-            _warn_of_assumption(f"the left ID in {pairs.name}", a, "swap the files")
-        return straight
-    if like is None and crossed.found().all():
-        return crossed
-    if like is not None and like.source_a is None and like.swapped.all() == like.swapped.any():
-        return crossed if like.swapped.all() else straight
-    position = int(either_way.argmax())
+    if _either_way(options).any():
+        return None
+    return _turned(ids, crossed.found() & ~straight.found(), a, b)
+
+
+def _share_no_id(a: Records, b: Records) -> bool:
+    return bool((a.rows(b.ids) < 0).all())
+
+
+def _in_one_file(options: list[Sides], a: Records, b: Records) -> np.ndarray:
+    """Where the files share IDs, such a pair could as well have lost one of its records."""
+    one, other = options
+    within = ((one.rows_a >= 0) & (other.rows_a >= 0)) | ((one.rows_b >= 0) & (other.rows_b >= 0))
+    return within & _share_no_id(a, b)
+
+
+def _either_way(options: list[Sides]) -> np.ndarray:
+    return options[0].found() & options[1].found() & (options[0].rows_a != options[1].rows_a)
+
+
+def _position(name: str, names: Sequence[str | None]) -> int | None:
+    keys = [None if each is None else label_key(each) for each in names]
+    return keys.index(label_key(name)) if label_key(name) in keys else None
+
+
+def _side_of_a(sides: Sides) -> str | None:
+    """The side that file A is on, if that is the same in every pair."""
+    swaps = np.unique(sides.swapped[sides.across])
+    return _SIDE_WORDS[int(swaps[0])] if len(swaps) == 1 else None
+
+
+def _stated(pairs: Pairs, options: list[Sides], source_a: str) -> int:
+    names = [option.source_a for option in options]
+    for known in (names, list(map(_side_of_a, options)) if pairs.sources else _SIDE_WORDS):
+        if (position := _position(source_a, known)) is not None:
+            return position
+    if pairs.sources is None:
+        raise JaxlinkError(
+            f"Nothing in {pairs.name} names the files, so --source-a must be left or right, not "
+            f"{quoted(source_a)}. Or add the columns source_dataset_l and source_dataset_r."
+        )
     raise JaxlinkError(
-        f"In {pairs.name}, the IDs {straight.describe(position)} of row {position + 1} are in both "
-        "files, and nothing says which is from which. Add the columns source_dataset_l and "
-        "source_dataset_r."
+        f"In {pairs.name} the files are called {listed(names)}, and neither is "
+        f"{quoted(source_a)}. Give one of those names."
     )
 
 
-def _which_is_a(pairs: Pairs, options: list[Sides], a: Records, b: Records) -> int:
-    """Try each kind of evidence in turn, until one favours an option."""
-    names = [label_key(option.source_a) for option in options]
-    own_a, own_b = _own_names(a), _own_names(b)
-    orders = [(names[0], names[1]), (names[1], names[0])]
+def _which_is_a(
+    pairs: Pairs,
+    options: list[Sides],
+    a: Records,
+    b: Records,
+    stated: int | None,
+    like: Sides | None,
+) -> int:
+    """Firm evidence must agree. Weaker evidence counts only where there is none."""
     counts = [int(option.found().sum()) for option in options]
-    # A name is believed over the IDs, so that an ID missing from its file is reported as that.
-    named = [(x in own_a) + (y in own_b) for x, y in orders]
-    if named[0] != named[1] and 2 * counts[int(np.argmax(named))] >= max(counts):
-        return int(np.argmax(named))
-    if counts[0] != counts[1] or not counts[0]:
-        return int(np.argmax(counts))
-    for scores in (
-        [(a.exact_rows(o.ids_a) >= 0).sum() + (b.exact_rows(o.ids_b) >= 0).sum() for o in options],
-        [_agrees(pairs, option, a) for option in options],
-        [_resembles(x, own_a) + _resembles(y, own_b) for x, y in orders],
-    ):
-        if scores[0] != scores[1]:
-            return int(np.argmax(scores))
-    if all(name.startswith(_SPLINK_DEFAULT) for name in names):
-        first = min((0, 1), key=lambda option: (len(names[option]), names[option]))
-        _warn_of_assumption(quoted(options[first].source_a), a, "give --source-a")
-        return first
-    raise JaxlinkError(
-        f"In {pairs.name} the files are called {listed([o.source_a for o in options])}, and their "
-        f"IDs overlap, so either could be {a.name}. Say which with --source-a NAME (in Python, "
-        "source_a=)."
+    claims = {_COPIES: _by_copies(pairs, options, a, b)}
+    # A name is believed over a few IDs, so that an ID missing from its file is reported as that.
+    if pairs.sources and 2 * min(counts) >= max(counts):
+        claims["the files' own columns"] = _by_own_columns(pairs, options, a, b)
+        if stated is None:
+            claims[_FILE_NAMES] = _by_file_names(options, a, b, operator.eq)
+    claims["the predictions" if like else "--source-a"] = stated
+    reasons = {choice: reason for reason, choice in claims.items() if choice is not None}
+    if len(reasons) == 2:
+        called = [
+            quoted(o.source_a) if pairs.sources else f"on the {_side_of_a(o)}" for o in options
+        ]
+        remedy = "Give --source-a" if _FILE_NAMES in reasons.values() else "Correct the wrong one"
+        raise JaxlinkError(
+            f"In {pairs.name}, {a.name} is {called[0]} going by {reasons[0]}, but {called[1]} "
+            f"going by {reasons[1]}. {remedy}, if these are the files that were linked."
+        )
+    if reasons:
+        return next(iter(reasons))
+    for choice in _hints(pairs, options, a, b, like):
+        if choice is not None:
+            return choice
+    raise _undecided(pairs, options, a, like)
+
+
+def _hints(
+    pairs: Pairs, options: list[Sides], a: Records, b: Records, like: Sides | None
+) -> Iterator[int | None]:
+    if like and not pairs.sources:
+        if side := _side_of_a(like):
+            # Labels that were made from the joined table may be the other way round.
+            predicted = pd.MultiIndex.from_arrays([like.rows_a, like.rows_b])[like.across]
+            labelled = [pd.MultiIndex.from_arrays([o.rows_a, o.rows_b]) for o in options]
+            yield _higher([each.isin(predicted).sum() for each in labelled])
+            yield _SIDE_WORDS.index(side)
+        return
+    counts = [int(option.found().sum()) for option in options]
+    across = options[0].across
+    if max(counts) == across.sum() or 2 * min(counts) < max(counts):
+        yield _higher(counts)
+    if not _either_way(options).any():
+        yield int(np.argmax(counts))
+    exact = [(a.exact_rows(o.ids_a) >= 0) & (b.exact_rows(o.ids_b) >= 0) for o in options]
+    yield _higher([each[across].all() for each in exact])
+    if pairs.sources:
+        yield _by_file_names(options, a, b, _resembles)
+
+
+def _higher(scores: Sequence[int]) -> int | None:
+    return None if scores[0] == scores[1] else int(np.argmax(scores))
+
+
+def _undecided(pairs: Pairs, options: list[Sides], a: Records, like: Sides | None) -> JaxlinkError:
+    if pairs.sources:
+        remedy = "Say which with --source-a NAME (in Python, source_a=)."
+        return JaxlinkError(
+            f"In {pairs.name} the files are called {listed([o.source_a for o in options])}, and "
+            f"their IDs overlap, so either could be {a.name}. "
+            + ("Use the same names, or none, in the labels and predictions." if like else remedy)
+        )
+    position = int(_either_way(options).argmax())
+    remedy = (
+        f" Or, if {a.name} is always on one side, give --source-a left or --source-a right (in "
+        "Python, source_a=)."
+    )
+    return JaxlinkError(
+        f"In {pairs.name}, the IDs {options[0].describe(position)} of row {position + 1} are in "
+        "both files, and nothing says which is from which. Add the columns source_dataset_l and "
+        f"source_dataset_r.{'' if like else remedy}"
     )
 
 
-def _own_names(file: Records) -> set[str]:
-    """What a file calls itself: its name, and the value of its own source_dataset column."""
-    names = [] if file.stem is None else [file.stem]
-    for column in matching_columns(file.table, "source_dataset"):
-        names += categorize(file.table[column]).labels
-    return set(map(label_key, names))
+def _by_own_columns(pairs: Pairs, options: list[Sides], a: Records, b: Records) -> int | None:
+    """A constant column that holds a source's name. Under another heading, both files need one."""
+    names = [label_key(option.source_a) for option in options]
+    stems = [s for s, *both in twin_columns(pairs.table, "_l", "_r") if (*both,) == pairs.sources]
+    scores = np.zeros((2, 2), int)  # by option and file
+    for side, file in enumerate((a, b)):
+        alike = [c for s in (*stems, "source_dataset") for c in matching_columns(file.table, s)]
+        for column in file.table.columns:
+            for name in set(names) & (few_labels(file.table[column], 1) or set()):
+                option = names.index(name) ^ side
+                scores[option, side] = max(scores[option, side], 2 if column in alike else 1)
+    return _higher(list(scores.sum(axis=1) >= 2))
 
 
-def _resembles(name: str, own_names: set[str]) -> bool:
+def _by_file_names(
+    options: list[Sides], a: Records, b: Records, alike: Callable[[str, str], bool]
+) -> int | None:
+    def fits(file: Records, option: Sides) -> bool:
+        name = label_key(option.source_a)
+        return (
+            bool(file.stem) and not _ORDINAL.fullmatch(name) and alike(name, label_key(file.stem))
+        )
+
+    return _higher([fits(a, own) + fits(b, other) for own, other in (options, options[::-1])])
+
+
+def _resembles(name: str, other: str) -> bool:
     """Whether one name has all the words of the other, as people_2024 has those of people."""
-    words = [set(re.findall(r"[^\W_]+", text)) for text in (name, *own_names)]
-    return any(own and words[0] and (own <= words[0] or words[0] <= own) for own in words[1:])
+    words = [set(re.findall(r"[^\W_]+", text)) for text in (name, other)]
+    return all(words) and (words[0] <= words[1] or words[1] <= words[0])
 
 
-def _agrees(pairs: Pairs, option: Sides, a: Records) -> int:
-    """How many of the columns that Splink copied from the records equal those of file A."""
-    sample = np.flatnonzero(option.found())[:1000]
-    agreeing = 0
+def _by_copies(pairs: Pairs, options: list[Sides], a: Records, b: Records) -> int | None:
+    """A record votes for a file if Splink's copy of it, such as dob_l, fits only that file."""
+    rows = np.flatnonzero(options[0].found() & options[1].found())
+    rows = rows[:: 1 + len(rows) // _SAMPLED_PAIRS]
+    swapped = options[0].swapped[rows]
+    misfit_a = _misfits(pairs, rows, swapped, a, [option.rows_a[rows] for option in options])
+    misfit_b = _misfits(pairs, rows, swapped, b, [option.rows_b[rows] for option in options[::-1]])
+    is_a, is_b = misfit_b & ~misfit_a, misfit_a & ~misfit_b
+    votes = np.array([[is_a[0], is_b[1]], [is_b[0], is_a[1]]])  # by option, record and pair
+    counts = votes.sum(axis=(1, 2))
+    # A few untidy values must decide nothing.
+    if counts.max() < max(len(rows) / 5, min(3, 2 * len(pairs.table))):
+        return None
+    winner = int(counts.argmax())
+    if pairs.sources:
+        return winner if 4 * counts.min() <= counts.max() else None
+    # With no sources, a vote against may be a pair that is reversed or within one file.
+    if len(strays := rows[votes[1 - winner].any(axis=0)]):
+        message = (
+            f"In {pairs.name}, {_COPIES} put {a.name} on the {_SIDE_WORDS[winner]}, but not in "
+            f"{len(strays):,} of the {len(rows):,} pairs checked, such as row {strays[0] + 1}. Add "
+            "the columns source_dataset_l and source_dataset_r."
+        )
+        if 10 * len(strays) > len(rows):
+            raise JaxlinkError(message)
+        warnings.warn(message, JaxlinkWarning, stacklevel=5)
+    return winner
+
+
+def _misfits(
+    pairs: Pairs, rows: np.ndarray, swapped: np.ndarray, file: Records, places: list[np.ndarray]
+) -> np.ndarray:
+    """For both records of these pairs, whether a copied value differs from that at `places`."""
+    misfits = np.zeros((2, len(rows)), bool)
     for stem, left, right in twin_columns(pairs.table, "_l", "_r"):
-        if left != pairs.left and len(own := matching_columns(a.table, stem)) == 1:
-            copies = [_keys(pairs.table[column].iloc[sample]) for column in (left, right)]
-            originals = _keys(a.table[own[0]].iloc[option.rows_a[sample]])
-            agreeing += np.array_equal(np.where(~option.swapped[sample], *copies), originals)
-    return agreeing
+        own = matching_columns(file.table, stem)
+        if left == pairs.left or (left, right) == pairs.sources or len(own) != 1:
+            continue
+        copies = np.array([_keys(pairs.table[column].iloc[rows]) for column in (left, right)])
+        copies = np.where(swapped, copies[::-1], copies)
+        originals = np.array([_keys(file.table[own[0]].iloc[place]) for place in places])
+        known = (copies != "") & (originals != "")
+        differs = known & (copies != originals)
+        # A column that was recoded before linking agrees only by chance.
+        if differs.all(axis=0).sum() <= (1 - _LEAST_AGREEMENT) * known.all(axis=0).sum():
+            misfits |= differs
+    return misfits
 
 
-def _keys(values: pd.Series) -> list[str]:
-    cells = values.astype(object).where(values.notna(), None)
-    return [label_key(clean_label(cell)) for cell in cells]
-
-
-def _warn_of_assumption(what: str, a: Records, remedy: str) -> None:
-    warnings.warn(
-        f"The IDs of the two files overlap, so {what} was taken to be {a.name}, the first file "
-        f"given. If it is the other one, {remedy}.",
-        JaxlinkWarning,
-        stacklevel=5,
-    )
+def _keys(values: pd.Series) -> np.ndarray:
+    labels = map(clean_label, values.astype(object).where(values.notna(), None))
+    return np.array(["" if label is None else label_key(label) for label in labels], object)

@@ -101,14 +101,157 @@ def test_columns_that_splink_copied_tell_the_sides_apart():
 def test_sides_are_never_guessed_silently():
     with pytest.raises(JaxlinkError, match="--source-a"):
         join(LINKS, PEOPLE, VISITS)
-    unnamed = LINKS.replace(
-        {"people": "__splink__input_table_0", "visits": "__splink__input_table_1"}
-    )
-    with pytest.warns(JaxlinkWarning, match="table_0' was taken to be file A"):
-        assert values(join(unnamed, PEOPLE, VISITS)) == LINKED
     bare = labels(("people 01", "visits 02", 0)).filter(regex="id|score")
     with pytest.raises(JaxlinkError, match="Add the columns source_dataset_l"):
         joined(labels=bare)
+
+
+def linked(left="b"):
+    """Two files on 60 people under the same IDs, and their true pairs with `left` on the left."""
+    rng = np.random.default_rng(0)
+    a, b = (pd.DataFrame({"unique_id": range(60), "person": rng.permutation(60)}) for _ in "ab")
+    for file, wave in [(a, 2021), (b, 2019)]:
+        file["wave"], file["town"] = wave, file["person"] % 7
+    first, second = (a, b) if left == "a" else (b, a)
+    return first.merge(second, on="person", suffixes=("_l", "_r")).drop(columns="person"), a, b
+
+
+def named(predictions, left, right, column="source_dataset"):
+    ids = predictions.filter(like="unique_id")
+    sources = pd.DataFrame({f"{column}_l": left, f"{column}_r": right}, ids.index)
+    return pd.concat([sources, ids], axis=1)
+
+
+def is_right(table):
+    return len(table) == 60 and table["person_a"].equals(table["person_b"])
+
+
+def turned(predictions, rows):
+    other = predictions.rename(columns=lambda c: c[:-1] + {"l": "r", "r": "l"}[c[-1]])
+    return pd.concat([other[:rows], predictions[rows:]])[predictions.columns]
+
+
+@pytest.mark.parametrize("waves", [(2021, 2019), (1.5, 0.5), ("z", "c"), (True, False)])
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_constant_column_of_any_type_and_position_names_the_sources(waves, order):
+    predictions, a, b = linked()
+    a["wave"], b["wave"] = waves
+    predictions = turned(named(predictions, waves[1], waves[0], "wave"), 20).iloc[:, ::order]
+    assert is_right(join(predictions, a, b)) and is_right(join(predictions, b, a))
+    files = a.drop(columns="wave"), b.drop(columns="wave")
+    assert is_right(join(predictions, *files, source_a=str(waves[0])))
+    with pytest.raises(JaxlinkError, match="--source-a NAME"):
+        join(predictions, *files)
+
+
+def test_a_constant_column_under_another_heading_counts_if_both_files_have_one():
+    predictions, a, b = linked()
+    predictions = named(predictions, 2019, 2021)
+    a.loc[:2, "wave"] = np.nan
+    assert is_right(join(predictions, a, b.rename(columns={"wave": "year"})))
+    with pytest.raises(JaxlinkError, match="--source-a NAME"):
+        join(predictions, a, b.drop(columns="wave"))
+
+
+@pytest.mark.parametrize("left", "ab")
+def test_default_names_are_settled_by_copied_columns_or_refused(left, tmp_path):
+    copied, a, b = linked(left)
+    names = "__splink__input_table_0", "__splink__input_table_1"
+    predictions = named(copied, *names)
+    assert is_right(join(predictions.join(copied.filter(like="town")), a, b))
+    assert is_right(join(predictions, a, b, source_a=names[left == "b"]))
+    assert is_right(join(predictions, a, b, source_a="left" if left == "a" else "right"))
+    paths = tmp_path / "table_1.csv", tmp_path / "table_2.csv"
+    for file, path in zip((a, b), paths, strict=True):
+        file.to_csv(path, index=False)
+    with pytest.raises(JaxlinkError, match="--source-a NAME"):
+        join(predictions, *paths)
+
+
+@pytest.mark.parametrize("column", ["town", "wave"])
+@pytest.mark.parametrize("left", "ab")
+def test_copied_columns_settle_pairs_without_sources_despite_untidy_values(column, left):
+    predictions, a, b = linked(left)
+    predictions = predictions.filter(regex=f"unique_id|{column}").astype(object)
+    predictions.loc[:2, f"{column}_l"] = None
+    a.loc[5:7, column] = 99
+    assert is_right(join(predictions, a, b)) and is_right(join(predictions, b, a))
+
+
+def test_untidy_recoded_or_nested_columns_are_no_evidence():
+    predictions, a, b = linked()
+    a["country"], b["country"] = ["U.K."] + ["UK"] * 59, "UK"
+    for file in (a, b):
+        file["sex"], file["tags"] = 1 - file["person"] % 2, [[1, 2]] * 60
+    sex = b["person"] % 2
+    predictions = predictions.filter(like="unique_id").assign(
+        country_l="UK", country_r="UK", sex_l=sex, sex_r=sex, tags_l=a["tags"], tags_r=a["tags"]
+    )
+    with pytest.raises(JaxlinkError, match="--source-a left"):
+        join(predictions[predictions["unique_id_r"] != 0], a, b)
+    assert is_right(join(predictions.filter(regex="sex|id").iloc[:, ::-1], a, b, source_a="right"))
+
+
+def test_contradicting_evidence_is_refused(tmp_path):
+    copied, a, b = linked()
+    towns = copied.filter(like="town")
+    with pytest.raises(
+        JaxlinkError, match=r"'2019' going by the files' own.*'2021' going by the c"
+    ):
+        join(named(copied, 2019, 2021).join(towns), a.assign(wave=2019), b.assign(wave=2021))
+    with pytest.raises(JaxlinkError, match="left going by --source-a, but on the right"):
+        join(copied.filter(regex="id|town"), a, b, source_a="left")
+    paths = tmp_path / "old.csv", tmp_path / "new.csv"
+    for file, path in zip((a, b), paths, strict=True):
+        file.to_csv(path, index=False)
+    misnamed = named(copied, "old", "new").join(towns)
+    with pytest.raises(JaxlinkError, match=r"files' names.*Give --source-a"):
+        join(misnamed, *paths)
+    assert is_right(join(misnamed, *paths, source_a="new"))
+
+
+def test_pairs_without_sources_that_change_sides_are_reported():
+    predictions, a, b = linked()
+    predictions = predictions.filter(regex="id|town")
+    with pytest.raises(JaxlinkError, match=r"of the 60 pairs checked.*source_dataset_l"):
+        join(turned(predictions, 20), a, b)
+    with pytest.warns(JaxlinkWarning, match=r"on the right, but not in 1 of the 59.*row 1"):
+        join(turned(predictions[1:], 1).assign(match_weight=1), a, b, best=True)
+
+
+@pytest.mark.parametrize(("left", "side"), [("a", "left"), ("b", "right")])
+def test_the_side_of_file_a_can_be_stated_and_labels_follow(left, side):
+    copied, a, b = linked(left)
+    predictions, waves = copied.filter(like="unique_id"), copied.filter(regex="id|wave")
+    with pytest.raises(JaxlinkError, match="--source-a left or --source-a right"):
+        join(predictions, a, b)
+    with pytest.raises(JaxlinkError, match="must be left or right, not 'people'"):
+        join(predictions, a, b, source_a="people")
+    for review in (predictions[:4], turned(predictions[:4], 4), turned(waves[:4], 2)):
+        review = review.assign(decision=[1, 0, 0, 1])
+        for layout, source_a in [(predictions, side), (waves, None)]:
+            table = join(layout, a, b, labels=review, source_a=source_a)
+            assert is_right(table)
+            np.testing.assert_array_equal(table["is_match"], [1, 0, 0, 1] + [np.nan] * 56)
+
+
+def test_stacked_files_that_were_deduplicated():
+    visits = VISITS.assign(unique_id=["v3", "v2", "v1"])
+    rows = [("01", "v2"), ("v3", "02"), ("01", "02"), ("03", "v1"), ("v1", "v2")]
+    predictions = pd.DataFrame(rows, columns=["unique_id_l", "unique_id_r"])
+    table = join(predictions, PEOPLE, visits, labels=predictions[:2].assign(decision=[1, 0]))
+    assert values(table) == LINKED
+    assert "Pairs within one file, left out: 2." in table.attrs["notes"]
+    np.testing.assert_array_equal(table["is_match"], [1, 0, np.nan])
+    for known in ("01", "02", "v2", "v3"):
+        with pytest.raises(JaxlinkError, match="The ID 'lost' in row"):
+            join(predictions.replace(known, "lost"), PEOPLE, visits)
+
+
+def test_where_files_share_ids_a_lost_record_is_not_a_pair_within_one_file():
+    predictions = pd.DataFrame({"unique_id_l": ["01", "02"], "unique_id_r": ["03", "01"]})
+    with pytest.raises(JaxlinkError, match=r"The ID '01' in row 2.*file B"):
+        join(predictions, PEOPLE, VISITS.head(1))
 
 
 def test_labels_without_sources_follow_the_predictions():
@@ -203,7 +346,7 @@ def test_typed_and_blank_decisions():
 
 
 def test_label_trouble_is_reported():
-    with pytest.warns(JaxlinkWarning, match="2 of 3 labels match no link.*'02'–'01' in row 2"):
+    with pytest.warns(JaxlinkWarning, match=r"2 of 3 labels match no link.*'02'–'01' in row 2"):
         stray = ("people 02", "visits 01", 1), ("people 09", "visits 01", 1)
         table = joined(labels=labels(("people 01", "visits 02", 0), *stray))
     np.testing.assert_array_equal(table["is_match"], [0, np.nan, np.nan])
