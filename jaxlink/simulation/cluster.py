@@ -1,12 +1,15 @@
 """Run a study's jobs on the workers of a Dask cluster."""
 
+import asyncio
 import logging
 import pickle
+import pkgutil
 import re
+import time
 import warnings
 from collections import deque
 from collections.abc import Iterator
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, Future, wait
 from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any
@@ -16,12 +19,16 @@ from jaxlink.engine.batching import concatenate
 from jaxlink.errors import JaxlinkError, JaxlinkWarning
 from jaxlink.io.escaping import plain, quoted
 from jaxlink.simulation.replicates import Replicates, natural_chunk
-from jaxlink.simulation.simulate_jobs import Finished, Job, run_locally
+from jaxlink.simulation.simulate_jobs import Job, run_locally
+from jaxlink.simulation.store_manifest import Computed, Versions, current_versions
 from jaxlink.simulation.study_plan import StudyPlan
 
 # A task is several calls of the kernel, so that Dask's cost per task counts for little.
 _CALLS_PER_TASK = 16
 _TASKS_PER_THREAD = 4
+_SECONDS_BETWEEN_CHECKS = 0.5
+# Sent as text, since a worker that cannot unpickle a task drops out without saying why.
+_CALL_TASK = f"__import__('pkgutil').resolve_name('{__name__}:_task')(*arguments)"
 _SAFE = "Any results stored so far are safe, and the same command carries on from them."
 
 
@@ -62,7 +69,7 @@ def connected(client: Any) -> Iterator[Any]:
 
 def run_on_cluster(
     client: Any, plan: StudyPlan, runs: list[Job], chunk_size: int | None = None
-) -> Finished:
+) -> Computed:
     """Yield results in order. Dask gives a lost worker's tasks to the others."""
     import cloudpickle
     from distributed import KilledWorker
@@ -70,43 +77,130 @@ def run_on_cluster(
 
     if not runs:
         return
-    if not client.nthreads():
-        warnings.warn("The scheduler has no workers yet. Waiting.", JaxlinkWarning, stacklevel=3)
+    workers = _Workers(client)
     # Unlike scattered data, a task's result is made again if the worker that holds it dies.
     packed = client.submit(bytes, cloudpickle.dumps(plan), pure=False)
     pending: deque[tuple[Job, Any]] = deque()
+
+    def oldest() -> tuple[Job, Replicates, Versions]:
+        found, versions = workers.result(pending[0][1])
+        return pending.popleft()[0], found, versions
+
     try:
+        workers.check()
         for run in runs:
             size = chunk_size or _CALLS_PER_TASK * natural_chunk(plan.scenarios[run.scenario])
             for job in run.split(size):
-                pending.append((job, client.submit(_task, packed, job, __version__, pure=False)))
-                while len(pending) > _TASKS_PER_THREAD * max(sum(client.nthreads().values()), 1):
-                    yield _oldest(pending)
+                names = {"arguments": [packed, list(job), __version__]}
+                pending.append((job, client.submit(eval, _CALL_TASK, names, pure=False)))
+                while len(pending) > _TASKS_PER_THREAD * max(workers.threads, 1):
+                    yield oldest()
         while pending:
-            yield _oldest(pending)
+            yield oldest()
+    except ImportError as error:
+        raise JaxlinkError(
+            f"A worker lacks a module of the study: {plain(error)}. {_SAFE}"
+        ) from None
     except KilledWorker:
         raise JaxlinkError(
-            "One task has killed several workers. See that they have jaxlink installed and "
-            f"enough memory. {_SAFE}"
+            f"One task has killed several workers. See that they have enough memory. {_SAFE}"
         ) from None
     except Exception as error:
         if client.status == "running" and not isinstance(error, CancelledError | CommClosedError):
             raise
         raise JaxlinkError(f"The connection to the Dask cluster was lost. {_SAFE}") from None
     finally:
+        workers.close()
         for future in (packed, *(future for _, future in pending)):
             future.release()
 
 
-def _oldest(pending: deque[tuple[Job, Any]]) -> tuple[Job, Replicates]:
-    job, future = pending.popleft()
-    return job, future.result()
+class _Workers:
+    """Watches who is in the cluster, since Dask itself waits in silence for ever."""
+
+    def __init__(self, client: Any) -> None:
+        self.threads = 0
+        self._client, self._has_warned = client, False
+        self._versions: dict[str, Future[str]] = {}
+
+    def check(self) -> bool:
+        """Refuse a worker that cannot run the study. Return whether all have answered."""
+        if self._client.status != "running":  # a question would wait for it to reconnect
+            raise CancelledError
+        threads = self._client.nthreads()
+        self.threads = sum(threads.values())
+        if not threads and not self._has_warned:
+            warnings.warn(
+                "The scheduler has no workers. Waiting for one to join. Ctrl-C stops the run, and "
+                "with --out (in Python, out=) the same command then carries on where it stopped.",
+                JaxlinkWarning,
+                stacklevel=2,
+            )
+        self._has_warned = not threads
+        for gone in self._versions.keys() - threads.keys():
+            self._versions.pop(gone).cancel()
+        for new in threads.keys() - self._versions.keys():
+            self._versions[new] = self._ask_version(new)
+        answers = {address: each for address, each in self._versions.items() if each.done()}
+        for address, answer in answers.items():
+            _refuse_unfit(address, answer)
+        return len(answers) == len(threads)
+
+    def result(self, task: Any) -> Any:
+        outcome = self._fetch(task)
+        try:
+            while True:
+                is_done = bool(wait([outcome], _SECONDS_BETWEEN_CHECKS).done)
+                all_answered = self.check()
+                if is_done and (all_answered or outcome.exception() is None):
+                    return outcome.result()
+                if is_done:  # a worker that is yet to answer may be why the task failed
+                    time.sleep(_SECONDS_BETWEEN_CHECKS)
+        finally:
+            outcome.cancel()
+
+    def close(self) -> None:
+        for answer in self._versions.values():
+            answer.cancel()
+
+    def _ask_version(self, address: str) -> Future[str]:
+        name, only_there = f"{__name__}:__version__", {"workers": [address], "pure": False}
+        return self._fetch(
+            self._client.submit(pkgutil.resolve_name, name, priority=1, **only_there)
+        )
+
+    def _fetch(self, task: Any) -> Future[Any]:
+        """In the background: a timeout on the task's own `result` would abort a slow transfer."""
+
+        async def outcome() -> Any:
+            return await task
+
+        return asyncio.run_coroutine_threadsafe(outcome(), self._client.loop.asyncio_loop)
 
 
-def _task(packed: bytes, job: Job, version: str) -> Replicates:
+def _refuse_unfit(address: str, answer: Future[str]) -> None:
+    from distributed import KilledWorker
+    from distributed.comm import CommClosedError
+
+    try:
+        if (version := answer.result()) == __version__:
+            return
+        fault = f"has jaxlink {plain(version)}"
+    except (CancelledError, CommClosedError, KilledWorker):
+        raise
+    except Exception as error:
+        fault = f"cannot import jaxlink ({plain(error)})"
+    raise JaxlinkError(
+        f"The worker at {plain(address)} {fault}. Install jaxlink {__version__} there and restart "
+        f"it, or stop it. {_SAFE}"
+    )
+
+
+def _task(packed: bytes, job: list[int], version: str) -> tuple[Replicates, Versions]:
     if version != __version__:
         raise JaxlinkError(f"A worker has jaxlink {__version__}, and the client has {version}.")
-    return concatenate(found for _, found in run_locally(_unpacked(packed), [job]))
+    parts = run_locally(_unpacked(packed), [Job(*job)])
+    return concatenate(found for _, found in parts), current_versions()
 
 
 @lru_cache(maxsize=2)

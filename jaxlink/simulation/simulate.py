@@ -11,7 +11,8 @@ from typing import Any
 from jaxlink.errors import JaxlinkError, require_count
 from jaxlink.simulation.grid import scenarios_from
 from jaxlink.simulation.replicates import Replicates, check_methods
-from jaxlink.simulation.simulate_jobs import blank_results, fill, missing_runs, run_locally
+from jaxlink.simulation.simulate_jobs import Job, blank_results, fill, missing_runs, run_locally
+from jaxlink.simulation.store_manifest import Computed, Versions, current_versions
 from jaxlink.simulation.study import Study
 from jaxlink.simulation.study_plan import StudyPlan, labelled_methods
 from jaxlink.simulation.study_record import StudyRecord, record_of
@@ -50,8 +51,9 @@ def simulate(
     record = record_of(plan)
     results = _room_for(plan)
     _check(plan, record)
+    computed_with: list[Versions] = []
     with ExitStack() as stack:
-        run, folder = partial(run_locally, plan), None
+        run, folder = partial(_run_here, plan), None
         if client is not None:
             from jaxlink.simulation.cluster import connected, run_on_cluster
 
@@ -60,16 +62,24 @@ def simulate(
             from jaxlink.simulation.store import writable_folder
 
             folder = stack.enter_context(writable_folder(out, record))
-            folder.resume(results, run)
+            folder.resume(results, run, [current_versions()] if client is None else [])
         runs = missing_runs(results)
         total, left = plan.reps * len(results), sum(each.size for each in runs)
         advance = stack.enter_context(_progress_bar(progress, total - left, total))
-        for job, found in stack.enter_context(closing(run(runs, chunk_size))):
+        for job, found, versions in stack.enter_context(closing(run(runs, chunk_size))):
             fill(results, job, found)
+            if versions not in computed_with:
+                computed_with.append(versions)
             if folder is not None:
-                folder.add(job, found, at_once=chunk_size is not None)
+                folder.add(job, found, versions, at_once=chunk_size is not None)
             advance(job.size)
-    return Study(record, results, plan, folder.versions if folder else None)
+    return Study(record, results, plan, folder.versions if folder else computed_with)
+
+
+def _run_here(plan: StudyPlan, runs: list[Job], chunk_size: int | None = None) -> Computed:
+    with closing(run_locally(plan, runs, chunk_size)) as finished:
+        for job, found in finished:
+            yield job, found, current_versions()
 
 
 def _plan(given: Any, methods: Any, **options: Any) -> StudyPlan:

@@ -15,19 +15,14 @@ from jaxlink.engine.batching import concatenate
 from jaxlink.errors import JaxlinkError, JaxlinkWarning
 from jaxlink.io.escaping import plain, quoted
 from jaxlink.simulation.replicates import Replicates
-from jaxlink.simulation.simulate_jobs import (
-    Finished,
-    Job,
-    blank_results,
-    fill,
-    missing_runs,
-)
+from jaxlink.simulation.simulate_jobs import Job, blank_results, fill, missing_runs
 from jaxlink.simulation.store_chunks import chunks_in, read_chunk, write_chunk
 from jaxlink.simulation.store_files import DRAFTS, LOCK, locked
 from jaxlink.simulation.store_manifest import (
     MANIFEST,
+    Computed,
     Manifest,
-    current_versions,
+    Versions,
     first_difference,
     read_manifest,
     write_manifest,
@@ -91,11 +86,16 @@ class Folder:
                 raise self._refusal(difference)
 
     @property
-    def versions(self) -> list[dict[str, str]]:
+    def versions(self) -> list[Versions]:
         return self._manifest.versions
 
-    def resume(self, results: list[Replicates], run: Callable[[list[Job]], Finished]) -> None:
-        """Fill `results` with what is stored, once it is sure that `run` would give the same."""
+    def resume(
+        self, results: list[Replicates], run: Callable[[list[Job]], Computed], known: list[Versions]
+    ) -> None:
+        """Fill `results` with what is stored, once it is sure that `run` would give the same.
+
+        `known` holds the versions that `run` will use, which a cluster cannot say in advance.
+        """
         old, study = self._manifest, self._manifest.study
         with _explaining("read", self.path):
             samples, damaged = _load(self.path, old, results)
@@ -103,11 +103,10 @@ class Folder:
         parts = [study.methods, *(scenario.settings for scenario in study.scenarios)]
         if has_work or any(map(has_functions, parts)):
             self._replay(samples, run)
-        is_new_version = has_work and current_versions() not in old.versions
         self._manifest = replace(
             old,
             reps=max(old.reps, len(results[0].status)),
-            versions=old.versions + [current_versions()] * is_new_version,
+            versions=old.versions + [v for v in known if has_work and v not in old.versions],
             study=replace(study, reference=self._reference),
         )
         with _explaining("write to", self.path):
@@ -122,8 +121,12 @@ class Folder:
                 message = f"A damaged chunk is computed again. It was moved to {plain(aside)}."
                 warnings.warn(message, JaxlinkWarning, stacklevel=3)
 
-    def add(self, job: Job, found: Replicates, *, at_once: bool) -> None:
+    def add(self, job: Job, found: Replicates, versions: Versions, *, at_once: bool) -> None:
         """Gather neighbouring jobs for a few seconds, so that files are neither tiny nor late."""
+        if versions not in self.versions:
+            self._manifest = replace(self._manifest, versions=[*self.versions, versions])
+            with _explaining("write to", self.path):
+                write_manifest(self.path, self._manifest)
         if self._waiting:
             last = self._waiting[-1][0]
             if (last.scenario, last.stop) != (job.scenario, job.first):
@@ -143,11 +146,11 @@ class Folder:
                 write_chunk(self.path / _CHUNKS, self._manifest, whole, concatenate(parts))
             self._flushed_at = time.monotonic()
 
-    def _replay(self, samples: dict[Job, Replicates], run: Callable[[list[Job]], Finished]) -> None:
+    def _replay(self, samples: dict[Job, Replicates], run: Callable[[list[Job]], Computed]) -> None:
         """Compute some stored replicates again: this sees changes of code, as settings cannot."""
         study = self._manifest.study
         again: dict[int, list[Replicates]] = {}
-        for job, found in run(list(samples)):
+        for job, found, _ in run(list(samples)):
             again.setdefault(job.scenario, []).append(found)
         for job, old in samples.items():
             new = concatenate(again[job.scenario])

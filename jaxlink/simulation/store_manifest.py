@@ -3,6 +3,7 @@
 import hashlib
 import json
 import platform
+from collections.abc import Generator
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -13,22 +14,28 @@ import numpy as np
 from jaxlink import __version__
 from jaxlink.errors import JaxlinkError
 from jaxlink.io.escaping import listed, plain, quoted
+from jaxlink.simulation.replicates import Replicates
+from jaxlink.simulation.simulate_jobs import Job
 from jaxlink.simulation.store_files import write_whole
 from jaxlink.simulation.study_record import ScenarioRecord, StudyRecord, in_words
 
 FORMAT_VERSION = 1
 MANIFEST = "study.json"
 
+Versions = dict[str, str]
+# Finished jobs, each with the versions of the process that computed it.
+Computed = Generator[tuple[Job, Replicates, Versions], None, None]
+
 
 @dataclass(frozen=True)
 class Manifest:
     id: str  # random, and part of every chunk's digest
     reps: int  # the most that any run has asked for
-    versions: list[dict[str, str]]
+    versions: list[Versions]
     study: StudyRecord
 
 
-def current_versions() -> dict[str, str]:
+def current_versions() -> Versions:
     return {
         "jaxlink": __version__,
         "jax": jax.__version__,

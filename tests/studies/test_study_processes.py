@@ -8,6 +8,8 @@ import socket
 import subprocess
 import sys
 import time
+import warnings
+from contextlib import contextmanager
 from functools import partial
 from importlib import import_module
 
@@ -91,16 +93,36 @@ def test_a_run_holds_its_folder_until_killed_and_then_resumes(run, assert_same, 
     assert not list(folder.glob("chunks/*.part"))
 
 
-@pytest.mark.slow
-def test_two_dask_workers_of_which_one_is_killed(run, assert_same, start, tmp_path, monkeypatch):
-    distributed = pytest.importorskip("distributed")
+@pytest.fixture
+def cluster(start, tmp_path):
+    """A scheduler's address, and a way to start a worker that first runs some code."""
+    pytest.importorskip("distributed")
     place = tmp_path / "scheduler.json"
     shared = (*LOOPBACK, "--scheduler-file", str(place))
     scheduler = start("-m", "distributed.cli.dask_scheduler", "--port", "0", *shared)
     wait_for(lambda: place.exists() and place.read_text().endswith("}"), scheduler)
-    worker = ("-m", "distributed.cli.dask_worker", "--no-nanny", "--nthreads", "1", *shared)
-    workers = [start(*worker) for _ in range(2)]
-    address = json.loads(place.read_text())["address"]
+
+    def start_worker(setup=""):
+        code = f"{setup}\nfrom distributed.cli.dask_worker import main; main()"
+        return start("-c", code, "--no-nanny", "--nthreads", "1", *shared)
+
+    return json.loads(place.read_text())["address"], start_worker
+
+
+@contextmanager
+def whenever_no_worker_is_left(react):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("always", "The scheduler has no workers", jl.JaxlinkWarning)
+        warnings.showwarning = lambda message, *_: react(str(message))
+        yield
+
+
+@pytest.mark.slow
+def test_two_dask_workers_of_which_one_is_killed(run, assert_same, cluster, tmp_path, monkeypatch):
+    import distributed
+
+    address, start_worker = cluster
+    workers = [start_worker() for _ in range(2)]
     module, scenario = import_module("jaxlink.simulation.simulate"), jl.Scenario.design("E")
     scenario = scenario.replace(match_rate=lambda x: 0.7 - 0.1 * x[0])
     expected, fill, killed_at = run(scenario, reps=30_000), module.fill, []
@@ -125,6 +147,55 @@ def test_two_dask_workers_of_which_one_is_killed(run, assert_same, start, tmp_pa
         assert_same(study, expected)
         assert_same(run(reps=20_000, client=client), run(reps=20_000))
         assert client.status == "running"
+
+
+@pytest.mark.slow
+def test_a_run_waits_aloud_for_workers_and_records_their_versions(
+    run, assert_same, cluster, tmp_path, monkeypatch
+):
+    address, start_worker = cluster
+    module, folder = import_module("jaxlink.simulation.simulate"), tmp_path / "out"
+    expected, fill, workers, messages = run(reps=2000), module.fill, [], []
+    own = run(reps=100, out=folder).versions[0]
+
+    def add_worker(message):
+        messages.append(message)
+        setup = f"import platform; platform.python_version = lambda: '3.99.{len(workers)}'"
+        workers.append(start_worker(setup))
+
+    def fill_and_kill(results, job, found):
+        workers[0].kill()
+        fill(results, job, found)
+
+    monkeypatch.setattr(module, "fill", fill_and_kill)
+    with whenever_no_worker_is_left(add_worker):
+        study = run(reps=2000, client=address, chunk_size=100, out=folder)
+    assert len(messages) == 2 and "Ctrl-C" in messages[1] and "--out" in messages[1]
+    assert_same(study, expected)
+    theirs = [own | {"python": f"3.99.{number}"} for number in (0, 1)]
+    assert study.versions == jl.load_study(folder).versions == [own, *theirs]
+    monkeypatch.undo()
+    assert run(client=address).versions == theirs[1:]
+    assert run(client=address, out=tmp_path / "new").versions == theirs[1:]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("setup", "fault"),
+    [
+        ("import sys; sys.modules['jaxlink'] = None", "cannot import jaxlink"),
+        ("import sys; sys.modules['jax'] = None", "cannot import jaxlink"),
+        ("import jaxlink; jaxlink.__version__ = '0.0.1'", "has jaxlink 0.0.1"),
+    ],
+)
+def test_an_unfit_worker_is_named_whenever_it_joins(run, cluster, setup, fault):
+    address, start_worker = cluster
+    message = rf"worker at tcp://127\.0\.0\.1:\d+ {fault}"
+    joins_late = whenever_no_worker_is_left(lambda _: start_worker(setup))
+    with joins_late, pytest.raises(jl.JaxlinkError, match=message):
+        run(client=address)
+    with pytest.raises(jl.JaxlinkError, match=message):
+        run(client=address)
 
 
 def test_a_scheduler_that_does_not_answer_is_a_refusal(run, tmp_path):
