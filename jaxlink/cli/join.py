@@ -16,19 +16,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--out", metavar="FILE", required=True, help=".csv, .tsv, .gz, .parquet, .xlsx, or -")
     add("--id-a", metavar="COL", help="FILE_A's ID column, if the pairs do not name it")
     add("--id-b", metavar="COL", help="FILE_B's ID column, if the pairs do not name it")
-    add("--source-a", metavar="NAME", help="FILE_A's name in source_dataset_l and _r")
+    add("--source-a", metavar="NAME", help="FILE_A's name in source_dataset_l, or left or right")
     add("--weight", metavar="COL", help="what --best ranks by (default: match_weight)")
     add_reading_options(parser)
 
 
 def run(args: argparse.Namespace) -> None:
     from jaxlink.io.escaping import plain
-    from jaxlink.io.join import join
+    from jaxlink.io.join import joined
+    from jaxlink.io.originals import LABELS
     from jaxlink.io.write import check_output, refuse_overwriting, write_table
 
     check_output(args.out)
     refuse_overwriting(args.out, [args.predictions, args.file_a, args.file_b, args.labels])
-    table = join(
+    table = joined(
         args.predictions,
         args.file_a,
         args.file_b,
@@ -38,11 +39,17 @@ def run(args: argparse.Namespace) -> None:
         id_b=args.id_b,
         source_a=args.source_a,
         weight=args.weight,
-        **reading_options(args),
+        reading=reading_options(args),
     )
     write_table(table, args.out)
     # Standard output carries nothing but the table, for `--out -`.
     for note in table.attrs["notes"]:
         print(plain(note), file=sys.stderr)
+    if LABELS in table.attrs and not args.out.lower().endswith(".parquet"):
+        print(
+            "Labelled columns were written as their labels alone, so a number in a formula will "
+            "not mean a stored code. Write .parquet to keep both.",
+            file=sys.stderr,
+        )
     if args.out != "-":
         print(f"Wrote {len(table):,} links to {plain(args.out)}.", file=sys.stderr)

@@ -67,7 +67,7 @@ def infer_numbers(
         bare = numbers.bare(decimal)
         columns[index] = values = options.missing.blanked(name, bare.cast(pa.float64()))
         bare = pc.if_else(values.is_valid(), bare, None)
-        if spellings := _spellings_of_one_number(bare, values):
+        if names.count(name) == 1 and (spellings := _spellings_of_one_number(bare, values)):
             columns[index], written[name] = bare, spellings
     frame = pa.table(columns, names=names).to_pandas(split_blocks=True)
     frame.attrs[WRITTEN] = written

@@ -14,8 +14,10 @@ from jaxlink.io import columns, one_to_one
 from jaxlink.io.cells import fold
 from jaxlink.io.escaping import listed, plain, quoted
 from jaxlink.io.labels import SCORE, read_decisions, review_of_links
+from jaxlink.io.options import ReadOptions
+from jaxlink.io.originals import WRITTEN, kept_originals, published
 from jaxlink.io.pairs import Pairs, find_ids, pair_index, pairs_from_index
-from jaxlink.io.read import read_table
+from jaxlink.io.read import read_with, require_applied
 from jaxlink.io.records import Records
 from jaxlink.io.sides import Sides, find_sides
 
@@ -54,18 +56,41 @@ def join(
         A row per link, with both records' columns, the linker's scores, and `is_match`: 1, 0, or
         NaN where not reviewed. `attrs["notes"]` reports what was done.
     """
+    options = {"labels": labels, "best": best, "id_a": id_a, "id_b": id_b, "source_a": source_a}
+    return published(joined(predictions, file_a, file_b, **options, weight=weight, reading=reading))
+
+
+def joined(
+    predictions: Any,
+    file_a: Any,
+    file_b: Any,
+    *,
+    labels: Any,
+    best: bool,
+    id_a: str | None,
+    id_b: str | None,
+    source_a: str | None,
+    weight: str | None,
+    reading: dict[str, Any],
+) -> pd.DataFrame:
+    """`join`, with the files' text as it was written."""
     if sum(isinstance(s, str) and s == "-" for s in (predictions, file_a, file_b, labels)) > 1:
         raise JaxlinkError("Only one of the tables can come from standard input.")
     if weight is not None and not best:
         raise JaxlinkError("--weight only ranks the pairs for --best. Give both or neither.")
     notes: list[str] = []
     stems = ["unique_id", *filter(None, [id_a, id_b])]
-    identifiers = [stem + end for stem in stems for end in ("", "_l", "_r", "_1", "_2")]
+    inputs: list[tuple[ReadOptions, pd.DataFrame]] = []
 
     def read(source: Any, name: str) -> pd.DataFrame:
         if hasattr(source, "as_pandas_dataframe"):  # a SplinkDataFrame
             source = source.as_pandas_dataframe()
-        table = read_table(source, identifiers=identifiers, **reading)
+        ends = ("", "_l", "_r", "_1", "_2")
+        options = ReadOptions(identifiers=[stem + end for stem in stems for end in ends], **reading)
+        table = read_with(source, options)
+        inputs.append((options, table))
+        # If 250.1 and 250.10 are two IDs of a file, the pairs must not be read as numbers.
+        stems.extend(column for column, spelt in table.attrs.get(WRITTEN, {}).items() if spelt)
         notes.extend(f"{name}: {note}" for note in table.attrs.pop("notes"))
         if table.columns.has_duplicates:
             repeated = table.columns[table.columns.duplicated()][0]
@@ -103,10 +128,10 @@ def join(
         review = review_of_links(rows_a, rows_b, sides, read_decisions(pairs, notes), notes)
     else:
         review = np.full(len(links), np.nan)
-    joined = _side_by_side(a.table.take(rows_a), b.table.take(rows_b), scores, notes)
-    joined["is_match"] = review
-    joined.attrs = {"notes": notes}
-    return joined
+    table = _side_by_side(a.table.take(rows_a), b.table.take(rows_b), scores, notes)
+    table["is_match"] = review
+    table.attrs["notes"] = notes + require_applied(inputs)
+    return table
 
 
 def _name(source: Any, role: str) -> str:
@@ -231,7 +256,7 @@ def _side_by_side(
     clashes = [shared, shared, in_files.keys() - set(_RESERVED) | {"is_match"}]
     used = {*in_files, *map(fold, scores.columns)}
     parts: list[pd.DataFrame] = []
-    renamed: list[str] = []
+    names: list[dict[str, str]] = []
     for part, ending, clash in zip((a, b, scores), ("_a", "_b", "_link"), clashes, strict=True):
         new_names = {}
         for name in (name for name in part.columns if fold(name) in clash):
@@ -239,8 +264,10 @@ def _side_by_side(
             while fold(new_names[name]) in used:
                 new_names[name] += ending
             used.add(fold(new_names[name]))
-        renamed += new_names.values()
+        names.append(new_names)
         parts.append(part.rename(columns=new_names).reset_index(drop=True))
-    if renamed:
+    if renamed := [name for new_names in names for name in new_names.values()]:
         notes.append(f"Renamed to tell them apart: {listed(renamed, 10)}.")
-    return pd.concat(parts, axis=1)
+    table = pd.concat(parts, axis=1)
+    table.attrs = kept_originals(a, b, scores, names=names)
+    return table

@@ -69,7 +69,7 @@ def read_table(
     """
     options = ReadOptions(encoding, decimal, delimiter, sheet, skip, missing, identifiers, verbatim)
     table = read_with(source, options)
-    require_applied([options], [table])
+    table.attrs["notes"] += require_applied([(options, table)])
     return published(table)
 
 
@@ -77,7 +77,7 @@ def load_table(source: Any, **reading: Any) -> pd.DataFrame:
     """`read_table` for jaxlink's own use, with text left as written until its use is known."""
     options = ReadOptions(**reading)
     table = read_with(source, options)
-    require_applied([options], [table])
+    table.attrs["notes"] += require_applied([(options, table)])
     return table
 
 
@@ -100,15 +100,18 @@ def read_with(source: Any, options: ReadOptions) -> pd.DataFrame:
     return frame
 
 
-def require_applied(options: list[ReadOptions], tables: list[pd.DataFrame]) -> None:
+def require_applied(read: list[tuple[ReadOptions, pd.DataFrame]]) -> list[str]:
     """An option that reaches no cell of any table has been mistyped, or is not needed."""
-    for name in options[0].verbatim:
-        if not any(matching_columns(table, name) for table in tables):
-            find_column(tables[0], name)
-    for code in sorted(set.intersection(*({*each.missing.unmatched()} for each in options))):
-        message = f"The missing-value code {quoted(code)} matches no cell."
-        tables[0].attrs["notes"].append(message)
+    for name in read[0][0].verbatim:
+        if not any(matching_columns(table, name) for _, table in read):
+            find_column(read[0][1], name)
+    unmatched = set.intersection(*({*options.missing.unmatched()} for options, _ in read))
+    messages = [
+        f"The missing-value code {quoted(code)} matches no cell." for code in sorted(unmatched)
+    ]
+    for message in messages:
         warnings.warn(message, JaxlinkWarning, stacklevel=4)
+    return messages
 
 
 def _read_file(source: Any, options: ReadOptions, notes: list[str]) -> pd.DataFrame:

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from jaxlink.cli import join as command
 from jaxlink.errors import JaxlinkError, JaxlinkWarning
 from jaxlink.io.join import join
+from jaxlink.io.read import load_table
 
 # Both files use the same IDs, so a pair that is turned the wrong way still finds its records.
 PEOPLE = pd.DataFrame({"unique_id": ["01", "02", "03"], "x": [10, 20, 30]})
@@ -385,3 +386,18 @@ def test_bad_pairs_are_refused(options, message):
 def test_a_repeated_id_is_refused():
     with pytest.raises(JaxlinkError, match="rows 1 and 4 have the same 'unique_id', '01'"):
         join(LINKS, pd.concat([PEOPLE, PEOPLE]), VISITS)
+
+
+def test_dotted_ids_and_codes_stay_distinct(tmp_path):
+    files = {
+        "pairs": "person,visit\n1.10,7\n2.5,8\n",
+        "a": "person,dx\n1.1,250.1\n1.10,250.10\n2.5,250.1\n",
+        "b": "visit,dx\n7,99\n8,NA\n",
+    }
+    for name, text in files.items():
+        (tmp_path / f"{name}.csv").write_text(text)
+    run(*(tmp_path / f"{name}.csv" for name in files), "--missing", 99, "--out", tmp_path / "j.csv")
+    assert (tmp_path / "j.csv").read_text().split()[1:] == ["1.10,250.10,7,,", "2.5,250.1,8,,"]
+    table = join(*(tmp_path / f"{name}.csv" for name in files))
+    assert table["dx_a"].tolist() == [250.1, 250.1]
+    assert load_table(table)["dx_a"].tolist() == ["250.10", "250.1"]
