@@ -1,0 +1,48 @@
+"""A result folder that release 0.1.0 wrote must open whole, and extend.
+
+It holds what `jaxlink simulate study.toml --out results` wrote at commit ca6f1df, less the report.
+"""
+
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import jaxlink as jl
+
+STUDY = Path(__file__).with_name("seven_methods")
+METHODS = ["naive", "reviewed", "chipperfield", "optimal", "augmented", "mixture", "chambers"]
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return shutil.copytree(STUDY / "results", tmp_path / "results")
+
+
+def assert_holds_the_stored_replicates(study):
+    columns = ["replicate", "method", "term", "estimate", "se"]
+    found = study.estimates.query("replicate < 3")[columns]
+    stored = pd.read_parquet(STUDY / "results" / "chunks")[columns]
+    assert len(stored) == 3 * len(METHODS) * 2
+    assert found.to_numpy().tolist() == stored.to_numpy().tolist()
+
+
+def test_it_opens_whole(folder):
+    study, summary = jl.load_study(folder), pd.read_csv(folder / "summary.csv")
+    assert study.methods == METHODS
+    assert_holds_the_stored_replicates(study)
+    pd.testing.assert_frame_equal(study.summary()[summary.columns], summary, check_dtype=False)
+    assert len(study.replicate(2)) == 1500
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxlink.JaxlinkWarning")
+def test_it_extends(folder):
+    plan = jl.read_study(STUDY / "study.toml")
+    jl.simulate(plan, reps=5, out=folder)
+    extended, fresh = jl.load_study(folder), jl.simulate(plan, reps=5)
+    assert_holds_the_stored_replicates(extended)
+    assert len(extended.estimates) == 5 * len(METHODS) * 2 and extended.failures().empty
+    # Normal covariates are drawn in float32, whose last bit can depend on the processor.
+    pd.testing.assert_frame_equal(extended.estimates, fresh.estimates, rtol=1e-6, atol=1e-7)
