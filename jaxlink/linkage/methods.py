@@ -101,6 +101,6 @@ def default_method(given: Iterable[str], has_review: bool) -> Estimator:
     if not needed:
         return METHODS["naive"]
     for name in ("chipperfield", "chambers", "mixture"):
-        if needed <= METHODS[name].accepts:
+        if given <= METHODS[name].accepts:
             return METHODS[name]
-    raise JaxlinkError(f"No one method can use {' and '.join(sorted(needed))} together.")
+    raise JaxlinkError(f"No one method can use {' and '.join(sorted(given))} together.")

@@ -204,3 +204,8 @@ def test_a_row_with_no_frequency_plays_no_part():
     own = fit(table, weights="one")
     assert_same_fit(own, fit(TABLE.drop(3)))
     assert own.dropped == 0
+
+
+def test_the_default_method_can_use_every_option():
+    table = TABLE.assign(site=np.arange(2000) % 50)
+    assert fit(table, mismatch_rate=0.22, cluster="site").method == "mixture"
