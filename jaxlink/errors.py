@@ -1,5 +1,6 @@
 """The one exception and the one warning that jaxlink raises on purpose."""
 
+import warnings
 from numbers import Integral
 
 
@@ -9,6 +10,11 @@ class JaxlinkError(ValueError):
 
 class JaxlinkWarning(UserWarning):
     """A result that was computed but should not be trusted as it stands."""
+
+
+def warn(*messages: str, stacklevel: int = 3) -> None:
+    for message in messages:
+        warnings.warn(message, JaxlinkWarning, stacklevel=stacklevel)
 
 
 def require_count(value: object, name: str, *, least: int) -> None:

@@ -4,19 +4,20 @@ import argparse
 
 from jaxlink.cli import model
 from jaxlink.cli.kernel_cache import kept_kernels
+from jaxlink.inputs import FitOptions
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--methods", metavar="A,B", help="default: all that apply")
     parser.add_argument("--plot", metavar="FILE", help="write a forest plot: .png, .svg or .pdf")
-    model.add_model_arguments(parser, model.DATA_OPTIONS)
+    model.add_model_arguments(parser, FitOptions)
 
 
 @kept_kernels()
 def run(args: argparse.Namespace) -> None:
     table, options = model.model_inputs(args)
 
-    from jaxlink.regression.compare import compare
+    from jaxlink.analysis.compare import compare
 
     if args.plot:
         from jaxlink.report.forest import check_plot_path, forest_plot

@@ -10,14 +10,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from jaxlink.io.write import write_table
-    from jaxlink.simulation.example import TRUE_ODDS_RATIOS, example_links
+    from jaxlink.io.write.files import write_table
+    from jaxlink.scenario.example import TRUE_ODDS_RATIOS, example_links
 
     if args.save:
         write_table(example_links(), args.save)
         return
 
-    from jaxlink.regression.fit import fit
+    from jaxlink.analysis.fit import fit
 
     truth = " and ".join(f"{ratio} for {term}" for term, ratio in TRUE_ODDS_RATIOS.items())
     print(f"1. An example linked file, whose true odds ratios are {truth}.\n")

@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING
 from jaxlink.cli import model
 from jaxlink.cli.kernel_cache import kept_kernels
 from jaxlink.errors import JaxlinkError
+from jaxlink.inputs import FitOptions
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from jaxlink.regression.result import Fit
+    from jaxlink.analysis.result import Fit
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--predict", metavar="FILE", help="write predictions for these rows to --out"
     )
-    model.add_model_arguments(parser, model.DATA_OPTIONS)
+    model.add_model_arguments(parser, FitOptions)
 
 
 @kept_kernels()
@@ -41,8 +42,8 @@ def run(args: argparse.Namespace) -> None:
     model.check_destination(args.out, args)
     table, options = model.model_inputs(args)
 
-    from jaxlink.regression.fit import fit
-    from jaxlink.regression.summary import margins_table
+    from jaxlink.analysis.fit import fit
+    from jaxlink.analysis.summary import margins_table
 
     fitted = fit(args.formula, table, method=args.method, **options)
     if args.out:
@@ -57,12 +58,14 @@ def run(args: argparse.Namespace) -> None:
 
 def _write_rows(fitted: "Fit", table: "pd.DataFrame", args: argparse.Namespace) -> None:
     from jaxlink.cli.reading import reading_options
-    from jaxlink.io.read import load_table
-    from jaxlink.io.write import refuse_overwriting, write_table
+    from jaxlink.io.read.table import load_table
+    from jaxlink.io.write.files import refuse_overwriting, write_table
 
     if args.predict:
         refuse_overwriting(args.out, [args.predict])
-        table = load_table(args.predict, identifiers=fitted.text_levels, **reading_options(args))
+        table = load_table(
+            args.predict, identifiers=fitted._prepared.design.text_levels, **reading_options(args)
+        )
         added = fitted.predict(table, interval=True, offset=args.offset).add_prefix("predicted_")
     else:
         added = fitted.predict(interval=True).add_prefix("predicted_")

@@ -22,10 +22,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from jaxlink.io.escaping import plain
-    from jaxlink.io.join import joined
+    from jaxlink.escaping import plain
+    from jaxlink.io.join.join import joined
     from jaxlink.io.originals import LABELS
-    from jaxlink.io.write import check_output, refuse_overwriting, write_table
+    from jaxlink.io.write.files import check_output, refuse_overwriting, write_table
 
     check_output(args.out)
     refuse_overwriting(args.out, [args.predictions, args.file_a, args.file_b, args.labels])

@@ -65,6 +65,6 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _tell(message: str) -> None:
-    from jaxlink.io.escaping import plain
+    from jaxlink.escaping import plain
 
     print("jaxlink:", plain(message), file=sys.stderr)

@@ -6,13 +6,7 @@ import sys
 from jaxlink.cli import model
 from jaxlink.cli.kernel_cache import kept_kernels
 from jaxlink.errors import JaxlinkError
-
-_SHARED = ("review-prob", "review-strata", "prior-model", "offset", "sampling-weights")
-_OPTIONS = {
-    "review": ("COL", "a pilot review: 1 for a true link, 0 for a false one, otherwise blank"),
-    "mismatch-rate": ("P|COL", "the assumed share of false links, if there is no pilot"),
-    **{flag: model.DATA_OPTIONS[flag] for flag in _SHARED},
-}
+from jaxlink.inputs import PlanOptions
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--budgets", metavar="N", type=int, nargs="+", help="the budgets to tabulate")
     add("--seed", metavar="S", type=int, default=0, help="of the draw (default: 0)")
     add("--out", metavar="FILE", help="write the links with to_review and review_prob")
-    model.add_model_arguments(parser, _OPTIONS)
+    model.add_model_arguments(parser, PlanOptions)
 
 
 @kept_kernels()
@@ -33,9 +27,9 @@ def run(args: argparse.Namespace) -> None:
     model.check_destination(args.out, args)
     table, options = model.model_inputs(args)
 
-    from jaxlink.io.escaping import plain
-    from jaxlink.io.write import write_table
-    from jaxlink.regression.plan import plan
+    from jaxlink.analysis.plan import plan
+    from jaxlink.escaping import plain
+    from jaxlink.io.write.files import write_table
 
     request = {
         name: getattr(args, name) for name in ("term", "budget", "target_se", "budgets", "seed")

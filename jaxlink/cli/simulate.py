@@ -42,13 +42,13 @@ def run(args: argparse.Namespace) -> None:
     from dataclasses import replace
     from pathlib import Path
 
-    from jaxlink.io.escaping import plain
-    from jaxlink.io.render import Table
-    from jaxlink.io.write import write_table
-    from jaxlink.simulation.scenario import Scenario
-    from jaxlink.simulation.simulate import simulate
-    from jaxlink.simulation.study_file import read_study
-    from jaxlink.simulation.study_plan import StudyPlan, labelled_methods
+    from jaxlink.escaping import plain
+    from jaxlink.io.write.files import write_table
+    from jaxlink.io.write.render import Table
+    from jaxlink.scenario.scenario import Scenario
+    from jaxlink.study.file.read import read_study
+    from jaxlink.study.plan import StudyPlan, labelled_methods
+    from jaxlink.study.simulate import simulate
 
     if args.study is None:
         scenarios = [Scenario.design("E" if args.design is None else args.design, n=_DEFAULT_N)]
@@ -67,7 +67,7 @@ def run(args: argparse.Namespace) -> None:
         chunk_size=args.chunk_size,
     )
     if args.out is not None:
-        from jaxlink.report.page import write_report
+        from jaxlink.report.study.page import write_report
 
         summary, report = (Path(args.out, name) for name in ("summary.csv", "report.html"))
         write_table(study.summary(exact=args.exact), summary)

@@ -1,1 +1,1 @@
-"""Solving, variance, optimality and batching, for any estimating function."""
+"""The mathematics of estimating equations: Newton's method, the sandwich, optimality."""

@@ -102,9 +102,6 @@ class Likelihood(Equations):
     def scores(self, params: Array) -> Array:
         return jax.jacfwd(self.loglik)(params).T
 
-    def total(self, params: Array) -> Array:
-        return jax.grad(self.objective)(params)
-
     def evaluate(self, params: Array) -> Evaluation:
         def gradient(theta: Array) -> tuple[Array, tuple[Array, Array]]:
             objective, total = jax.value_and_grad(self.objective)(theta)

@@ -82,9 +82,6 @@ class IndexEquations(Equations):
         x = self._centred(self.x)
         return x * map_rows(self.h, params @ x, self.rows)[None, :]
 
-    def total(self, params: Array) -> Array:
-        return self.total_with(params, self.rows, self.weights)
-
     def total_with(self, params: Array, rows: Any, weights: Array) -> Array:
         """The equations in the same coordinates, for other row values and weights."""
         x = self._centred(self.x)

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlink.engine.calls import unbatched
-from jaxlink.engine.precision import full_precision
+from jaxlink.runtime.calls import unbatched
+from jaxlink.runtime.precision import full_precision
 
 # Up to this size an in-line elimination is about as quick as LAPACK, which is slow to load.
 _INLINE_SIZE = 16

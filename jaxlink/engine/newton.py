@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlink.engine.calls import unbatched
 from jaxlink.engine.linalg import invert, is_regular, times
 from jaxlink.engine.status import Status
+from jaxlink.runtime.calls import unbatched
 
 MAX_STEPS = 100
 _SHORTEST_STEP = 1e-12

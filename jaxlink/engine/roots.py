@@ -12,8 +12,8 @@ from jax import Array, lax
 from jaxlink.engine.equations import Equations
 from jaxlink.engine.linalg import invert
 from jaxlink.engine.newton import MAX_STEPS, Evaluation, Root, newton
-from jaxlink.engine.precision import full_precision
 from jaxlink.engine.status import Status
+from jaxlink.runtime.precision import full_precision
 
 
 def find_root(

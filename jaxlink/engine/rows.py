@@ -10,8 +10,8 @@ from jax import Array, lax
 # Longer data are summed a block at a time, so that temporaries stay in cache.
 UNBLOCKED_ROWS = 8192
 _BLOCK_ROWS = 2048
-# Data this short are a table of cells: grouped by a matrix product, and fitted many at a time.
-TABLE_ROWS = 128
+# Data this short are a table of cells, and are grouped by a matrix product.
+_TABLE_ROWS = 128
 # With no more columns than this, a matrix product costs more to set up than to compute.
 _FEW_COLUMNS = 3
 
@@ -97,7 +97,7 @@ def group_totals(values: Array, group: Array) -> Array:
 
 def own_group_total(values: Array, group: Array, codes_per_row: int = 1) -> Array:
     """For every row, the sum over its group. Codes lie below `codes_per_row` times the rows."""
-    if group.shape[0] <= TABLE_ROWS:
+    if group.shape[0] <= _TABLE_ROWS:
         return values @ (group[:, None] == group[None, :]).astype(values.dtype)
     return jax.ops.segment_sum(values.T, group, codes_per_row * group.shape[0])[group].T
 
@@ -106,3 +106,18 @@ def ratio_or(numerator: Array, denominator: Array, otherwise: float) -> Array:
     """A ratio with a stated value, and a finite derivative, where the denominator is zero."""
     defined = denominator != 0
     return jnp.where(defined, numerator / jnp.where(defined, denominator, 1), otherwise)
+
+
+def moments(values: Array, weights: Array) -> tuple[Array, Array]:
+    """The mean of each column and the reciprocal of its standard deviation (0 if constant)."""
+    # Measured from the first row, a constant column has a variance of exactly zero.
+    shifted = values - values[..., :1]
+    mean = weighted_mean(shifted, weights)
+    variance = weighted_mean((shifted - mean[..., None]) ** 2, weights)
+    per_unit = jnp.where(variance > 0, jnp.sqrt(ratio_or(jnp.ones_like(mean), variance, 1)), 0)
+    return values[..., 0] + mean, per_unit
+
+
+def standardise(values: Array, weights: Array) -> Array:
+    mean, per_unit = moments(values, weights)
+    return (values - mean[..., None]) * per_unit[..., None]

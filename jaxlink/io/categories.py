@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jaxlink.errors import JaxlinkError
+from jaxlink.escaping import quoted
 from jaxlink.io.cells import MISSING_MARKERS, fold, tidy
-from jaxlink.io.escaping import quoted
 from jaxlink.io.number_text import as_written
 
 

@@ -13,10 +13,10 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxlink.errors import JaxlinkError
+from jaxlink.escaping import listed, quoted
 from jaxlink.io.binary_words import binary_meaning, read_binary_words
 from jaxlink.io.categories import Categories, categorize, clean_label
 from jaxlink.io.cells import MISSING_MARKERS, fold, name_key, trimmed_cells
-from jaxlink.io.escaping import listed, quoted
 from jaxlink.io.number_text import NumberText, as_written
 from jaxlink.io.originals import LABELS, lost_spellings, value_labels
 

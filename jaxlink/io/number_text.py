@@ -7,8 +7,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxlink.errors import JaxlinkError
+from jaxlink.escaping import quoted
 from jaxlink.io.cells import fold
-from jaxlink.io.escaping import quoted
 
 _OTHER_MARK = {".": ",", ",": "."}
 

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from jaxlink.analysis.compare import Comparison
 from jaxlink.errors import JaxlinkError
-from jaxlink.io.escaping import plain
-from jaxlink.regression.compare import Comparison
+from jaxlink.escaping import plain
 
 _SUFFIXES = (".png", ".svg", ".pdf")
 _MOST_COLUMNS = 3
@@ -34,7 +34,10 @@ def forest_plot(
         panel.remove()
     for panel, term in zip(panels, terms, strict=False):
         shown = table[table["term"] == term]
-        places, is_naive = np.arange(len(shown)), (shown["method"] == "naive").to_numpy()
+        places, is_naive = (
+            np.arange(len(shown)),
+            [not fit.is_corrected for fit in comparison.fits.values()],
+        )
         colours = np.where(is_naive, "#888888", "#0072b2").tolist()
         panel.hlines(places, shown["lower"], shown["upper"], colours, linewidth=2)
         panel.scatter(shown["coef"], places, c=colours, zorder=3)

@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 
 import jaxlink as jl
-from jaxlink.io.read import load_table
-from jaxlink.regression.contrasts import contrasts
-from jaxlink.regression.formula import parse_formula
+from jaxlink.formula.contrasts import contrasts
+from jaxlink.formula.formula import Formula
+from jaxlink.io.read.table import load_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxlink.JaxlinkWarning")
 SEEDS = range(int(os.environ.get("FUZZ", "1")))
@@ -52,7 +52,7 @@ def test_any_file(seed):
         try:
             table = load_table(jl.read_table(io.BytesIO(data), **options))
             read += 1
-            formula = parse_formula(
+            formula = Formula.parse(
                 draw.choice(["~ a", "~ C(a)", "~ I(a > 1)"]), table, response=False
             )
             formula.design(table[~formula.missing(table)])
@@ -102,7 +102,7 @@ def test_any_formula(seed):
             place = draw.randrange(len(text))
             text = text[:place] + draw.choice(NOISE) + text[place + draw.randint(0, 1) :]
         try:
-            formula = parse_formula(text, TABLE, response=True)
+            formula = Formula.parse(text, TABLE, response=True)
             formula.response_values(TABLE, binary=False)
             table = TABLE[~formula.missing(TABLE)]
             design = formula.design(table, draw.choice([None, np.arange(1.0, len(table) + 1)]))

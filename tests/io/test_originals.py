@@ -9,14 +9,14 @@ import pyreadstat
 import pytest
 
 import jaxlink as jl
-from jaxlink.io.read import load_table
-from jaxlink.io.write import write_table
-from jaxlink.regression.formula import parse_formula
+from jaxlink.formula.formula import Formula
+from jaxlink.io.read.table import load_table
+from jaxlink.io.write.files import write_table
 
 
 def design(terms, source, **reading):
     table = load_table(io.StringIO(source) if isinstance(source, str) else source, **reading)
-    formula = parse_formula(f"~ {terms}", table, response=False)
+    formula = Formula.parse(f"~ {terms}", table, response=False)
     return formula.design(table[~formula.missing(table)])
 
 

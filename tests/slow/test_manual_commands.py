@@ -29,7 +29,7 @@ def scheduler():
         yield cluster.scheduler_address
 
 
-@pytest.mark.parametrize("page", filter(commands, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*filter(commands, PAGES)], ids=lambda page: page.name)
 def test_each_command_twice(page, tmp_path, request):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     (tmp_path / "study.toml").write_text('version = 1\nmethods = ["naive"]\nscenario.design = "B"')

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxlink as jl
-from jaxlink.simulation.replicates import draw_replicate
+from jaxlink.study.replicates import draw_replicate
 
 pytestmark = pytest.mark.slow
 

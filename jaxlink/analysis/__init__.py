@@ -1,0 +1,1 @@
+"""A table in, named results out."""

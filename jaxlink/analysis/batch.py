@@ -1,0 +1,159 @@
+"""`fit_batch`: one method on many data sets of the same shape."""
+
+from dataclasses import dataclass
+from functools import reduce
+from operator import or_
+from typing import Any, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlink.correction.estimator import Estimator, run_estimator
+from jaxlink.correction.methods import chosen_method
+from jaxlink.engine.psi.arguments import as_array, group_codes, is_traced
+from jaxlink.engine.psi.solution import normal_quantile
+from jaxlink.engine.status import Status
+from jaxlink.engine.variance import is_valid
+from jaxlink.errors import JaxlinkError
+from jaxlink.inputs import BatchOptions, Kind, given_options, shows
+from jaxlink.model.arrays import ARRAYS, Facts, broken_rules, links_from_arrays
+from jaxlink.model.model import Model
+from jaxlink.model.registry import model_named
+from jaxlink.runtime.batching import map_datasets, map_lanes, redo_lanes
+from jaxlink.runtime.precision import is_tracing
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Fits:
+    """One entry per data set. Where a fit failed, `status` says why and the numbers are NaN."""
+
+    params: Any
+    cov: Any
+    status: Any
+
+    @property
+    def converged(self) -> Any:
+        return self.status == Status.CONVERGED
+
+    @property
+    def bse(self) -> Any:
+        return self.cov.diagonal(axis1=1, axis2=2) ** 0.5
+
+    def conf_int(self, alpha: float = 0.05) -> tuple[Any, Any]:
+        """The lower and the upper limits."""
+        reach = normal_quantile(alpha) * self.bse
+        return self.params - reach, self.params + reach
+
+
+@shows(BatchOptions)
+def fit_batch(
+    x: Any,
+    y: Any,
+    method: str | Estimator | None = None,
+    *,
+    family: str = "binomial",
+    **options: Unpack[BatchOptions],
+) -> Fits:
+    """Fit B data sets of n links each. The options mean what they do in `fit`.
+
+    `x` is (B, n, p), intercept included. `y` and `review` are (B, n), with NaN in `review` where a
+    link was not reviewed. `match_prob` is (B, n, 2), and `predictors` of match status (B, n, k).
+    Any option may leave out the first axis, and rates may be single numbers.
+
+    A value that is never allowed raises `JaxlinkError`. A data set that cannot be fitted gets a
+    status, and leaves the others as they are. Works under jit, vmap and grad.
+    """
+    given, model = given_options(options, BatchOptions, "fit_batch"), model_named(family)
+    arrays, numbers = _shaped({"x": x, "y": y, **given}, model)
+    chosen = chosen_method(method, model, given)
+    if method is None and not chosen.is_correction:
+        raise JaxlinkError("With no review or error rate, name the method, such as 'naive'.")
+    if chosen.match_formula:
+        raise JaxlinkError("fit_batch has no columns for a formula: pass the terms as predictors.")
+    facts = _facts(chosen, arrays, model)
+    if is_tracing():
+        numbers, arrays = jax.tree.map(jnp.asarray, (numbers, arrays))
+        return _fit_chunk(chosen, facts, numbers, arrays, arrays["x"].shape[1])
+
+    def run(method: Estimator, lanes: dict[str, np.ndarray]) -> Fits:
+        return map_datasets(_compiled_chunk, (method, facts), numbers, lanes)
+
+    fits = run(chosen, arrays | chosen.batch_arrays(arrays, model))
+    for lane in np.flatnonzero(fits.status == Status.INVALID_DATA)[:1]:
+        _raise_invalid(lane, numbers | {name: a[lane] for name, a in arrays.items()}, model)
+    empty = np.flatnonzero(fits.status == Status.EMPTY_CELL)
+    if chosen.fallback is not None and empty.size:
+        lanes = {name: values[empty] for name, values in arrays.items()}
+        fits = redo_lanes(fits, empty, run(chosen.fallback, lanes))
+    return fits
+
+
+def _fit_chunk(
+    method: Estimator, facts: Facts, numbers: dict[str, Any], lanes: dict[str, Any], rows: Any
+) -> Fits:
+    length = lanes["x"].shape[1]
+
+    def fit_lane(lane: dict[str, Any]) -> Fits:
+        arrays = numbers | lane
+        valid = ~jnp.any(reduce(or_, (b for *_, b in broken_rules(arrays, facts.family)), False))
+        arrays["weights"] = jnp.where(jnp.arange(length) < rows, arrays.get("weights", 1.0), 0)
+        if (sampling := arrays.get("sampling_weights")) is not None:
+            arrays["sampling_weights"] = sampling / jnp.average(sampling, weights=arrays["weights"])
+        links = links_from_arrays(arrays, **facts._asdict())
+        estimate = run_estimator(method, links).estimate
+        if links.cluster is not None:
+            valid &= is_valid(links.weighting)
+        estimate = estimate.requiring(valid, Status.INVALID_DATA)
+        return Fits(estimate.params, estimate.cov, estimate.status)
+
+    return map_lanes(fit_lane, lanes, length)
+
+
+_compiled_chunk = jax.jit(_fit_chunk, static_argnums=(0, 1))
+
+
+def _raise_invalid(lane: int, arrays: dict[str, Any], model: Model) -> None:
+    for _, rule, values, broken in broken_rules(arrays, model):
+        if broken.any() and not np.ndim(values):
+            raise JaxlinkError(f"{rule}, not {values:g}.")
+        if broken.any():
+            raise JaxlinkError(
+                f"{rule}, but it is {values[broken.argmax()]:g} in data set {lane}, row "
+                f"{broken.argmax()} (counting from 0)."
+            )
+
+
+def _shaped(given: dict[str, Any], model: Model) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The arrays, each with data sets and rows as its first axes, and the single numbers."""
+    for name, value in given.items():
+        given[name] = (group_codes if ARRAYS[name].kind is Kind.GROUP else as_array)(value, name)
+    x, y, width = given.pop("x"), given.pop("y"), (len(model.response),) * (len(model.response) > 1)
+    if x.ndim != 3 or y.shape != (*x.shape[:2], *width) or 0 in x.shape:
+        raise JaxlinkError(
+            "x must have shape (data sets, links, terms) and y (data sets, links), with one more "
+            f"axis for a response of several columns; got {x.shape} and {y.shape}."
+        )
+    arrays, numbers = {"x": x, "y": y}, {}
+    for name, value in given.items():
+        if value.ndim == 0 and ARRAYS[name].single:
+            numbers[name] = value.astype(float)
+            continue
+        last = {Kind.PAIR: (2,), Kind.MATRIX: value.shape[-1:]}.get(ARRAYS[name].kind, ())
+        if value.shape not in (shape := (*x.shape[:2], *last), shape[1:]):
+            raise JaxlinkError(f"{name} must have shape {shape}, not {value.shape}.")
+        arrays[name] = (jnp if is_traced(value) else np).broadcast_to(value, shape)
+    return arrays, numbers
+
+
+def _facts(method: Estimator, arrays: dict[str, Any], model: Model) -> Facts:
+    """Traced values cannot be inspected, so they get the answer that is safe for any data."""
+    x, prob = arrays["x"], arrays.get("review_prob")
+    unequal = prob is not None and (
+        is_traced(prob) or np.any(np.fmax.reduce(prob, 1) > np.fmin.reduce(prob, 1) * (1 + 1e-9))
+    )
+    # Where the intercept only sets the start, a glance at it will do.
+    ones = x[:, : None if method.reads_covariates else 1, 0]
+    has_intercept = not is_traced(x) and np.all((ones == 1) | np.isnan(ones))
+    return Facts(model, bool(has_intercept), bool(unequal))

@@ -1,0 +1,1 @@
+"""What can be said against any fit, whatever its method."""

@@ -1,0 +1,40 @@
+"""Hausman's test of a fit against a rival method that rests on one assumption fewer."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxlink.analysis import kernel
+from jaxlink.correction.estimator import Estimator, Outcome
+from jaxlink.correction.methods import unusable
+from jaxlink.engine.psi.solution import ChiSquareTest
+from jaxlink.engine.status import Status
+from jaxlink.inputs import INPUTS
+from jaxlink.model.sample import Sample
+
+LEVEL = 0.01
+
+
+def hausman_test(own: Outcome, rival: Estimator, sample: Sample) -> ChiSquareTest | None:
+    """None where the rival cannot be fitted. The variance comes from paired influence values."""
+    from scipy.special import chdtrc
+
+    unused = unusable(rival, INPUTS)
+    arrays = {name: values for name, values in sample.arrays.items() if name not in unused}
+    robust = kernel.run(rival, replace(sample, arrays=arrays), with_influence=True)
+    if robust.status != Status.CONVERGED or own.influence is None or robust.influence is None:
+        return None
+    effects = (own.influence - robust.influence) * sample.weights / sample.weights.sum()
+    if "cluster" in arrays:
+        effects = np.array([np.bincount(arrays["cluster"], row) for row in effects])
+    else:
+        effects /= np.sqrt(np.maximum(sample.frequency, 1))
+    unit = np.sqrt(np.diag(robust.cov))
+    gap, effects = (own.params - robust.params) / unit, effects / unit[:, None]
+    values, directions = np.linalg.eigh(effects @ effects.T)
+    # Where the two all but coincide, as when every link is reviewed, there is nothing to test.
+    distinct = values > 1e-8
+    if not distinct.any():
+        return None
+    statistic = float(np.sum((gap @ directions[:, distinct]) ** 2 / values[distinct]))
+    return ChiSquareTest(statistic, int(distinct.sum()), float(chdtrc(distinct.sum(), statistic)))

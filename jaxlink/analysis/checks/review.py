@@ -1,0 +1,166 @@
+"""Hold what the user stated, of the review's design and of the errors, against the review."""
+
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+
+from jaxlink.analysis.checks.support import thin_support
+from jaxlink.analysis.prepare import Prepared, Rows
+from jaxlink.correction.estimator import Outcome
+from jaxlink.errors import JaxlinkError
+from jaxlink.escaping import quoted
+from jaxlink.io.cells import name_key
+from jaxlink.io.columns import holds_numbers, numeric_column, stored_numbers
+from jaxlink.model.sample import Sample
+
+# In standard errors: far enough that a correct design almost never trips it.
+_IMPLAUSIBLE = 4.5
+# The reviews expected beyond the most extreme one are exponential: 9 or more once in 8,000 times.
+_MOST_EXPECTED_BEYOND = 9
+_CONTRADICTED = 12  # a χ² on one degree of freedom that is passed once in 2,000 times
+_SCORE = re.compile(r"((match|link(age)?) ?(weight|prob(ability)?|score)|score|posterior)( link)?")
+_WAY_OUT = (
+    "If the review was stratified or targeted, give review_prob or review_strata; otherwise "
+    "estimates may be biased."
+)
+
+
+def cautions(prepared: Prepared, outcome: Outcome) -> Iterator[str]:
+    """Every warning on a fit that succeeded, but whose intervals or assumptions are in doubt."""
+    method, sample = prepared.method, prepared.sample
+    yield from prepared.warnings
+    yield from method.warnings_on(sample, outcome)
+    if method.review_use(sample):
+        yield from review_design(sample, linker_scores(prepared.rows))
+    yield from contradicted_rates(sample)
+    yield from thin_support(sample, outcome.params, by_review=method.review_use(sample) == "links")
+
+
+def linker_scores(rows: Rows) -> dict[str, np.ndarray]:
+    """The columns of the table that are named as a linker names its score."""
+    found = {}
+    for name, series in rows.table.items():
+        if _SCORE.fullmatch(name_key(name)) and name != rows.columns["review"].source:
+            with suppress(JaxlinkError):
+                stored = holds_numbers(series)  # An infinite weight is a certain match.
+                found[name] = stored_numbers(series) if stored else numeric_column(rows.table, name)
+    return found
+
+
+def review_design(sample: Sample, scores: dict[str, np.ndarray]) -> Iterator[str]:
+    """Check that the reviewed links, weighted by 1/p, resemble the whole file."""
+    frequency, weight, found = sample.frequency, sample.review_weight, sample.count(sample.reviewed)
+    if "review_prob" not in sample.arrays:
+        weight = weight * sample.count() / found
+    chances = np.broadcast_to(sample.arrays.get("review_prob", found / sample.count()), sample.rows)
+    expected = frequency @ chances
+    if abs(found - expected) > _IMPLAUSIBLE * np.sqrt(frequency @ (chances * (1 - chances))) + 0.5:
+        yield (
+            f"review_prob does not fit the review: it implies about {expected:,.0f} reviewed "
+            f"links, but there are {found:,}. Are some decisions still blank? Estimates and "
+            "standard errors may be wrong."
+        )
+        return
+    surplus, spread = frequency * (weight - 1), frequency * weight * (weight - 1)
+    if abs(surplus.sum()) > _IMPLAUSIBLE * np.sqrt(spread.sum() + sample.count() * 1e-9):
+        yield (
+            f"review_prob does not fit the review: by it, the reviewed links stand for "
+            f"{frequency @ weight:,.0f} links, but there are {sample.count():,}. "
+            "Estimates may be biased."
+        )
+        return
+    arrays = sample.arrays
+    for name, score in scores.items():
+        if unseen := _unreviewed_end(sample, score, frequency * np.nan_to_num(chances)):
+            yield f"No link with {quoted(name)} {unseen}, which chance cannot explain. {_WAY_OUT}"
+            return
+    columns = {
+        sample.response_name: np.atleast_2d(arrays["y"])[-1],
+        **dict(zip(sample.terms, arrays["x"], strict=True)),
+    }
+    columns |= dict(zip(sample.predictor_names, arrays.get("predictors", []), strict=False))
+    for name, values in (columns | {name: _bounded(s) for name, s in scores.items()}).items():
+        centred = values - np.mean(values)
+        # The larger of two variance estimates, since few reviewed links may have a rare value.
+        variance = max(spread @ centred**2, spread.sum() * np.mean(centred**2))
+        if (
+            variance > 0
+            and np.ptp(centred) > 0
+            and abs(surplus @ centred) > _IMPLAUSIBLE * variance**0.5
+        ):
+            yield (
+                f"The reviewed links differ from the rest in {quoted(str(name))} by more than "
+                f"chance allows. {_WAY_OUT}"
+            )
+            return
+
+
+def _unreviewed_end(sample: Sample, score: np.ndarray, expected: np.ndarray) -> str | None:
+    seen = score[sample.reviewed]
+    if not len(seen := seen[~np.isnan(seen)]):
+        return None
+    ends = [("above", seen.max(), score > seen.max()), ("below", seen.min(), score < seen.min())]
+    for side, limit, beyond in ends:
+        if expected @ beyond > _MOST_EXPECTED_BEYOND:
+            return f"{side} {limit:g} was reviewed, out of {sample.count(beyond):,}"
+    return None
+
+
+def _bounded(score: np.ndarray) -> np.ndarray:
+    finite = score[np.isfinite(score)]
+    if not len(finite):
+        return np.zeros(len(score))
+    return np.nan_to_num(score, nan=finite.mean(), posinf=finite.max(), neginf=finite.min())
+
+
+def contradicted_rates(sample: Sample) -> Iterator[str]:
+    """A stated share of false links, or known π, that the review does not bear out."""
+    arrays, rows = sample.arrays, np.flatnonzero(sample.reviewed)
+
+    def reviewed(name: str, default: float = np.nan) -> np.ndarray:
+        return np.broadcast_to(arrays.get(name, default), sample.rows)[rows]
+
+    groups = {"": reviewed("safe", 0) == 0}
+    if "mismatch_rate" in arrays:
+        option, stated = "mismatch_rate", reviewed("mismatch_rate")
+        for code, label in enumerate(sample.labels.get("block", [])[:1000]):
+            groups[f" in block {quoted(str(label))}"] = reviewed("block") == code
+    elif "match_prob" in arrays:
+        y, (if_zero, if_one) = reviewed("y"), arrays["match_prob"]
+        option, stated = "match_prob", 1 - np.where(y == 1, if_one[rows], if_zero[rows])
+        groups |= {f" where the response is {value}": y == value for value in (0, 1)}
+    else:
+        return
+    if len(rows) and np.ptp(stated) > 0:
+        doubtful = stated > stated.mean()
+        groups[" among the links that it doubts most"] = groups[""] & doubtful
+        groups[" among the links that it doubts least"] = groups[""] & ~doubtful
+    false, audits = reviewed("review") == 0, reviewed("audit_size", np.inf)
+    frequency, weight = sample.frequency[rows], sample.review_weight[rows]
+    for where, inside in groups.items():
+        if not (counted := frequency * weight * inside).any():
+            continue
+        size = counted.sum() ** 2 / (counted @ weight)
+        found, said = (np.average(values, weights=counted) for values in (false, stated))
+        statistic = _likelihood_ratio(found, size, said, audits[inside].min())
+        if statistic > _CONTRADICTED + 2 * np.log(len(groups)):
+            yield (
+                f"The review contradicts {option}{where}: it finds {found:.1%} of links false, "
+                f"where {said:.1%} was stated. The estimates use the stated figure and are "
+                f"probably biased. Leave {option} out, so that the review decides."
+            )
+            return
+
+
+def _likelihood_ratio(found: float, size: float, said: float, audit_size: float) -> float:
+    """Of two shares against one. A stated share that no audit is behind is taken as exact."""
+    is_exact = np.isinf(audit_size)
+    common = said if is_exact else (found * size + said * audit_size) / (size + audit_size)
+
+    def divergence(share: float) -> float:
+        pairs = ((share, common), (1 - share, 1 - common))
+        return sum(p * np.log(p / max(q, 1e-12)) for p, q in pairs if p > 0)
+
+    return 2 * (size * divergence(found) + (0 if is_exact else audit_size * divergence(said)))

@@ -1,0 +1,125 @@
+"""Every applicable method on one data set, side by side."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+
+from jaxlink.analysis.fit import fit_quietly
+from jaxlink.analysis.read import Request, read_columns, read_request
+from jaxlink.analysis.result import Fit
+from jaxlink.analysis.summary import facts
+from jaxlink.correction.estimator import Estimator
+from jaxlink.correction.methods import METHODS, method_from, unusable
+from jaxlink.errors import JaxlinkError, warn
+from jaxlink.formula.formula import Formula
+from jaxlink.inputs import INPUTS, FitOptions, Kind, shows
+from jaxlink.io.write.render import Table
+from jaxlink.model.registry import model_named
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """The fits by method, and for each method that was skipped, the reason."""
+
+    fits: dict[str, Fit]
+    skipped: dict[str, str]
+
+    def table(self, alpha: float = 0.05) -> pd.DataFrame:
+        """A row for each term and method: `coef`, `se`, `lower` and `upper`."""
+        rows = [
+            (term, label, fit.params[term], fit.bse[term], *fit.conf_int(alpha).loc[term])
+            for term in self._first.params.index
+            for label, fit in self.fits.items()
+        ]
+        return pd.DataFrame(rows, columns=["term", "method", "coef", "se", "lower", "upper"])
+
+    @property
+    def ratio_name(self) -> str | None:
+        """What exp(coef) is called, or None for a gaussian response."""
+        return model_named(self._first.family).ratio_name
+
+    def summary(self, alpha: float = 0.05) -> Table:
+        frame, level = self.table(alpha), f"{100 * (1 - alpha):g}%"
+        if self.ratio_name is not None:
+            with np.errstate(over="ignore"):
+                frame.insert(4, self.ratio_name, np.exp(frame["coef"]))
+                frame[["lower", "upper"]] = np.exp(frame[["lower", "upper"]])
+        frame = frame.rename(
+            columns={"se": "SE", "lower": f"{level} lower", "upper": f"{level} upper"}
+        )
+        notes = [f"The limits are those of the {self.ratio_name}."] * bool(self.ratio_name)
+        notes += self._first.naive.notes
+        notes += [f"{label} was skipped. {reason}" for label, reason in self.skipped.items()]
+        notes += [f"Warning: {warning}" for warning in self.warnings]
+        return Table("Methods side by side", facts(self._first), frame, notes)
+
+    @property
+    def warnings(self) -> list[str]:
+        methods: dict[str, list[str]] = {}
+        for label, fit in self.fits.items():
+            for warning in fit.warnings:
+                methods.setdefault(warning, []).append(label)
+        return [f"{', '.join(labels)}: {warning}" for warning, labels in methods.items()]
+
+    @property
+    def _first(self) -> Fit:
+        return next(iter(self.fits.values()))
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary().to_html()
+
+
+@shows(FitOptions)
+def compare(
+    formula: str,
+    table: Any,
+    *,
+    methods: Sequence[str | Estimator] | None = None,
+    family: str = "binomial",
+    **options: Unpack[FitOptions],
+) -> Comparison:
+    """Fit several methods to the same rows. The options are `fit`'s; each method takes its own.
+
+    A method that does not apply, or that fails, is listed with its reason.
+    """
+    request = read_request(formula, table, family, options, FitOptions, "compare")
+    names = [methods] if isinstance(methods, str) else methods
+    chosen = [method_from(method) for method in names or METHODS]
+    for unused in set.intersection(*(unusable(method, request.options) for method in chosen)):
+        raise JaxlinkError(f"None of these methods can use {unused}.")
+    read_columns(request)  # A mistyped column is an error, not a reason to skip a method.
+    _require_same_rows(request)
+    fits, skipped = {}, {}
+    for method in chosen:
+        if method.label in fits:
+            raise JaxlinkError(f"Two methods are both called {method.label}.")
+        # The shared options change what is estimated, so a method that cannot take them is skipped.
+        left_out = unusable(method, request.options) - Estimator.accepts
+        own = {name: value for name, value in request.options.items() if name not in left_out}
+        try:
+            fits[method.label] = fit_quietly(request._replace(options=own), method)
+        except JaxlinkError as refusal:
+            skipped[method.label] = str(refusal)
+    if not fits:
+        raise JaxlinkError(next(iter(skipped.values())))
+    comparison = Comparison(fits, skipped)
+    warn(*comparison.warnings)
+    return comparison
+
+
+def _require_same_rows(request: Request) -> None:
+    table, dropped = request.table, request.formula.missing(request.table)
+    for name, side in request.options.items():
+        if INPUTS[name].kind is not Kind.SETTING or "~" not in str(side):
+            continue
+        if (extra := Formula.parse(side, table, response=False).missing(table) & ~dropped).any():
+            raise JaxlinkError(
+                f"A term of {side!r} is missing in row {extra.argmax() + 1}, so the methods would "
+                "not use the same rows. Fill such values in, or drop those rows."
+            )

@@ -1,0 +1,89 @@
+"""Run one estimator on one data set: collapsed where it is discrete, padded, and compiled once."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlink.analysis.checks.diagnosis import raise_failure
+from jaxlink.correction.estimator import Estimator, Outcome, run_estimator
+from jaxlink.engine.psi.counts import representatives, row_codes
+from jaxlink.engine.status import Status
+from jaxlink.model.arrays import Facts, links_from_arrays
+from jaxlink.model.sample import Sample
+from jaxlink.runtime.compiling import jit_for
+from jaxlink.runtime.padding import aligned_empty, fit_length
+
+_MOST_CELLS = 4096
+
+
+def solved(method: Estimator, sample: Sample, *, with_influence: bool = False) -> Outcome:
+    outcome = run(method, sample, with_influence=with_influence)
+    if outcome.status != Status.CONVERGED:
+        raise_failure(Status(outcome.status), method, sample)
+    return outcome
+
+
+def run(method: Estimator, sample: Sample, *, with_influence: bool = False) -> Outcome:
+    arrays, match_design, expand = _padded(sample, method)
+    facts = Facts(sample.model, sample.has_intercept, sample.unequal_review)
+    static, arguments = (method, facts, with_influence), (arrays, match_design)
+    jitted = jit_for(_fit, len(static), arguments)
+    with jax.enable_x64(True):
+        result = jitted(*static, *arguments)
+    whole, per_link = jax.tree.map(np.asarray, result)
+    per_link = jax.tree.map(lambda values: values[..., expand], per_link)
+    details = whole["details"] | per_link["details"]
+    return Outcome(**whole | per_link | {"details": details})
+
+
+def _fit(
+    method: Estimator, facts: Facts, with_influence: bool, arrays: Any, match_design: Any
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    links = links_from_arrays(arrays, rows_last=True, match_design=match_design, **facts._asdict())
+    estimate, match_prob, details, naive = run_estimator(method, links)
+    details = details or {}
+    per_link = {name: a for name, a in details.items() if a.shape == links.frequency.shape}
+    whole = {
+        "params": estimate.params,
+        "cov": estimate.cov,
+        "status": estimate.status,
+        "details": {name: a for name, a in details.items() if name not in per_link},
+        "naive": None if naive is None else (naive.params, naive.cov),
+    }
+    influence = estimate.influence if with_influence else None
+    return whole, {"match_prob": match_prob, "details": per_link, "influence": influence}
+
+
+def _padded(sample: Sample, method: Estimator) -> tuple[dict[str, Any], Any, Any]:
+    """Arrays with rows last, and the index that takes their rows back to the data's."""
+    arrays = {name: values for name, values in sample.arrays.items() if name != "weights"}
+    frequency, codes = sample.frequency, None
+    if "cluster" not in arrays and sample.match_design is None:
+        columns = [leaf for leaf in jax.tree.leaves(arrays) if np.ndim(leaf)]
+        codes = row_codes(columns, sample.rows, min(sample.rows // 4, _MOST_CELLS))
+    taken: Any = slice(None) if codes is None else representatives(codes)
+    if codes is not None:
+        frequency = np.bincount(codes, frequency)
+    rows = len(frequency)
+    length = fit_length(rows, (method, sample.model, len(sample.terms), *arrays))
+
+    def stacked(columns: Sequence[np.ndarray], dtype: Any = float) -> np.ndarray:
+        matrix = aligned_empty((len(columns), length), dtype)
+        for padded, column in zip(matrix, columns, strict=True):
+            padded[:rows] = column[taken]
+            padded[rows:] = padded[0]
+        return matrix
+
+    for name, values in arrays.items():
+        if isinstance(values, list):
+            arrays[name] = stacked(values)
+        elif np.ndim(values):
+            arrays[name] = stacked([values], values.dtype)[0]
+    arrays["weights"] = aligned_empty((length,), float)
+    arrays["weights"][:rows], arrays["weights"][rows:] = frequency, 0
+    match_design = sample.match_design
+    if match_design is not None:
+        match_design = np.stack([stacked(list(version)) for version in match_design])
+    return arrays, match_design, slice(rows) if codes is None else codes

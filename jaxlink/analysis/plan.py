@@ -1,0 +1,201 @@
+"""Plan a clerical review: how precise each budget makes `augmented`, and which links to draw."""
+
+from bisect import bisect_left
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+
+from jaxlink.analysis import kernel
+from jaxlink.analysis.checks.review import cautions
+from jaxlink.analysis.effects import design_and_index, option_offset, with_slope
+from jaxlink.analysis.prepare import Prepared, prepare
+from jaxlink.analysis.read import Request, read_request
+from jaxlink.correction.planning import Forecast, draw_review, forecasting_method
+from jaxlink.correction.thin_review import FEWEST_REVIEWS
+from jaxlink.errors import JaxlinkError, require_count, warn
+from jaxlink.escaping import listed, quoted
+from jaxlink.inputs import PlanOptions, shows
+from jaxlink.io.originals import published
+from jaxlink.io.write.render import Table
+from jaxlink.model.glm import Family
+
+_USUAL_BUDGETS = (50, 100, 200, 500, 1000, 2000, 5000, 10_000, 20_000)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Plan:
+    """Budgets count links to review beyond any pilot.
+
+    `curve` has the expected standard error of `term` for each budget, targeted and uniform. Given
+    a budget or a target, `bse` has every term's, and `links` is the table with `to_review` and
+    `review_prob`: the overall chance of review, pilot included, to pass to `fit` afterwards.
+    """
+
+    term: str
+    curve: pd.DataFrame
+    budget: int | None
+    bse: pd.Series | None
+    links: pd.DataFrame | None
+    warnings: list[str]
+    notes: list[str]
+    _facts: list[tuple[str, str]]
+
+    def summary(self) -> Table:
+        names = {"budget": "more reviews", "se": "SE, targeted", "se_uniform": "SE, uniform"}
+        notes = [*self.notes, *(f"Warning: {warning}" for warning in self.warnings)]
+        if self.bse is not None:
+            errors = ", ".join(f"{term} {error:.3g}" for term, error in self.bse.items())
+            notes.insert(0, f"Expected SEs after {self.budget:,} targeted reviews: {errors}.")
+        return Table(
+            f"Review plan for {self.term}", self._facts, self.curve.rename(columns=names), notes
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain Python values, as `--json` prints them."""
+        return {
+            "term": self.term,
+            "budget": self.budget,
+            "bse": None if self.bse is None else self.bse.to_dict(),
+            "curve": self.curve.to_dict("records"),
+            "notes": self.notes,
+            "warnings": self.warnings,
+        }
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary().to_html()
+
+
+@shows(PlanOptions)
+def plan(
+    formula: str,
+    table: Any,
+    *,
+    term: str | None = None,
+    budget: int | None = None,
+    target_se: float | None = None,
+    budgets: Sequence[int] | None = None,
+    seed: int = 0,
+    family: str = "binomial",
+    **options: Unpack[PlanOptions],
+) -> Plan:
+    """Plan a review from a pilot (`review=`) or an assumed share of false links (`mismatch_rate=`).
+
+    The review is aimed at `term`, by default the first after the intercept. With `budget` that many
+    links are drawn; with `target_se`, the fewest that are expected to reach it.
+    """
+    request = read_request(formula, table, family, options, PlanOptions, "plan")
+    _check_request(request.options, budget, target_se, seed)
+    prepared, forecast, doubts = _forecast(request)
+    data, names = prepared.sample, prepared.sample.terms
+    term = names[min(data.has_intercept, len(names) - 1)] if term is None else term
+    if term not in names:
+        raise JaxlinkError(f"There is no term {quoted(term)}. The terms are {listed(names, 12)}.")
+    aim, pilot = names.index(term), data.count(data.reviewed)
+
+    def expected(size: int) -> float:
+        return float(forecast.standard_errors(forecast.targeted(size, aim))[aim])
+
+    if target_se is not None:
+        if (best := expected(forecast.most)) > target_se:
+            raise JaxlinkError(
+                f"Even with every link reviewed, the standard error of {quoted(term)} would be "
+                f"{best:.3g}, above the target of {target_se:g}. That needs more links."
+            )
+        sizes = range(min(max(FEWEST_REVIEWS - pilot, 0), forecast.most), forecast.most + 1)
+        budget = sizes[bisect_left(sizes, True, key=lambda size: expected(size) <= target_se)]
+    if budgets is None:
+        budgets = (
+            [0] * bool(pilot) + [b for b in _USUAL_BUDGETS if b < forecast.most] + [forecast.most]
+        )
+    shown = [*np.atleast_1d(budgets).tolist(), *([] if budget is None else [budget])]
+    for size in shown:
+        require_count(size, "A budget", least=0 if pilot else 1)
+        if size > forecast.most:
+            raise JaxlinkError(
+                f"A budget of {size:,} exceeds the {forecast.most:,} links left to review."
+            )
+    curve = pd.DataFrame(
+        [
+            (b, expected(b), forecast.standard_errors(forecast.uniform(b))[aim])
+            for b in sorted(set(shown))
+        ],
+        columns=["budget", "se", "se_uniform"],
+    )
+    bse = links = None
+    if budget is not None:
+        chances = forecast.targeted(budget, aim)
+        bse = pd.Series(forecast.standard_errors(chances), names)
+        links = _marked(
+            request, data.positions, chances, draw_review(forecast.next_draw(chances), seed)
+        )
+        links = links.set_axis(table.index) if isinstance(table, pd.DataFrame) else published(links)
+        if pilot + budget < min(FEWEST_REVIEWS, data.rows):
+            doubts.append(f"A review of {pilot + budget} links is too thin to support intervals.")
+    basis = f"a pilot of {pilot:,} reviews" if pilot else "an assumed mismatch rate"
+    facts = [("Formula", formula), ("Links used", f"{data.rows:,}"), ("Based on", basis)]
+    facts.append(("False-link rate", f"{1 - forecast.match_prob.mean():.1%}"))
+    warn(*doubts)
+    return Plan(term, curve, budget, bse, links, doubts, prepared.notes, facts)
+
+
+def _check_request(options: Mapping[str, Any], budget: Any, target_se: Any, seed: int) -> None:
+    require_count(seed, "seed", least=0)
+    if ("review" in options) == ("mismatch_rate" in options):
+        raise JaxlinkError(
+            "plan needs either a pilot review (--review) or an assumed share of false links "
+            "(--mismatch-rate), and not both."
+        )
+    if np.array_equal(options.get("mismatch_rate", 1), 0):
+        raise JaxlinkError("The assumed mismatch rate must be above 0, or no review is needed.")
+    if budget is not None and target_se is not None:
+        raise JaxlinkError("Give a budget or a target standard error, not both.")
+    if target_se is not None and not (
+        isinstance(target_se, Real) and 0 < float(target_se) < np.inf
+    ):
+        raise JaxlinkError(
+            f"The target standard error must be a positive number, not {target_se!r}."
+        )
+
+
+def _forecast(request: Request) -> tuple[Prepared, Forecast, list[str]]:
+    has_pilot, family = "review" in request.options, request.model
+    if not isinstance(family, Family):
+        raise JaxlinkError(f"plan is for the families of fit, not {family.name}.")
+    prepared = prepare(request, forecasting_method(has_pilot))
+    data = prepared.sample
+    pilot_prob = np.broadcast_to(data.arrays.get("review_prob", data.reviewed.mean()), data.rows)
+    if np.isnan(pilot_prob).any():
+        raise JaxlinkError("plan needs the pilot's review_prob for every link, reviewed or not.")
+    outcome = kernel.solved(prepared.method, data)
+    assert outcome.match_prob is not None
+    x, eta = design_and_index(prepared.design, outcome.params, option_offset(prepared))
+    residual, slope = with_slope(lambda index: family.residual(data.arrays["y"], index), eta)
+    forecast = Forecast(
+        x,
+        residual * data.weights,
+        slope * data.weights,
+        outcome.match_prob,
+        outcome.details["typical_match_prob"],
+        data.reviewed,
+        pilot_prob,
+    )
+    return prepared, forecast, list(cautions(prepared, outcome) if has_pilot else prepared.warnings)
+
+
+def _marked(request: Request, rows: Any, chances: np.ndarray, drawn: np.ndarray) -> pd.DataFrame:
+    """The whole table. A dropped row gets no chance of review, so any fit that uses it refuses."""
+    table, is_second_wave = request.table, str(request.options.get("review_prob")) == "review_prob"
+    for name in ("review_prob", "to_review"):
+        if name in table and not is_second_wave:
+            raise JaxlinkError(f"The table already has a column {name!r}. Rename it.")
+    added = pd.DataFrame({"review_prob": chances, "to_review": drawn.astype(int)}, rows)
+    marked = table.assign(**added.reindex(table.index, fill_value=0))
+    has_review = "review" in request.options or "is_match" in table
+    return marked if has_review else marked.assign(is_match=np.nan)

@@ -1,0 +1,183 @@
+"""From a request to a checked sample: read its columns, drop incomplete rows, build the design."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxlink.analysis.read import Column, Request, read_columns
+from jaxlink.correction.estimator import Estimator
+from jaxlink.correction.methods import chosen_method
+from jaxlink.errors import JaxlinkError
+from jaxlink.escaping import listed, quoted
+from jaxlink.formula.design import Design
+from jaxlink.formula.formula import Formula, any_of
+from jaxlink.inputs import INPUTS
+from jaxlink.model.arrays import broken_rules
+from jaxlink.model.sample import Sample
+
+
+class Rows(NamedTuple):
+    table: pd.DataFrame  # its index holds each row's position in the whole table
+    columns: dict[str, Column]
+    dropped: int
+    dropped_by: dict[str, int]
+    notes: list[str]
+
+
+class Prepared(NamedTuple):
+    """A method with every choice settled, its sample, and the table that the sample came from."""
+
+    method: Estimator
+    sample: Sample
+    design: Design
+    rows: Rows
+    notes: list[str]
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class _MatchTerms:
+    """Terms without the response become predictors. With it, they are a whole model of π."""
+
+    design: Design | None = None
+    predictors: list[np.ndarray] | None = None
+    whole: np.ndarray | None = None
+
+
+def prepare(request: Request, method: str | Estimator | None) -> Prepared:
+    formula, table, model, options, _ = request
+    chosen = chosen_method(method, model, options)
+    text = chosen.match_formula
+    side = None if text is None else Formula.parse(text, table, response=False)
+    rows = _complete_rows(request, read_columns(request), side)
+    _check_ranges(rows, request)
+    arrays, labels = _arrays(rows.columns)
+    design = formula.design(rows.table, arrays.get("weights"))
+    terms = _MatchTerms() if side is None else _match_terms(side, request, rows.table, arrays)
+    built = {"x": design.columns, "predictors": terms.predictors}
+    if design.offset is not None:
+        built["offset"] = design.offset + arrays.get("offset", 0)
+    sample = Sample(
+        model=model,
+        arrays=arrays | {name: values for name, values in built.items() if values is not None},
+        terms=design.names,
+        response_name=formula.response,
+        positions=rows.table.index,
+        dropped=rows.dropped,
+        labels=labels,
+        predictor_names=_slopes(terms.design) if terms.design else [],
+        match_design=terms.whole,
+        describe=partial(_described, rows.table, formula.variables),
+    )
+    parts: list[Any] = [*rows.columns.values(), *filter(None, [design, terms.design])]
+    notes = [*table.attrs["notes"], *rows.notes, *(note for part in parts for note in part.notes)]
+    warnings = [warning for part in parts for warning in part.warnings]
+    return Prepared(*chosen.settled_on(sample), design, rows, list(dict.fromkeys(notes)), warnings)
+
+
+def _complete_rows(request: Request, columns: dict[str, Column], side: Formula | None) -> Rows:
+    formula, table = request.formula, request.table
+    missing = formula.missing_cells(table, [*formula.response_variables, *formula.variables])
+    missing |= side.missing_cells(table, side.variables) if side else {}
+    for name, column in columns.items():
+        if name == "y" or INPUTS[name].blank == "drops the row":
+            blank = np.isnan(np.atleast_2d(column.values)).any(axis=0)
+            is_new = (blank & ~any_of(missing, len(table))).any() or column.source in table
+            missing |= {column.source: blank} if is_new and blank.any() else {}
+    incomplete = any_of(missing, len(table))
+    counts = {name: int(rows.sum()) for name, rows in missing.items()}
+    account = int(incomplete.sum()), counts, _dropped_note(table, missing)
+    if "weights" in columns:
+        incomplete = incomplete | (columns["weights"].values == 0)
+    if not incomplete.any():
+        return Rows(table, columns, *account)
+    if incomplete.all():
+        raise JaxlinkError("No row has a value in every column that the model uses, and a weight.")
+    kept = np.flatnonzero(~incomplete)
+    return Rows(table.iloc[kept], {name: c.at(kept) for name, c in columns.items()}, *account)
+
+
+def _dropped_note(table: pd.DataFrame, missing: dict[str, np.ndarray]) -> list[str]:
+    parts, any_words = [], False
+    for name, rows in missing.items():
+        cells = table[name][rows].dropna().astype(str).str.strip() if name in table else []
+        words = sorted(set(cells) - {""})
+        parts.append(f"{rows.sum():,} for {quoted(name)}" + f" ({listed(words, 3)})" * bool(words))
+        any_words |= bool(words)
+    way_out = " To keep such a word as a category, read its column with --verbatim." * any_words
+    return [f"Rows dropped for a missing value: {', '.join(parts)}.{way_out}"] * bool(parts)
+
+
+def _check_ranges(rows: Rows, request: Request) -> None:
+    def place(name: str, row: Any) -> str:
+        return f"row {rows.table.index[row] + 1} of {quoted(rows.columns[name].source)}"
+
+    arrays = {name: column.values for name, column in rows.columns.items()}
+    for name, rule, values, broken in broken_rules(arrays, request.model):
+        if not np.ndim(values) and broken.any():
+            raise JaxlinkError(f"{rule}, not {values:g}.")
+        if broken.any():
+            value = values[broken.argmax()]
+            found = "is missing" if np.isnan(value) else f"holds {value:g}"
+            raise JaxlinkError(f"{rule}, but {place(name, broken.argmax())} {found}.")
+    for name, column in rows.columns.items():
+        if column.labels is not None and column.values.min() < 0:
+            raise JaxlinkError(f"{name} is missing in {place(name, column.values.argmin())}.")
+
+
+def _arrays(columns: dict[str, Column]) -> tuple[dict[str, Any], dict[str, list[Any]]]:
+    """The values, with what follows from the rows that were kept, and the groups' labels."""
+    arrays, labels = {name: column.values for name, column in columns.items()}, {}
+    frequency = arrays.get("weights")
+    if (sampling := arrays.get("sampling_weights")) is not None:
+        if not sampling.any():
+            raise JaxlinkError("Every row has a weight of zero.")
+        # With a mean of 1, their scale cannot reach a bandwidth or a penalty.
+        arrays["sampling_weights"] = sampling / np.average(sampling, weights=frequency)
+    for name, column in columns.items():
+        if column.labels is not None:
+            present, arrays[name] = np.unique(column.values, return_inverse=True)
+            labels[name] = [column.labels[code] for code in present]
+    if len(labels.get("cluster", "..")) < 2:
+        raise JaxlinkError("A clustered variance needs at least two clusters.")
+    if (strata := arrays.pop("review_strata", None)) is not None:
+        reviewed = np.bincount(strata, (arrays["review"] >= 0) * arrays.get("weights", 1))
+        if not reviewed.all():
+            raise JaxlinkError(
+                f"No link of stratum {quoted(labels['review_strata'][reviewed.argmin()])} was "
+                "reviewed, so nothing stands for it. Merge it with a similar stratum."
+            )
+        arrays["review_prob"] = (reviewed / np.bincount(strata, frequency))[strata]
+    return arrays, labels
+
+
+def _match_terms(
+    side: Formula, request: Request, table: pd.DataFrame, arrays: dict[str, Any]
+) -> _MatchTerms:
+    response = request.formula.response
+    uses_response = bool(set(side.variables) & set(request.formula.response_variables))
+    if uses_response and response in table:
+        table = table.assign(**{response: arrays["y"]})
+    design = side.design(table, arrays.get("weights"))
+    if design.offset is not None:
+        raise JaxlinkError("A model of match status cannot have an offset.")
+    versions = [design]
+    if uses_response and request.model.is_binary:
+        if response not in table:
+            raise JaxlinkError("To use the response in the match model, store it as a column.")
+        versions += [design.rebuild(table.assign(**{response: y})) for y in (0.0, 1.0)]
+    columns = [[v.columns[v.names.index(name)] for name in _slopes(design)] for v in versions]
+    if uses_response:
+        return _MatchTerms(design, whole=np.array(columns, float))
+    return _MatchTerms(design, predictors=columns[0])
+
+
+def _slopes(design: Design) -> list[str]:
+    return [name for name in design.names if name != "Intercept"]
+
+
+def _described(table: pd.DataFrame, variables: list[str], row: int) -> list[str]:
+    return [f"{name} = {str(table[name].iloc[row]).removesuffix('.0')}" for name in variables]

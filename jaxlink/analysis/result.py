@@ -1,0 +1,180 @@
+"""What `fit` returns, under the names that statsmodels users know."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxlink.analysis import effects, kernel, summary
+from jaxlink.analysis.prepare import Prepared
+from jaxlink.correction.baselines import Naive
+from jaxlink.correction.estimator import Outcome
+from jaxlink.engine.psi.solution import ChiSquareTest, normal_quantile
+from jaxlink.errors import JaxlinkError
+from jaxlink.io.write.render import Table
+from jaxlink.model.sample import Sample
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """Named estimates with Wald inference. `model_test` is the mixture's test against augmented."""
+
+    formula: str
+    warnings: list[str]
+    model_test: ChiSquareTest | None
+    _prepared: Prepared
+    _outcome: Outcome
+    _index: pd.Index
+
+    @property
+    def _sample(self) -> Sample:
+        return self._prepared.sample
+
+    @property
+    def method(self) -> str:
+        return self._prepared.method.name
+
+    @property
+    def is_corrected(self) -> bool:
+        return self._prepared.method.is_correction
+
+    @property
+    def family(self) -> str:
+        return self._sample.model.name
+
+    @property
+    def match_model(self) -> str | None:
+        """Where π came from: "known", "cells" or "model". None for a method that has no π."""
+        return self._prepared.method.match_source
+
+    @property
+    def nobs(self) -> int:
+        return self._sample.count()
+
+    @property
+    def dropped(self) -> int:
+        """Rows left out for a missing value."""
+        return self._sample.dropped
+
+    @property
+    def dropped_by(self) -> dict[str, int]:
+        """For each column, the rows in which it is missing. A row may count under several."""
+        return dict(self._prepared.rows.dropped_by)
+
+    @property
+    def reviewed(self) -> int:
+        return self._sample.count(self._sample.reviewed)
+
+    @property
+    def false_link_rate(self) -> float | None:
+        """From the review where there is one, and otherwise from the method's own model."""
+        data = self._sample
+        if self.reviewed:
+            weights = data.weights * data.review_weight
+            return float(weights @ (data.arrays["review"] == 0) / weights.sum())
+        rate = self._outcome.details.get("mismatch_rate")
+        if rate is None and self._outcome.match_prob is not None:
+            rate = 1 - np.average(self._outcome.match_prob, weights=data.weights)
+        return None if rate is None else float(rate)
+
+    @property
+    def dispersion(self) -> float | None:
+        """Of a gaussian or gamma response, where the method estimates it (mixture, chambers)."""
+        value = self._outcome.details.get("dispersion")
+        return None if value is None else float(value)
+
+    @property
+    def notes(self) -> list[str]:
+        return list(summary.notes(self._prepared, self._outcome, self.model_test))
+
+    @property
+    def params(self) -> pd.Series:
+        return pd.Series(self._outcome.params.copy(), self._sample.terms)
+
+    @property
+    def bse(self) -> pd.Series:
+        return pd.Series(np.sqrt(np.diag(self._outcome.cov)), self._sample.terms)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        return self.tvalues.map(lambda z: math.erfc(abs(z) / math.sqrt(2)))
+
+    def cov_params(self) -> pd.DataFrame:
+        names = self._sample.terms
+        return pd.DataFrame(self._outcome.cov.copy(), names, names)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The lower limits in column 0 and the upper in column 1."""
+        reach = normal_quantile(alpha) * self.bse
+        return pd.DataFrame({0: self.params - reach, 1: self.params + reach})
+
+    @cached_property
+    def naive(self) -> "Fit":
+        """The same regression with no correction, fitted on first use."""
+        if not self.is_corrected:
+            return self
+        sample, known = replace(self._sample, choices=()), self._outcome.naive
+        outcome = kernel.run(Naive(), sample) if known is None else Outcome(*known)
+        prepared = self._prepared._replace(method=Naive(), sample=sample)
+        return Fit(self.formula, [], None, prepared, outcome, self._index)
+
+    def summary(self, alpha: float = 0.05) -> Table:
+        """For a report. Print it, or call `to_markdown`, `to_latex`, `to_csv` or `to_html`."""
+        return summary.summary_table(self, self._prepared, alpha)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain Python values, as `--json` prints them."""
+        return summary.as_dict(self)
+
+    def predict(
+        self, new: Any = None, *, interval: bool = False, alpha: float = 0.05, offset: Any = None
+    ) -> pd.Series | pd.DataFrame:
+        """The mean response of a true link, for new rows or else for the fitted ones.
+
+        With `interval`, a table of `mean`, `se`, `lower` and `upper`. `offset` is needed if the
+        fit was given one by that keyword.
+        """
+        table = effects.predictions(
+            self._prepared, self._outcome, new, offset, normal_quantile(alpha)
+        )
+        if new is None:
+            table.index = self._index[self._sample.positions]
+        elif isinstance(new, pd.DataFrame):
+            table.index = new.index
+        return table if interval else table["mean"]
+
+    def margins(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Average marginal effects: a slope for each number, a difference for each category."""
+        return effects.margins(self._prepared, self._outcome, normal_quantile(alpha))
+
+    @property
+    def has_match_probabilities(self) -> bool:
+        return self._outcome.match_prob is not None
+
+    def match_probabilities(self, *, use_review: bool = True) -> pd.Series:
+        """Each link's probability of being true, with NaN for dropped rows.
+
+        A reviewed link gets its decision, unless `use_review` is false.
+        """
+        probs, data = self._outcome.match_prob, self._sample
+        if probs is None:
+            raise JaxlinkError(
+                f"{self.method} gives no match probabilities. Use augmented or mixture."
+            )
+        values = np.full(len(self._index), np.nan)
+        decided = data.reviewed & use_review
+        values[data.positions] = np.where(decided, data.arrays.get("review", 0), probs)
+        return pd.Series(values, self._index, name="match_prob")
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary().to_html()

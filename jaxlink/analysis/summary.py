@@ -1,0 +1,90 @@
+"""The words and tables that present a fit."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxlink.analysis.prepare import Prepared
+from jaxlink.correction.estimator import Outcome
+from jaxlink.engine.psi.solution import ChiSquareTest
+from jaxlink.io.write.render import Table
+
+
+def summary_table(fit: Any, prepared: Prepared, alpha: float) -> Table:
+    """`fit` is a Fit, which imports this module."""
+    columns = {"term": fit.params.index, "coef": fit.params, "SE": fit.bse}
+    columns |= {"z": fit.tvalues, "p": fit.pvalues}
+    model = prepared.sample.model
+    ratio, level, limits = model.ratio_name, f"{100 * (1 - alpha):g}%", fit.conf_int(alpha)
+    if ratio is not None:
+        with np.errstate(over="ignore"):
+            columns[ratio], limits = np.exp(fit.params), np.exp(limits)
+    columns |= {f"{level} lower": limits[0], f"{level} upper": limits[1]}
+    if prepared.method.is_correction:
+        columns["naive coef"] = fit.naive.params
+    remarks = [*fit.notes, *(f"Warning: {warning}" for warning in fit.warnings)]
+    if ratio is not None:
+        remarks.insert(0, f"The limits are those of the {ratio}.")
+    title = f"{model.name.capitalize()} regression on linked data: {fit.method}"
+    return Table(title, facts(fit), pd.DataFrame(columns).reset_index(drop=True), remarks)
+
+
+def margins_table(fit: Any) -> Table:
+    names = {"se": "SE", "lower": "95% lower", "upper": "95% upper"}
+    frame = fit.margins().rename(columns=names).reset_index(names="variable")
+    remarks = [*fit.notes, *(f"Warning: {warning}" for warning in fit.warnings)]
+    return Table(f"Average marginal effects: {fit.method}", facts(fit), frame, remarks)
+
+
+def facts(fit: Any) -> list[tuple[str, str]]:
+    found = [
+        ("Formula", fit.formula),
+        ("Links used", f"{fit.nobs:,}"),
+        ("Links dropped", f"{fit.dropped:,}" + " (missing values)" * bool(fit.dropped)),
+        ("Links reviewed", f"{fit.reviewed:,} ({fit.reviewed / fit.nobs:.1%})"),
+    ]
+    if (rate := fit.false_link_rate) is not None:
+        source = "estimated from the review" if fit.reviewed else "in the model"
+        found.append(("False-link rate", f"{rate:.1%}, {source}"))
+    return found
+
+
+def as_dict(fit: Any) -> dict[str, Any]:
+    def by_term(values: pd.Series) -> dict[str, float | None]:
+        return {term: float(v) if np.isfinite(v) else None for term, v in values.items()}
+
+    limits, test = fit.conf_int(), fit.model_test
+    return {
+        "method": fit.method,
+        "family": fit.family,
+        "formula": fit.formula,
+        "match_model": fit.match_model,
+        "nobs": fit.nobs,
+        "dropped": fit.dropped,
+        "dropped_by": fit.dropped_by,
+        "reviewed": fit.reviewed,
+        "false_link_rate": fit.false_link_rate,
+        "dispersion": fit.dispersion,
+        "params": by_term(fit.params),
+        "bse": by_term(fit.bse),
+        "pvalues": by_term(fit.pvalues),
+        "conf_int": {term: [float(low), float(high)] for term, low, high in limits.itertuples()},
+        "naive_params": by_term(fit.naive.params),
+        "model_test": None if test is None else test._asdict(),
+        "notes": fit.notes,
+        "warnings": fit.warnings,
+    }
+
+
+def notes(prepared: Prepared, outcome: Outcome, test: ChiSquareTest | None) -> Iterator[str]:
+    method, sample = prepared.method, prepared.sample
+    yield from (*prepared.notes, *sample.choices, *method.notes_on(sample, outcome))
+    if "dispersion" in outcome.details:
+        yield f"Dispersion: {outcome.details['dispersion']:.4g}."
+    if test and (rival := method.rival_on(sample)):
+        found = f"χ² = {test.statistic:.3g} on {test.df} df, p = {test.pvalue:.2g}"
+        yield f"Test of {rival.test}: {found}."
+    if "cluster" in sample.labels and method.is_correction:
+        yield f"The standard errors allow for {len(sample.labels['cluster']):,} clusters."

@@ -1,0 +1,1 @@
+"""How links count: the methods."""

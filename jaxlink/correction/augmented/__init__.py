@@ -1,0 +1,1 @@
+"""The default method, its working model, and the reviews that suit it."""

@@ -1,0 +1,44 @@
+"""The two estimators that need no model of the linkage: use every link, or only reviewed ones."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from jaxlink.correction import thin_review
+from jaxlink.correction.estimator import Estimator, Fitted, Outcome, solve_counted
+from jaxlink.model.links import Links
+from jaxlink.model.model import Model
+from jaxlink.model.sample import Sample
+
+
+@dataclass(frozen=True)
+class Naive(Estimator):
+    """The ordinary regression with robust errors. False links bias it."""
+
+    model_kind = Model
+    is_correction = False
+    needs_review = False
+
+    def estimate(self, links: Links) -> Fitted:
+        return Fitted(solve_counted(links))
+
+    def notes_on(self, sample: Sample, outcome: Outcome) -> Iterator[str]:
+        yield from ()
+
+
+@dataclass(frozen=True)
+class Reviewed(Estimator):
+    """Reviewed true links alone, each standing for 1/p links: always consistent, and wasteful."""
+
+    model_kind = Model
+
+    def estimate(self, links: Links) -> Fitted:
+        return Fitted(solve_counted(links, links.review_weight * links.matched))
+
+    def warnings_on(self, sample: Sample, outcome: Outcome) -> Iterator[str]:
+        yield from thin_review.cautions(sample, fewest_false=0)
+        if sample.model.is_binary and not sample.reviewed.all():
+            true, y = sample.arrays["review"] == 1, sample.arrays["y"]
+            rarer = min(sample.count(true & (y == 1)), sample.count(true & (y == 0)))
+            if rarer < 5 * len(sample.terms):
+                lack = f"only {rarer} reviewed true links have the rarer response"
+                yield f"{thin_review.TOO_THIN}: {lack}."

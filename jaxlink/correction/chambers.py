@@ -1,0 +1,237 @@
+"""Chambers' (2009) estimators for responses exchanged at random within blocks."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import ClassVar, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlink.correction import thin_review
+from jaxlink.correction.estimator import Estimator, Fitted, Outcome, solve_counted
+from jaxlink.engine.equations import SampleEquations
+from jaxlink.engine.index import column_centres
+from jaxlink.engine.linalg import invert
+from jaxlink.engine.roots import find_root
+from jaxlink.engine.rows import gram, own_group_total, ratio_or
+from jaxlink.engine.status import Status
+from jaxlink.engine.variance import sandwich
+from jaxlink.errors import JaxlinkError
+from jaxlink.escaping import quoted
+from jaxlink.model.links import Links
+from jaxlink.model.sample import Sample
+
+WEIGHTINGS = ("ratio", "ll", "blue")
+
+
+class _Exchange:
+    """The expected permutation E, applied without ever being stored."""
+
+    def __init__(self, links: Links, rate: Array) -> None:
+        self.links = links
+        self.size = self.total(jnp.ones_like(links.frequency))
+        # A link alone in its block has nothing to be exchanged with.
+        self.rate = jnp.where(self.size > 1, rate, 0)
+
+    def total(self, values: Array) -> Array:
+        return _block_total(self.links, values)
+
+    def mean(self, values: Array) -> Array:
+        return self.total(values) / _like(jnp.maximum(self.size, 1), values)
+
+    def expect(self, values: Array) -> Array:
+        moved = self.rate * ratio_or(self.size, self.size - 1, 0)
+        return values + _like(moved, values) * (self.mean(values) - values)
+
+    def dispersion(self, mu: Array) -> Array:
+        links = self.links
+        if not links.family.has_dispersion:
+            return jnp.ones(())
+        squares = (links.response - mu) ** 2 @ links.frequency
+        corrected = squares - 2 * (mu * (mu - self.expect(mu))) @ links.frequency
+        corrected = jnp.where(corrected < 0, squares / 2, corrected)
+        return corrected / (links.family.variance(mu) @ links.frequency)
+
+    def variance(self, mu: Array) -> Array:
+        """Of a linked response: its own, plus that of not knowing whose it is."""
+        gap = mu - self.mean(mu)
+        own = self.dispersion(mu) * self.expect(self.links.family.variance(mu))
+        return own + self.rate * ((1 - self.rate) * gap**2 + self.mean(gap**2))
+
+
+@dataclass(frozen=True)
+class Chambers(Estimator):
+    """Needs only a false-link rate for each block: given, or else estimated from the review.
+
+    `finite_population=True` shrinks the variance from an audit by the share of its block that it
+    covers. Without it, only the audit of a whole block is treated as exact. `audit=True`
+    takes the rates from the review even in a scenario that knows them.
+    """
+
+    weighting: str = "blue"
+    finite_population: bool = False
+    audit: bool = False
+    accepts: ClassVar[frozenset[str]] = frozenset(
+        {"offset", "mismatch_rate", "block", "audit_size", "weighting"}
+    )
+    name_variants: ClassVar = {name: {"weighting": name} for name in WEIGHTINGS} | {
+        "audit": {"audit": True}
+    }
+    rests_on_blocks = True
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "weighting", str(self.weighting).lower())
+        if self.weighting not in WEIGHTINGS:
+            raise JaxlinkError(
+                f"Unknown weighting {self.weighting!r}. Choose from {', '.join(WEIGHTINGS)}."
+            )
+
+    @property
+    def label(self) -> str:
+        weighting = "" if self.weighting == "blue" else f":{self.weighting}"
+        return self.name + weighting + ":audit" * self.audit
+
+    @property
+    def needs_review(self) -> bool:
+        return self.audit
+
+    def estimate(self, links: Links) -> Fitted:
+        rate, audit_size = links.mismatch_rate, links.audit_size
+        estimated = rate is None or self.audit
+        if estimated:
+            rate, audit_size = _rates_from_review(links)
+        first = solve_counted(links)
+        weights, centre = links.frequency, column_centres(links.x)
+        links = replace(links, x=links.x - centre[:, None])
+        exchange = _Exchange(links, rate)
+
+        def residuals(beta: Array, exchange: _Exchange = exchange) -> Array:
+            return links.response - exchange.expect(links.family.mean(links.index(beta)))
+
+        equations = SampleEquations(
+            lambda beta: self._instruments(exchange, beta) * residuals(beta)[None, :],
+            weights,
+            centre,
+        )
+        root = find_root(equations, first.params)
+        # The instruments are held fixed in the bread: their own derivative has mean zero.
+        instruments = self._instruments(exchange, root.params)
+        jacobian = jax.jacfwd(lambda beta: instruments @ (weights * residuals(beta)))(root.params)
+        mu = links.family.mean(links.index(root.params))
+        meat = gram(instruments, weights * exchange.variance(mu))
+        if audit_size is not None:
+            _, by_rate = jax.jvp(
+                lambda rate: residuals(root.params, _Exchange(links, rate)),
+                (rate,),
+                (jnp.ones_like(rate),),
+            )
+            meat += self._audit_variance(exchange, instruments * by_rate[None, :], audit_size)
+        root = root._replace(jacobian=jacobian, inverse=invert(jacobian))
+        estimate = sandwich(equations, root, links.weighting, meat=meat).after(first.status)
+        if estimated:
+            usable = ((audit_size > 0) & (rate < 1)) | (exchange.size <= 1) | (weights == 0)
+            estimate = estimate.requiring(jnp.all(usable), Status.EMPTY_CELL)
+        details = {"dispersion": exchange.dispersion(mu)} if links.family.has_dispersion else {}
+        details["mismatch_rate"] = exchange.rate @ weights / jnp.sum(weights)
+        return Fitted(estimate, None, details, first)
+
+    def review_use(self, sample: Sample) -> Literal["rates"] | None:
+        return None if "mismatch_rate" in sample.arrays else "rates"
+
+    def settled_on(self, sample: Sample) -> tuple[Estimator, Sample]:
+        settled, arrays = super().settled_on(sample), sample.arrays
+        block, labels = arrays.get("block", np.zeros(sample.rows, int)), sample.labels.get("block")
+
+        def named(code: int) -> str:
+            return "the file" if labels is None else f"block {quoted(labels[code])}"
+
+        for name in (
+            name for name in ("mismatch_rate", "audit_size") if np.ndim(arrays.get(name, 0))
+        ):
+            values, last = arrays[name], np.zeros(block.max() + 1)
+            last[block] = values
+            for row in np.flatnonzero(~np.isclose(values, last[block], rtol=1e-9, atol=0))[:1]:
+                way_out = "Give each one." if labels else "Name the blocks with block (--block)."
+                raise JaxlinkError(
+                    f"{name} varies within {named(block[row])}: it is {values[row]:g} in row "
+                    f"{sample.positions[row] + 1} and {last[block[row]]:g} elsewhere. chambers "
+                    f"needs one value for each block. {way_out}"
+                )
+        if self.audit and "mismatch_rate" in arrays:
+            raise JaxlinkError(
+                "chambers:audit takes its rates from the review: drop mismatch_rate."
+            )
+        if self.review_use(sample) and "review" in arrays:
+            size, true = (
+                np.bincount(block, sample.frequency * s) for s in (1, arrays["review"] == 1)
+            )
+            for code in np.flatnonzero((size > 1) & (true == 0))[:1]:
+                raise JaxlinkError(
+                    f"The review has no true link in {named(code)}, so it gives no rate there. "
+                    "Merge blocks, or give mismatch_rate."
+                )
+        return settled
+
+    def warnings_on(self, sample: Sample, outcome: Outcome) -> Iterator[str]:
+        arrays = sample.arrays
+        if self.review_use(sample):
+            yield from thin_review.cautions(sample)
+            block = arrays.get("block")
+            spotless = block is not None and not np.bincount(block, arrays["review"] == 0).all()
+        else:
+            spotless = "audit_size" in arrays and bool(np.any(arrays["mismatch_rate"] == 0))
+        if sample.dropped:
+            yield "chambers counts block sizes from the rows that were kept, and some were dropped."
+        if spotless:
+            yield (
+                "An audit found no false link in some block. Its rate is then taken as exactly 0, "
+                "so the intervals may be too narrow."
+            )
+
+    def notes_on(self, sample: Sample, outcome: Outcome) -> Iterator[str]:
+        stated = "estimated from audits" if "audit_size" in sample.arrays else "taken as known"
+        source = "estimated from the review" if self.review_use(sample) else stated
+        yield f"Weights: {self.weighting.upper()}. Mismatch rates: {source}."
+
+    def _instruments(self, exchange: _Exchange, beta: Array) -> Array:
+        links = exchange.links
+        if self.weighting == "ratio":
+            return links.x
+        if self.weighting == "ll":
+            return exchange.expect(links.x)
+        eta = links.index(beta)
+        mu, slope = jax.jvp(links.family.mean, (eta,), (jnp.ones_like(eta),))
+        return exchange.expect(links.x * slope[None, :]) / exchange.variance(mu)[None, :]
+
+    def _audit_variance(self, exchange: _Exchange, by_rate: Array, audit_size: Array) -> Array:
+        """The delta method for rates that were estimated from a sample of each block."""
+        audited_share = jnp.minimum(ratio_or(audit_size, exchange.size, 1), 1)
+        unseen = 1 - audited_share if self.finite_population else audited_share < 1
+        variance = unseen * ratio_or(exchange.rate * (1 - exchange.rate), audit_size, 0)
+        # Each block's term is spread evenly over its links.
+        share = ratio_or(exchange.links.frequency, exchange.size, 0)
+        return gram(exchange.total(by_rate), variance * share)
+
+
+def _rates_from_review(links: Links) -> tuple[Array, Array]:
+    """Each block's false-link rate, and the size of a simple random audit as precise."""
+    if links.review is None:
+        raise JaxlinkError("chambers needs a mismatch rate, or a review to estimate it from.")
+    weight = links.review_weight
+    false, total, squares = _block_total(
+        links, jnp.stack([weight * (1 - links.matched), weight, weight**2])
+    )
+    return ratio_or(false, total, 0), ratio_or(total**2, squares, 0)
+
+
+def _block_total(links: Links, values: Array) -> Array:
+    weighted = values * _like(links.frequency, values)
+    if links.block is None:
+        return jnp.broadcast_to(jnp.sum(weighted, axis=-1, keepdims=True), values.shape)
+    return own_group_total(weighted, links.block)
+
+
+def _like(per_link: Array, values: Array) -> Array:
+    return jnp.broadcast_to(per_link, values.shape)

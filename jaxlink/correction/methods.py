@@ -1,0 +1,84 @@
+"""Methods by name, and the rule that an input which a method cannot use is an error."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from jaxlink.correction.augmented.estimator import Augmented
+from jaxlink.correction.baselines import Naive, Reviewed
+from jaxlink.correction.chambers import Chambers
+from jaxlink.correction.estimator import Estimator
+from jaxlink.correction.mixture.estimator import Mixture
+from jaxlink.correction.paper.estimators import Chipperfield, Optimal
+from jaxlink.errors import JaxlinkError
+from jaxlink.inputs import INPUTS, Kind
+from jaxlink.model.model import Model
+
+_BUILT_IN = (Naive, Reviewed, Chipperfield, Optimal, Augmented, Mixture, Chambers)
+METHODS: dict[str, Estimator] = {kind().name: kind() for kind in _BUILT_IN}
+
+
+def method_from(method: "str | Estimator") -> Estimator:
+    """An estimator from itself, or from a name such as `optimal` or `optimal:known`."""
+    if isinstance(method, Estimator):
+        return method
+    if isinstance(method, type):
+        raise JaxlinkError(f"{method.__name__} is a class: write {method.__name__}().")
+    if not isinstance(method, str):
+        raise JaxlinkError(
+            f"A method is a name or an estimator object, not {method!r}. "
+            "Turn a function into one with jl.estimator."
+        )
+    name, *variants = method.strip().lower().split(":")
+    if name not in METHODS:
+        raise JaxlinkError(f"Unknown method {method!r}. Choose from {', '.join(METHODS)}.")
+    found = METHODS[name]
+    for variant in variants:
+        if variant not in found.name_variants:
+            choices = ", ".join(found.name_variants) or "it has none"
+            raise JaxlinkError(f"{name} has no variant {variant!r} ({choices}).")
+        found = replace(found, **found.name_variants[variant])
+    return found
+
+
+def unusable(method: Estimator, options: Mapping[str, Any]) -> set[str]:
+    """The options that the method would have to ignore."""
+    own = method.accepts | ({"predictors"} if method.takes_predictors else set())
+    return {name for name in options if not INPUTS[name].universal} - own
+
+
+def chosen_method(
+    method: str | Estimator | None, model: Model, options: Mapping[str, Any]
+) -> Estimator:
+    """The method, or else the default, once it is sure to serve the model and use every option."""
+    chosen = _default(options) if method is None else method_from(method)
+    _require_usable(chosen, options)
+    if not chosen.serves_model(model):
+        able = [name for name, other in METHODS.items() if other.serves_model(model)]
+        kinds = " or ".join(chosen.families)
+        raise JaxlinkError(
+            f"{chosen.name} is for a {kinds} response, not {model.name}. Choose {', '.join(able)}."
+        )
+    settings = {name: value for name, value in options.items() if INPUTS[name].kind is Kind.SETTING}
+    return _require_usable(chosen.with_settings(model, set(options), **settings), options)
+
+
+def _require_usable(method: Estimator, options: Mapping[str, Any]) -> Estimator:
+    for name in sorted(unusable(method, options)):
+        able = [other.name for other in METHODS.values() if not unusable(other, {name: None})]
+        raise JaxlinkError(
+            f"{method.label} cannot use {name} (--{name.replace('_', '-')}). "
+            f"Leave it out, or choose {' or '.join(able)}."
+        )
+    return method
+
+
+def _default(options: Mapping[str, Any]) -> Estimator:
+    """`augmented` where there is a review; otherwise whichever method the given inputs point to."""
+    given = {"prior_model" if name == "predictors" else name: None for name in options}
+    first = "augmented" if "review" in options else "naive"
+    for name in (first, "chipperfield", "chambers", "mixture"):
+        if not unusable(METHODS[name], given):
+            return METHODS[name]
+    names = " and ".join(sorted(name for name in options if not INPUTS[name].universal))
+    raise JaxlinkError(f"No one method can use {names} together.")

@@ -1,0 +1,187 @@
+"""Maximum likelihood for a mixture of true and false links, with or without a review."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import ClassVar, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlink.correction import thin_review
+from jaxlink.correction.augmented.estimator import Augmented
+from jaxlink.correction.estimator import Estimator, Fitted, Outcome, Rival, solve_counted
+from jaxlink.correction.mixture.false_responses import log_marginal, tilted_marginal
+from jaxlink.correction.mixture.prior import prior_for
+from jaxlink.engine.equations import Likelihood
+from jaxlink.engine.index import column_centres
+from jaxlink.engine.linalg import inflation, invert
+from jaxlink.engine.roots import find_root
+from jaxlink.engine.rows import weighted_mean
+from jaxlink.engine.status import Status
+from jaxlink.engine.variance import sandwich
+from jaxlink.errors import JaxlinkError
+from jaxlink.model.links import Links
+from jaxlink.model.sample import Sample
+
+# With a review, this keeps the nuisance estimates finite where no link of some kind was false.
+_RIDGE = 1e-3
+# Scores more collinear than this lie on a ridge of the likelihood, up to rounding.
+_MOST_INFLATION = 1e8
+_MAX_STEPS = 200
+_VAGUEST_LOG_ODDS = 1.0
+
+
+@dataclass(frozen=True)
+class Mixture(Estimator):
+    """Sharpest when its model of the linkage errors holds, and biased when it does not.
+
+    logit λ is linear in the terms of `prior_model`. By default those are the covariates when
+    there is a review, and none when there is not. `use_review=False` leaves a review aside.
+    """
+
+    prior_model: str | None = None
+    use_review: bool = True
+    accepts: ClassVar[frozenset[str]] = Estimator.accepts | {"prior_model", "safe", "mismatch_rate"}
+    name_variants: ClassVar = {"no-review": {"use_review": False}}
+    needs_review = False
+
+    @property
+    def label(self) -> str:
+        return self.name + ":no-review" * (not self.use_review)
+
+    def estimate(self, links: Links) -> Fitted:
+        if not self.use_review:
+            links = replace(links, review=None)
+        family, weights, size = links.family, links.weights, links.x.shape[0]
+        centre = column_centres(links.x)
+        centred = replace(links, x=links.x - centre[:, None])
+        doubtful = jnp.ones_like(weights, bool) if links.safe is None else links.safe == 0
+        if links.mismatch_rate is not None:
+            doubtful &= links.mismatch_rate > 0
+        prior = prior_for(links, doubtful)
+        if links.review is None:
+            marginal = log_marginal(links)
+            log_false, tilts = (lambda _: marginal), 0
+        else:
+            log_false, tilts = tilted_marginal(links)
+        splits = np.cumsum([size, family.has_dispersion, prior.start.size])
+
+        def log_joint(params: Array) -> tuple[Array, Array, Array]:
+            """log f, log λf and log (1 − λ)g."""
+            beta, log_dispersion, coefficients, tilt = jnp.split(params, splits)
+            dispersion = jnp.exp(jnp.sum(log_dispersion))
+            log_true = family.log_density(links.response, centred.index(beta), dispersion)
+            log_odds = prior.log_odds(coefficients)
+            log_prior = jax.nn.log_sigmoid(log_odds)
+            return log_true, log_prior + log_true, log_prior - log_odds + log_false(tilt)
+
+        def loglik(params: Array) -> Array:
+            log_true, if_true, if_false = log_joint(params)
+            either = jnp.logaddexp(if_true, if_false)
+            decision = jnp.where(links.matched == 1, if_true, if_false) - either
+            return jnp.where(doubtful, either + _decision_weights(links) * decision, log_true)
+
+        first = solve_counted(links)
+        start = jnp.concatenate(
+            [first.params, _log_dispersion(links, first.params), prior.start, jnp.zeros(tilts)]
+        )
+        penalty = (jnp.arange(start.size) >= splits[1]) * (0.0 if links.review is None else _RIDGE)
+        equations = Likelihood(loglik, weights, penalty, jnp.pad(centre, (0, start.size - size)))
+        root = find_root(equations, start, max_steps=_MAX_STEPS)
+        whole = sandwich(equations, root, links.weighting)
+
+        identified = root.status == Status.CONVERGED
+        if links.review is None:
+            outer = equations.outer_sum(root.params, weights)
+            identified &= jnp.all(inflation(outer, invert(outer)) < _MOST_INFLATION)
+        estimate = whole.first(size).requiring(identified, Status.NOT_IDENTIFIED)
+        _, if_true, if_false = log_joint(root.params)
+        free = slice(splits[1], splits[2])
+        slope = jax.jacfwd(prior.coefficients)(root.params[free])
+        false_share = doubtful * jax.nn.sigmoid(-prior.log_odds(root.params[free]))
+        details = {
+            "prior_params": prior.coefficients(root.params[free]),
+            "prior_cov": slope @ whole.cov[free, free] @ slope.T,
+            "mismatch_rate": weighted_mean(false_share, weights),
+        }
+        if links.mismatch_rate is None:
+            details["level_error"] = jnp.sqrt(whole.cov[splits[1], splits[1]])
+        if family.has_dispersion:
+            details["dispersion"] = jnp.exp(root.params[size])
+        match_prob = jnp.where(doubtful, jax.nn.sigmoid(if_true - if_false), 1)
+        return Fitted(estimate.after(first.status), match_prob, details, first)
+
+    def review_use(self, sample: Sample) -> Literal["links"] | None:
+        return "links" if self.use_review and "review" in sample.arrays else None
+
+    def settled_on(self, sample: Sample) -> tuple[Estimator, Sample]:
+        thin_review.require_decisions(self.name, sample)
+        settled, arrays = super().settled_on(sample), sample.arrays
+        rate = arrays.get("mismatch_rate", np.nan)
+        if sample.predictor_names and np.ndim(rate) and np.ptp(rate) > 0:
+            raise JaxlinkError(
+                "A mismatch rate for each link leaves nothing for prior_model to explain. "
+                "Give one rate for the whole file, or drop prior_model."
+            )
+        sure = np.zeros(sample.rows, bool) | (arrays.get("safe", 0) == 1) | (rate == 0)
+        if sure.all():
+            raise JaxlinkError("Every link is safe or has a mismatch rate of 0: use naive.")
+        if self.use_review and (clash := sure & (arrays.get("review", 1) == 0)).any():
+            raise JaxlinkError(
+                f"Row {sample.positions[clash.argmax()] + 1} is safe, or has a mismatch rate of 0, "
+                "but the review found it false. Correct one of the two."
+            )
+        return settled
+
+    def rival_on(self, sample: Sample) -> Rival | None:
+        warning = (
+            "The data contradict the mixture's model of the linkage errors (p = {p:.2g} against "
+            "augmented), so these estimates are probably biased. Use augmented."
+        )
+        rival = Rival(Augmented(), "the model against augmented", warning)
+        return rival if self.review_use(sample) else None
+
+    def warnings_on(self, sample: Sample, outcome: Outcome) -> Iterator[str]:
+        if self.review_use(sample):
+            yield from thin_review.cautions(sample)
+        elif outcome.details.get("level_error", 0) > _VAGUEST_LOG_ODDS:
+            yield (
+                "The data say little about the share of false links, so the mixture is only weakly "
+                "identified. A review, safe links or a linker's score would help."
+            )
+
+    def notes_on(self, sample: Sample, outcome: Outcome) -> Iterator[str]:
+        yield from super().notes_on(sample, outcome)
+        covariates = sample.terms[sample.has_intercept :]
+        if len(values := outcome.details.get("prior_params", ())):
+            names = ["Intercept", *(sample.predictor_names or [*covariates, "offset"])]
+            terms = zip(names, values, np.sqrt(np.diag(outcome.details["prior_cov"])), strict=False)
+            words = ", ".join(f"{name} {value:.3g} ({error:.2g})" for name, value, error in terms)
+            yield f"Log odds of a true link (SE): {words}."
+        if "predictors" in sample.arrays and set(covariates) - set(sample.predictor_names):
+            yield "The mixture assumes that match status depends on prior_model's terms alone."
+
+    def failure_in_words(self, status: Status) -> str:
+        if status != Status.NOT_IDENTIFIED:
+            return super().failure_in_words(status)
+        return (
+            "The data do not identify the mixture: its likelihood has no single peak, as when "
+            "the covariates are few and discrete or there is no sign of false links. Add reviews, "
+            "safe links, a predictor of match status (prior_model) or a known mismatch_rate."
+        )
+
+
+def _decision_weights(links: Links) -> Array:
+    """1 on reviewed links. In an unequal review, ∝ 1/p: else its choice of links would bias λ."""
+    if links.review is None or not links.unequal_review:
+        return links.reviewed.astype(links.response.dtype)
+    weight = links.review_weight
+    return weight * (weight @ links.weights) / (weight**2 @ links.weights)
+
+
+def _log_dispersion(links: Links, beta: Array) -> Array:
+    if not links.family.has_dispersion:
+        return jnp.zeros(0)
+    return jnp.log(weighted_mean(links.residual(links.index(beta)) ** 2, links.weights))[None]

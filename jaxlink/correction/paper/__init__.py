@@ -1,0 +1,1 @@
+"""Methods that weigh links by match probabilities."""

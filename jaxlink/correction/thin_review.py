@@ -1,0 +1,64 @@
+"""A review that is too thin for a method that rests on it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxlink.errors import JaxlinkError
+from jaxlink.escaping import quoted
+from jaxlink.model.sample import Sample
+
+FEWEST_REVIEWS = 50
+TOO_THIN = "The review is too thin to support the intervals"
+_REVIEWS_PER_TERM = 10
+
+
+def require_decisions(method: str, sample: Sample) -> None:
+    if "review" not in sample.arrays:
+        return
+    if not sample.count(sample.reviewed):
+        raise JaxlinkError(
+            f"No link was reviewed: the review column is blank in every row used. {method} "
+            "needs decisions in it. Without any, leave the column out and use mixture or chambers."
+        )
+    if not sample.count(sample.arrays["review"] == 1):
+        raise JaxlinkError(
+            "No reviewed link is true. Check the coding: 1 is a true link, 0 a false one, and a "
+            "link that was not reviewed is blank."
+        )
+
+
+def cautions(sample: Sample, fewest_false: int = 5) -> Iterator[str]:
+    reviewed, false = sample.count(sample.reviewed), sample.count(sample.arrays["review"] == 0)
+    if false > reviewed / 2 and not sample.unequal_review:
+        yield (
+            f"The review says that {false / reviewed:.0%} of links are false. Check its coding: "
+            "1 is a true link, and a link that was not reviewed must be blank, not 0."
+        )
+    if reviewed == sample.count():
+        if not false:
+            yield "Every link was reviewed and none is false, so there is nothing to correct."
+        return
+    if reviewed < max(FEWEST_REVIEWS, _REVIEWS_PER_TERM * (terms := len(sample.terms))):
+        yield f"{TOO_THIN}: only {reviewed} links were reviewed, for {terms} coefficients."
+    if not false:
+        yield f"{TOO_THIN}: it found no false link, so it cannot show what false links do."
+    elif false < fewest_false:
+        yield f"{TOO_THIN}: it found only {false} false link(s). They may be too narrow."
+
+
+def only_false_links(sample: Sample) -> Iterator[str]:
+    """A level of a dummy in which the review saw one response only on false links."""
+    if not sample.model.is_binary or (seen := sample.reviewed).all():
+        return
+    y, true = sample.arrays["y"][seen], sample.arrays["review"][seen]
+    for name, column in zip(sample.terms, sample.arrays["x"], strict=True):
+        if not np.isin(values := column[seen], (0, 1)).all():
+            continue
+        cell = (2 * values + y).astype(int)
+        for empty in np.flatnonzero((np.bincount(cell) > 0) & (np.bincount(cell, true) == 0)):
+            yield (
+                f"{TOO_THIN}: every reviewed link with {quoted(name)} = {empty // 2} and a "
+                f"response of {empty % 2} was false. That coefficient rests on extrapolation."
+            )
+            return

@@ -1,0 +1,94 @@
+"""Two-step GMM, for more equations than parameters."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlink.engine.equations import Equations
+from jaxlink.engine.linalg import invert, is_regular
+from jaxlink.engine.newton import Evaluation, Root
+from jaxlink.engine.psi.problem import Problem, Psi
+from jaxlink.engine.psi.running import Task, run_one
+from jaxlink.engine.psi.solution import Solution, chi_square_test
+from jaxlink.engine.roots import find_root
+from jaxlink.engine.rows import Weighting
+from jaxlink.engine.status import Status
+from jaxlink.engine.variance import design_outer_sum, is_valid, sandwich
+from jaxlink.errors import JaxlinkError
+from jaxlink.runtime.precision import (
+    full_precision,
+)
+
+
+class _Criterion(Equations):
+    """The first-order conditions of −½ g'Wg, where g is the sum of the moments."""
+
+    def __init__(self, moments: Equations, metric: Array) -> None:
+        self.moments, self.metric, self.weights = moments, metric, moments.weights
+
+    def objective(self, params: Array) -> Array:
+        total = self.moments.total(params)
+        return -total @ self.metric @ total / 2
+
+    def scores(self, params: Array) -> Array:
+        slope = jax.jacfwd(self.moments.total)(params)
+        return -slope.T @ self.metric @ self.moments.scores(params)
+
+    def total(self, params: Array) -> Array:
+        return jax.grad(self.objective)(params)
+
+    def evaluate(self, params: Array) -> Evaluation:
+        spread = jnp.abs(self.scores(params)) @ self.weights
+        hessian = jax.jacfwd(self.total)(params)
+        return Evaluation(self.total(params), hessian, spread, self.objective(params))
+
+
+def gmm(
+    psi: Psi,
+    theta0: Any,
+    data: Any,
+    *,
+    weights: Any = None,
+    sampling_weights: Any = None,
+    clusters: Any = None,
+    first_weight: Any = None,
+) -> Solution:
+    """Solve over-identified equations by two-step GMM. The result's `j_test` tests them.
+
+    The first step weighs the moments by `first_weight` (the identity by default), the second by
+    the inverse of their uncentred covariance at the first estimate.
+    """
+    counting = (weights, sampling_weights, clusters)
+    return run_one(_two_steps, Task(psi, is_square=False), theta0, data, counting, first_weight)
+
+
+@full_precision
+def _two_steps(
+    task: Task, theta0: Any, data: Any, weighting: Weighting, first_weight: Any
+) -> Solution:
+    problem, fallback = Problem(task.psi, theta0, data, weighting.combined), task.fallback
+    moments, count, size = problem.general, len(problem.equation_names), problem.start.size
+    if count <= size:
+        raise JaxlinkError(
+            f"GMM needs more equations than parameters, but psi returns {count} for {size}. "
+            "With as many of each, use jl.solve."
+        )
+    metric = jnp.eye(count) if first_weight is None else jnp.asarray(first_weight, float)
+    if metric.shape != (count, count):
+        raise JaxlinkError(f"first_weight has shape {metric.shape}; psi needs {(count, count)}.")
+    first = find_root(_Criterion(moments, metric), problem.start, fallback=fallback)
+    spread = design_outer_sum(moments.scores(first.params), weighting)
+    criterion = _Criterion(moments, invert(spread))
+    second = find_root(criterion, first.params, fallback=fallback)
+    # The curvature of the moments multiplies g, whose mean is zero, so the bread leaves it out.
+    slope = jax.jacfwd(moments.total)(second.params)
+    bread = -slope.T @ criterion.metric @ slope
+    root = Root(second.params, bread, invert(bread), second.status, first.steps + second.steps)
+    estimate = sandwich(criterion, root, weighting)
+    estimate = estimate.requiring(is_regular(spread, criterion.metric), Status.SINGULAR)
+    estimate = estimate.after(first.status).requiring(is_valid(weighting), Status.INVALID_DATA)
+    j_test = chi_square_test(-2 * criterion.objective(estimate.params), count - size)
+    return replace(problem.solution(estimate), j_test=j_test)

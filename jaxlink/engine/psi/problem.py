@@ -1,0 +1,105 @@
+"""Turn a user's estimating function, on named parameters, into flat equations."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxlink.engine.equations import Equations, RowEquations
+from jaxlink.engine.index import IndexEquations, LinearIndex
+from jaxlink.engine.psi.conditioning import Conditioned
+from jaxlink.engine.psi.solution import Solution, leaf_names
+from jaxlink.engine.rows import map_rows, rows_last
+from jaxlink.engine.variance import Estimate
+from jaxlink.errors import JaxlinkError
+from jaxlink.runtime.precision import as_float, widen
+
+Psi = Callable[[Any, Any], Any]
+
+
+@dataclass(frozen=True)
+class _Stacked:
+    parts: tuple[tuple[str, Psi], ...]
+
+    def __call__(self, theta: Any, row: Any) -> dict[str, Any]:
+        return {name: psi(theta, row) for name, psi in self.parts}
+
+
+def stack(**parts: Psi) -> Psi:
+    """Solve several estimating functions as one, so that each variance allows for the others.
+
+    Every part receives the whole θ. Error messages call its equations by its keyword.
+    """
+    return _Stacked(tuple(parts.items()))
+
+
+class Problem:
+    """`psi`, θ and data, flattened. Building one traces `psi` once to check its shape."""
+
+    def __init__(self, psi: Psi, theta: Any, data: Any, weights: Array) -> None:
+        theta, data = as_float(theta), widen(data)
+        self.start, self.unravel = ravel_pytree(theta)
+        self.parameter_names = leaf_names(theta, "theta")
+        row = jax.tree.map(lambda leaf: leaf[0], data)
+        with tracing_errors("psi"):
+            if isinstance(psi, LinearIndex):
+                _check_index(psi, theta, row)
+            self.equation_names = leaf_names(jax.eval_shape(psi, theta, row), "psi")
+        rows = rows_last(data)
+
+        def flat_psi(params: Array, row: Any) -> Array:
+            return ravel_pytree(psi(self.unravel(params), row))[0].astype(params.dtype)
+
+        self.general = RowEquations(flat_psi, rows, weights)
+        self.equations: Equations = self.general
+        if isinstance(psi, LinearIndex):
+            self.equations = IndexEquations(psi.h, map_rows(psi.covariates, rows), rows, weights)
+
+    def require_square(self) -> None:
+        equations, parameters = len(self.equation_names), len(self.parameter_names)
+        if equations != parameters:
+            way_out = "Use jl.gmm for more equations than parameters. " * (equations > parameters)
+            raise JaxlinkError(
+                f"psi returns {equations} equation(s) for one row, but theta has {parameters} "
+                f"parameter(s): {', '.join(self.parameter_names[:8])}. {way_out}"
+                "psi takes a single row, and returns one value for each parameter."
+            )
+
+    def conditioned(self) -> Conditioned:
+        return Conditioned(self.general, self.start)
+
+    def solution(self, estimate: Estimate) -> Solution:
+        params, cov, status, steps, bread, meat, influence = estimate
+        return Solution(
+            self.unravel(params),
+            *(cov, status, steps, bread, meat, influence.T),
+            names=self.parameter_names,
+        )
+
+
+@contextmanager
+def tracing_errors(name: str) -> Iterator[None]:
+    """Explain the two usual ways in which a user's function is not a JAX function."""
+    try:
+        yield
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as cause:
+        raise JaxlinkError(
+            f"{name} must be a pure JAX function: use jax.numpy in place of numpy or math, "
+            "and jnp.where in place of if."
+        ) from cause
+
+
+def _check_index(psi: LinearIndex, theta: Any, row: Any) -> None:
+    shape = jax.eval_shape(psi.covariates, row).shape
+    if len(shape) != 1 or getattr(theta, "shape", None) != shape:
+        raise JaxlinkError(
+            f"A linear index needs theta to be one vector as long as a row's x, of shape {shape}."
+        )
+    returned = jax.eval_shape(psi.h, jnp.zeros(()), row).shape
+    if returned != ():
+        raise JaxlinkError(f"h must return one number for one row, not shape {returned}.")

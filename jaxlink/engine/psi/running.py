@@ -1,0 +1,81 @@
+"""Run a kernel on one data set: prepare its arguments, compile it, retry it, explain a failure."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxlink.engine.newton import MAX_STEPS
+from jaxlink.engine.psi.arguments import as_arrays, as_static, leading_shape, weighting_from
+from jaxlink.engine.psi.diagnosis import raise_if_ill_posed
+from jaxlink.engine.psi.problem import Problem, Psi
+from jaxlink.engine.psi.solution import Solution
+from jaxlink.engine.roots import can_be_rescued
+from jaxlink.engine.rows import Weighting
+from jaxlink.engine.status import Status
+from jaxlink.errors import require_count
+from jaxlink.runtime.compiling import jit_for
+from jaxlink.runtime.padding import fit_length, pad_rows
+from jaxlink.runtime.precision import as_float, is_tracing, to_host, working_precision
+
+
+@dataclass(frozen=True)
+class Task:
+    """Everything that fixes the compiled kernel, apart from shapes."""
+
+    psi: Psi
+    small_sample: bool = False
+    max_steps: int = MAX_STEPS
+    solving: bool = True
+    is_square: bool = True
+    fallback: bool = False
+    conditioned: bool = False
+
+    def __post_init__(self) -> None:
+        require_count(self.max_steps, "max_steps", least=1)
+        object.__setattr__(self, "psi", as_static(self.psi))
+
+    def retries(self) -> list[tuple[Callable[[Any], Any], "Task"]]:
+        """Each is compiled, and optax imported, only after a search has failed in its way."""
+        rescue = [(can_be_rescued, replace(self, fallback=True))] * self.solving
+        rebase = [(lambda status: status == Status.SINGULAR, replace(self, conditioned=True))]
+        return [*rescue, *rebase * self.is_square]
+
+
+def prepared(psi: Psi, theta: Any, data: Any, *counting: Any) -> tuple[Any, Any, Weighting, int]:
+    """Checked θ, data and weighting, with the row count. Outside a trace the rows are padded."""
+    theta, data = as_arrays(theta, "theta"), as_arrays(data, "data")
+    (rows,) = leading_shape(data, axes=1)
+    weighting = weighting_from((rows,), *counting)
+    if is_tracing():
+        return theta, jax.tree.map(jnp.asarray, data), jax.tree.map(jnp.asarray, weighting), rows
+    length = fit_length(rows, (psi, *(leaf.shape[1:] for leaf in jax.tree.leaves(data))))
+    data, weighting = jax.tree.map(lambda leaf: pad_rows(leaf, length), (data, weighting))
+    weighting.frequency[rows:] = 0  # type: ignore[index]
+    return theta, data, weighting, rows
+
+
+def run_one(
+    kernel: Callable[..., Solution],
+    task: Task,
+    theta: Any,
+    data: Any,
+    counting: Sequence[Any],
+    *more: Any,
+) -> Solution:
+    theta, data, weighting, rows = prepared(task.psi, theta, data, *counting)
+    if is_tracing():
+        return kernel(replace(task, fallback=True), theta, data, weighting, *more)
+    compiled = jit_for(kernel, 1, data)
+    with working_precision():
+        solution = to_host(compiled(task, theta, data, weighting, *more))
+        for is_stuck, retry in task.retries():
+            if is_stuck(solution.status):
+                solution = to_host(compiled(retry, theta, data, weighting, *more))
+        if solution.status in (Status.NOT_FINITE, Status.SINGULAR):
+            real, weights = jax.tree.map(lambda leaf: leaf[:rows], (data, weighting.combined))
+            problem = Problem(task.psi, theta, real, as_float(weights))
+            raise_if_ill_posed(problem, solution.status, solving=task.solving)
+    return replace(solution, influence=solution.influence[:rows])

@@ -1,0 +1,142 @@
+"""The engine's public entry points: one data set, many data sets, or a given estimate."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlink.engine.newton import MAX_STEPS
+from jaxlink.engine.psi.arguments import as_arrays, leading_shape, weighting_from
+from jaxlink.engine.psi.problem import Problem, Psi
+from jaxlink.engine.psi.running import Task, run_one
+from jaxlink.engine.psi.solution import Solution
+from jaxlink.engine.roots import find_root, root_at
+from jaxlink.engine.rows import Weighting
+from jaxlink.engine.status import Status
+from jaxlink.engine.variance import is_valid, sandwich, small_sample_factor
+from jaxlink.errors import JaxlinkError
+from jaxlink.runtime.batching import map_datasets, map_lanes, redo_lanes
+from jaxlink.runtime.compiling import jit_for
+from jaxlink.runtime.precision import (
+    full_precision,
+    is_tracing,
+)
+
+
+def solve(
+    psi: Psi,
+    theta0: Any,
+    data: Any,
+    *,
+    weights: Any = None,
+    sampling_weights: Any = None,
+    clusters: Any = None,
+    small_sample: bool = False,
+    max_steps: int = MAX_STEPS,
+) -> Solution:
+    """Solve Σ psi(θ, row) = 0 from `theta0`, and estimate the variance by the sandwich.
+
+    θ and the data are pytrees, the data with rows on the first axis. `weights` are frequencies.
+    A NaN or a parameter that nothing determines raises `JaxlinkError`, or under jit, vmap or grad
+    sets `status`. A search that finds no root always sets `status`.
+
+    >>> solution = solve(lambda mean, y: y - mean, 0.0, [1.0, 2.0, 6.0])
+    >>> float(solution.params), round(float(solution.bse), 4)
+    (3.0, 1.2472)
+    """
+    task = Task(psi, small_sample, max_steps)
+    return _run(task, theta0, data, (weights, sampling_weights, clusters))
+
+
+def sandwich_at(
+    psi: Psi,
+    theta: Any,
+    data: Any,
+    *,
+    weights: Any = None,
+    sampling_weights: Any = None,
+    clusters: Any = None,
+    small_sample: bool = False,
+) -> Solution:
+    """The bread, meat, influence values and covariance at an estimate found elsewhere."""
+    task = Task(psi, small_sample, solving=False)
+    return _run(task, theta, data, (weights, sampling_weights, clusters))
+
+
+def solve_batch(
+    psi: Psi,
+    theta0: Any,
+    datasets: Any,
+    *,
+    weights: Any = None,
+    sampling_weights: Any = None,
+    clusters: Any = None,
+    small_sample: bool = False,
+    max_steps: int = MAX_STEPS,
+) -> Solution:
+    """`solve` for data with one more leading axis, all from the same `theta0`.
+
+    A data set that fails gets a status and NaN estimates, and leaves the others as they are.
+    """
+    task = Task(psi, small_sample, max_steps)
+    theta0, datasets = as_arrays(theta0, "theta0"), as_arrays(datasets, "data")
+    shape = leading_shape(datasets, axes=2)
+    weighting = weighting_from(shape, weights, sampling_weights, clusters)
+    if is_tracing():
+        lanes = jax.tree.map(jnp.asarray, (datasets, weighting))
+        return _solve_chunk(replace(task, fallback=True), theta0, lanes, shape[1])
+
+    solutions = map_datasets(_compiled_chunk, (task,), theta0, (datasets, weighting))
+    for is_stuck, retry in task.retries():
+        if len(stuck := np.flatnonzero(is_stuck(solutions.status))):
+            lanes = jax.tree.map(lambda leaf: leaf[stuck], (datasets, weighting))
+            redone = map_datasets(jit_for(_solve_chunk, 1, lanes), (retry,), theta0, lanes)
+            solutions = redo_lanes(solutions, stuck, redone)
+    return solutions
+
+
+def _run(task: Task, theta: Any, data: Any, counting: tuple[Any, Any, Any]) -> Solution:
+    solution = run_one(_solve_one, task, theta, data, counting)
+    if not is_tracing() and solution.status == Status.INVALID_DATA:
+        raise JaxlinkError(
+            "The weights leave too little for a variance: clusters must number at least two, and "
+            "for small_sample the frequencies must add up to more than the number of parameters."
+        )
+    return solution
+
+
+@full_precision
+def _solve_one(task: Task, theta: Any, data: Any, weighting: Weighting) -> Solution:
+    problem = Problem(task.psi, theta, data, weighting.combined)
+    problem.require_square()
+    equations = problem.conditioned() if task.conditioned else problem.equations
+    if task.solving:
+        root = find_root(equations, problem.start, max_steps=task.max_steps, fallback=task.fallback)
+    else:
+        root = root_at(equations, problem.start)
+    estimate = sandwich(equations, root, weighting)
+    if task.conditioned:
+        solved = equations.has_full_rank & (root.status == Status.CONVERGED)
+        estimate = estimate.requiring(solved, Status.SINGULAR)
+    valid = is_valid(weighting)
+    if task.small_sample:
+        factor = small_sample_factor(weighting, problem.start.size)
+        estimate = estimate._replace(cov=estimate.cov * factor, meat=estimate.meat * factor)
+        valid &= jnp.sum(weighting.frequency) > problem.start.size
+    return problem.solution(estimate.requiring(valid, Status.INVALID_DATA))
+
+
+def _solve_chunk(task: Task, theta0: Any, lanes: tuple[Any, Weighting], rows: Any) -> Solution:
+    def solve_lane(lane: tuple[Any, Weighting]) -> Solution:
+        data, weighting = lane
+        frequency = jnp.where(jnp.arange(length) < rows, weighting.frequency, 0)
+        solution = _solve_one(task, theta0, data, weighting._replace(frequency=frequency))
+        return replace(solution, influence=None)
+
+    length = jax.tree.leaves(lanes)[0].shape[1]
+    return map_lanes(solve_lane, lanes, length)
+
+
+_compiled_chunk = jax.jit(_solve_chunk, static_argnums=0)

@@ -1,0 +1,136 @@
+"""A model formula, checked and tied to the columns of a table."""
+
+import ast
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from itertools import chain
+
+import numpy as np
+import pandas as pd
+
+from jaxlink.errors import JaxlinkError
+from jaxlink.escaping import quoted
+from jaxlink.formula import grammar
+from jaxlink.formula.design import Design, build_design
+from jaxlink.formula.terms import Factor, FormulaText, Term
+from jaxlink.formula.values import Evaluator, Learned
+from jaxlink.io import columns
+from jaxlink.io.columns import Binary
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Formula:
+    text: str
+    variables: list[str]  # the columns on the right
+    _terms: list[Term]
+    _offsets: list[Factor]
+    response: str = ""  # a column's name, or the text of an expression
+    response_variables: Sequence[str] = ()
+    response_parts: Sequence[Factor] = ()
+    function: str = ""  # that gathers several parts, as Surv(time, status) would
+
+    @staticmethod
+    def parse(
+        text: str, table: pd.DataFrame, *, response: bool, functions: Collection[str] = ()
+    ) -> "Formula":
+        """Read 'y ~ terms', or without `response` '~ terms', and find its columns in the table."""
+        parsed = FormulaText(text)
+        if response != bool(parsed.left):
+            fault = (
+                "has no response. Write it as 'y"
+                if response
+                else "takes no response. Write it as '"
+            )
+            raise JaxlinkError(f"The formula {quoted(text)} {fault} ~ terms'.")
+        terms, offsets = _split_offsets(all_terms := parsed.terms())
+        if not terms:
+            raise JaxlinkError(f"The formula {quoted(text)} leaves no coefficient to estimate.")
+        variables = _variables([factor for term in all_terms for factor in term], table)
+        if not response:
+            return Formula(text, variables, terms, offsets)
+        parts, function = [left := parsed.response()], grammar.called(left.tree) or ""
+        is_sum = isinstance(left.tree, ast.BinOp) and isinstance(left.tree.op, ast.Add)
+        if is_sum or function in (*grammar.CATEGORICAL, *grammar.BASES, "offset"):
+            raise JaxlinkError(
+                f"The response is one column or a value such as I(a + b), not {quoted(left.name)}."
+            )
+        if function in functions and isinstance(left.tree, ast.Call) and not left.tree.keywords:
+            parts = [Factor(ast.unparse(part), part) for part in left.tree.args]
+        on_left = _variables(parts, table)
+        name = on_left[0] if isinstance(left.tree, ast.Name) else left.name
+        if name in variables:
+            raise JaxlinkError(f"The response {quoted(name)} is also on the right of the formula.")
+        return Formula(
+            text,
+            variables,
+            terms,
+            offsets,
+            name,
+            on_left,
+            parts,
+            function * (function in functions),
+        )
+
+    def response_values(
+        self, table: pd.DataFrame, binary: bool, frequency: np.ndarray | None = None, part: int = 0
+    ) -> Binary:
+        """The response, or one of its parts, in every row, with NaN where it is missing."""
+        name, tree = self.response_parts[part]
+        if not isinstance(tree, ast.Name):
+            present = ~any_of(self.missing_cells(table, self.response_variables), len(table))
+            complete = table if present.all() else table.loc[present, [*self.response_variables]]
+            data = self._evaluator(complete, None if frequency is None else frequency[present])
+            values = np.full(len(table), np.nan)
+            values[present] = data.numbers(tree, name)
+            table = pd.DataFrame({name: values}, index=table.index, copy=False)
+        if binary:
+            return columns.binary_column(table, name, role="response")
+        return columns.number_or_yes_no(table, name)
+
+    def missing_cells(self, table: pd.DataFrame, names: Sequence[str]) -> dict[str, np.ndarray]:
+        """For each of these columns that lacks a value, the rows that do."""
+        declared = self._evaluator(table, None).learned.levels_of
+        found = {name: columns.missing_cells(table, name, declared(name)) for name in names}
+        for name, rows in found.items():
+            if rows is not None and rows.all():
+                raise JaxlinkError(f"Column {quoted(name)} is missing in every row.")
+        return {name: rows for name, rows in found.items() if rows is not None}
+
+    def missing(self, table: pd.DataFrame) -> np.ndarray:
+        """Which rows lack a value in a column on the right."""
+        return any_of(self.missing_cells(table, self.variables), len(table))
+
+    def design(self, table: pd.DataFrame, frequency: np.ndarray | None = None) -> Design:
+        """The model's columns, for a table with no missing value in `variables`."""
+        data = self._evaluator(table, frequency)
+        return build_design(self._terms, self._offsets, self.variables, data)
+
+    def _evaluator(self, table: pd.DataFrame, frequency: np.ndarray | None) -> Evaluator:
+        learned = Learned()
+        for factor in chain(*self._terms, self._offsets, self.response_parts):
+            for column, label in grammar.named_levels(factor):
+                learned.levels_of(column).add(label)
+        return Evaluator(table, learned, frequency)
+
+
+def _split_offsets(all_terms: list[Term]) -> tuple[list[Term], list[Factor]]:
+    terms, offsets = [], []
+    for term in all_terms:
+        match term:
+            case [Factor(name, ast.Call(ast.Name("offset"), [value], []))]:
+                offsets.append(Factor(name, value))
+            case _ if any(grammar.called(factor.tree) == "offset" for factor in term):
+                raise JaxlinkError("An offset is a term of its own with one value: + offset(x).")
+            case _:
+                terms.append(term)
+    return terms, offsets
+
+
+def _variables(factors: list[Factor], table: pd.DataFrame) -> list[str]:
+    names = dict.fromkeys(name for factor in factors for name in grammar.column_names(factor))
+    return list(dict.fromkeys(columns.find_column(table, name) for name in names))
+
+
+def any_of(missing: dict[str, np.ndarray], rows: int) -> np.ndarray:
+    return reduce(np.logical_or, missing.values(), np.zeros(rows, bool))

@@ -1,0 +1,143 @@
+"""Every input that describes the links, declared once.
+
+The functions, the commands, the checks and `Links` all take it from here. An entry's class says
+which functions have it.
+"""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from enum import Enum
+from math import inf
+from typing import Annotated, Any, Literal, TypedDict, TypeVar, get_type_hints
+
+from jaxlink.errors import JaxlinkError
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Kind = Enum("Kind", "FLAG NUMBER GROUP PAIR MATRIX SETTING")
+
+
+@dataclass(frozen=True)
+class Input:
+    kind: Kind
+    help: str
+    rule: str = ""  # its range in words
+    allows: Callable[[Any], Any] | None = None  # the same, for NumPy and JAX arrays alike
+    blank: Literal["refused", "zero", "drops the row", "where unreviewed"] = "refused"
+    single: bool = False  # whether one number may stand for every link
+    universal: bool = False  # whether it describes the data, so that every method accepts it
+    needs: str = ""
+    excludes: str = ""
+    field: str | None = ""  # its name in `Links` if that differs, or None if it is not there
+    placeholder: str = "COL"
+
+
+# fmt: off
+class _Everywhere(TypedDict, total=False):
+    review: Annotated[Any, Input(
+        Kind.FLAG, "1 for a true link, 0 for a false one, blank if not reviewed",
+        "1, 0, or missing if not reviewed", lambda r: (r == 0) | (r == 1) | (r != r),
+        universal=True)]
+    review_prob: Annotated[Any, Input(
+        Kind.NUMBER, "each link's chance of review (default: the reviewed share)",
+        "above 0 and at most 1", lambda p: (p > 0) & (p <= 1),
+        blank="where unreviewed", single=True, universal=True, needs="review", placeholder="P|COL")]
+    mismatch_rate: Annotated[Any, Input(
+        Kind.NUMBER, "the share of false links (chambers, mixture; for plan, in place of a pilot)",
+        "at least 0 and below 1", lambda r: (r >= 0) & (r < 1), single=True, placeholder="P|COL")]
+    offset: Annotated[Any, Input(
+        Kind.NUMBER, "added to the linear predictor", blank="drops the row")]
+    sampling_weights: Annotated[Any, Input(
+        Kind.NUMBER, "survey weights, or weights for unlinked records, taken as known",
+        "a number of at least 0", lambda w: (w >= 0) & (w < inf), field="sampling_weight")]
+
+
+class _Fitting(_Everywhere, total=False):
+    match_prob: Annotated[Any, Input(
+        Kind.PAIR, "the known P(true link | x, y) at y = 0 and y = 1 (chipperfield, optimal)",
+        "between 0 and 1", lambda p: (p >= 0) & (p <= 1), placeholder="COL0,COL1")]
+    safe: Annotated[Any, Input(
+        Kind.FLAG, "links known to be true; a blank is not safe (mixture)",
+        "1 or 0", lambda s: (s == 0) | (s == 1), blank="zero")]
+    block: Annotated[Any, Input(
+        Kind.GROUP, "blocks within which responses were exchanged (chambers)")]
+    audit_size: Annotated[Any, Input(
+        Kind.NUMBER, "how many links each block's rate was estimated from (chambers)",
+        "at least 1", lambda m: (m >= 1) & (m < inf),
+        single=True, needs="mismatch_rate", placeholder="N|COL")]
+    weights: Annotated[Any, Input(
+        Kind.NUMBER, "frequencies: how many identical links each row stands for",
+        "a whole number of at least 0 (for survey weights, use sampling_weights)",
+        lambda w: (w >= 0) & (w < inf) & (w == w.round()), universal=True, field="frequency")]
+    cluster: Annotated[Any, Input(
+        Kind.GROUP, "clusters for the standard errors, with no small-sample factor")]
+
+
+class PlanOptions(_Everywhere, total=False):
+    review_strata: Annotated[Any, Input(
+        Kind.GROUP, "strata within which the review was random, in place of review_prob",
+        universal=True, needs="review", excludes="review_prob", field=None)]
+    prior_model: Annotated[str | None, Input(
+        Kind.SETTING, "terms that predict match status: added to the covariates (augmented), or "
+        "the whole model (mixture)", placeholder="'~ terms'")]
+
+
+class FitOptions(PlanOptions, _Fitting, total=False):
+    match_model: Annotated[str | None, Input(
+        Kind.SETTING, "where match probabilities come from: cells, model, or terms to add to the "
+        "model; terms with the response are all of it (chipperfield, optimal)",
+        placeholder="cells|'~ terms'")]
+    weighting: Annotated[str | None, Input(
+        Kind.SETTING, "the weights (chambers; default: blue)", placeholder="ratio|ll|blue")]
+
+
+class BatchOptions(_Fitting, total=False):
+    predictors: Annotated[Any, Input(
+        Kind.MATRIX, "predictors of match status, in place of a formula for them")]
+# fmt: on
+
+
+def inputs_of(options: type) -> dict[str, Input]:
+    hints = get_type_hints(options, include_extras=True)
+    return {name: hint.__metadata__[0] for name, hint in hints.items()}
+
+
+INPUTS = inputs_of(FitOptions) | inputs_of(BatchOptions)
+# The field of `Links` that each input fills.
+FIELDS = {
+    n: i.field or n for n, i in INPUTS.items() if i.kind is not Kind.SETTING and i.field is not None
+}
+
+
+def given_options(keywords: Mapping[str, Any], options: type, caller: str) -> dict[str, Any]:
+    """The keywords that are set, once each is known and goes with the others."""
+    known = options.__annotations__
+    for name in sorted(keywords.keys() - INPUTS.keys()):
+        raise JaxlinkError(f"Unknown option {name!r}. The options are {', '.join(known)}.")
+    given = {name: keywords[name] for name in INPUTS if keywords.get(name) is not None}
+    for name in given:
+        if name not in known:
+            raise JaxlinkError(f"{caller} cannot use {name}. Its options are {', '.join(known)}.")
+        if (needed := INPUTS[name].needs) and needed not in given:
+            raise JaxlinkError(f"{name} describes {needed}: give {needed} too.")
+        if INPUTS[name].excludes in given:
+            raise JaxlinkError(f"Give {INPUTS[name].excludes} or {name}, not both.")
+    return given
+
+
+def shows(options: type) -> Callable[[Function], Function]:
+    """Spell out `**options` in a function's signature and docstring, for `help` and the manual."""
+
+    def decorated(function: Any) -> Any:
+        inputs, own = inputs_of(options), inspect.signature(function)
+        keywords = [
+            inspect.Parameter(n, inspect.Parameter.KEYWORD_ONLY, default=None) for n in inputs
+        ]
+        function.__signature__ = own.replace(parameters=[*own.parameters.values()][:-1] + keywords)
+        lines = (
+            f"\n    {name}: {each.help[0].upper()}{each.help[1:]}." for name, each in inputs.items()
+        )
+        function.__doc__ = f"{inspect.getdoc(function)}\n\nKeyword Args:{''.join(lines)}"
+        return function
+
+    return decorated

@@ -1,0 +1,1 @@
+"""Two files and a linker's pairs to one table."""

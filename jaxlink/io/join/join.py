@@ -1,0 +1,274 @@
+"""Two files, a linker's pairs and the review become one table with a row per link."""
+
+import os
+from collections import Counter
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxlink.errors import JaxlinkError
+from jaxlink.escaping import listed, plain, quoted
+from jaxlink.io import columns
+from jaxlink.io.cells import fold
+from jaxlink.io.join import one_to_one
+from jaxlink.io.join.labels import SCORE, read_decisions, review_of_links
+from jaxlink.io.join.pairs import Pairs, find_ids, pair_index, pairs_from_index
+from jaxlink.io.join.records import Records
+from jaxlink.io.join.sides import Sides, find_sides
+from jaxlink.io.originals import WRITTEN, kept_originals, published
+from jaxlink.io.read.options import ReadOptions
+from jaxlink.io.read.table import read_with, require_applied
+
+_WEIGHTS = ("match_weight", "match_probability", "score", "weight")
+_RESERVED = ("is_match", "match_weight", "match_probability")
+
+
+def join(
+    predictions: Any,
+    file_a: Any,
+    file_b: Any,
+    *,
+    labels: Any = None,
+    best: bool = False,
+    id_a: str | None = None,
+    id_b: str | None = None,
+    source_a: str | None = None,
+    weight: str | None = None,
+    **reading: Any,
+) -> pd.DataFrame:
+    """Join two files along a linker's pairs, and put the review in `is_match`.
+
+    Args:
+        predictions: Splink's predictions, or recordlinkage's pair index, alone or as the index
+            of a Series of scores or a frame of comparisons.
+        file_a, file_b: The linked files, as paths or tables.
+        labels: The reviewed pairs. A `clerical_match_score` of 0.5 or more is a match.
+        best: Take links greedily by weight where a record is in several pairs.
+        id_a, id_b: The files' ID columns, if the predictions do not name them.
+        source_a: What `source_dataset_l` and `source_dataset_r` call `file_a`, if nothing shows it;
+            or "left" or "right", where the pairs name no sources.
+        weight: The column that `best` ranks pairs by, if not `match_weight`.
+        **reading: Options of `read_table`, such as `encoding`, for every file.
+
+    Returns:
+        A row per link, with both records' columns, the linker's scores, and `is_match`: 1, 0, or
+        NaN where not reviewed. `attrs["notes"]` reports what was done.
+    """
+    options = {"labels": labels, "best": best, "id_a": id_a, "id_b": id_b, "source_a": source_a}
+    return published(joined(predictions, file_a, file_b, **options, weight=weight, reading=reading))
+
+
+def joined(
+    predictions: Any,
+    file_a: Any,
+    file_b: Any,
+    *,
+    labels: Any,
+    best: bool,
+    id_a: str | None,
+    id_b: str | None,
+    source_a: str | None,
+    weight: str | None,
+    reading: dict[str, Any],
+) -> pd.DataFrame:
+    """`join`, with the files' text as it was written."""
+    if sum(isinstance(s, str) and s == "-" for s in (predictions, file_a, file_b, labels)) > 1:
+        raise JaxlinkError("Only one of the tables can come from standard input.")
+    if weight is not None and not best:
+        raise JaxlinkError("--weight only ranks the pairs for --best. Give both or neither.")
+    notes: list[str] = []
+    stems = ["unique_id", *filter(None, [id_a, id_b])]
+    inputs: list[tuple[ReadOptions, pd.DataFrame]] = []
+
+    def read(source: Any, name: str) -> pd.DataFrame:
+        if hasattr(source, "as_pandas_dataframe"):  # a SplinkDataFrame
+            source = source.as_pandas_dataframe()
+        ends = ("", "_l", "_r", "_1", "_2")
+        options = ReadOptions(identifiers=[stem + end for stem in stems for end in ends], **reading)
+        table = read_with(source, options)
+        inputs.append((options, table))
+        # If 250.1 and 250.10 are two IDs of a file, the pairs must not be read as numbers.
+        stems.extend(column for column, spelt in table.attrs.get(WRITTEN, {}).items() if spelt)
+        notes.extend(f"{name}: {note}" for note in table.attrs.pop("notes"))
+        if table.columns.has_duplicates:
+            repeated = table.columns[table.columns.duplicated()][0]
+            raise JaxlinkError(f"Two columns of {name} are named {quoted(repeated)}. Rename one.")
+        return table
+
+    sources, given = [file_a, file_b], [id_a, id_b]
+    names = [_name(file_a, "file A"), _name(file_b, "file B")]
+    tables = [read(source, name) for source, name in zip(sources, names, strict=True)]
+    name = _name(predictions, "the predictions")
+    if (index := pair_index(predictions)) is None:
+        pairs, ids = find_ids(name, read(predictions, name), tables, given)
+    else:
+        pairs = pairs_from_index(name, predictions, index, "match_weight")
+        ids = [given[s] or _indexed_id(sources[s], tables[s], index.names[s], s) for s in (0, 1)]
+    a, b = (_records(sources[s], names[s], tables[s], ids[s], "ab"[s]) for s in (0, 1))
+    if not len(pairs.table):
+        raise JaxlinkError(f"There are no pairs in {name}.")
+
+    _check_probabilities(pairs)
+    sides = find_sides(pairs, a, b, source_a)
+    links = _choose_links(pairs, sides, a, b, _weights(pairs, weight) if best else None, notes)
+    rows_a, rows_b = sides.rows_a[links], sides.rows_b[links]
+    notes.append(
+        f"Linked {len(links):,} of {len(a.table):,} records in {a.name} and of "
+        f"{len(b.table):,} in {b.name}."
+    )
+    scores = pairs.table[pairs.extra_columns()].take(links)
+    if labels is not None:
+        reviewed = _read_labels(labels, a, b, read)
+        decisions = read_decisions(reviewed, notes)
+        label_sides = find_sides(reviewed, a, b, like=sides)
+        review = review_of_links(rows_a, rows_b, label_sides, decisions, notes)
+    elif columns.matching_columns(scores, SCORE) or columns.matching_columns(scores, "is_match"):
+        review = review_of_links(rows_a, rows_b, sides, read_decisions(pairs, notes), notes)
+    else:
+        review = np.full(len(links), np.nan)
+    table = _side_by_side(a.table.take(rows_a), b.table.take(rows_b), scores, notes)
+    table["is_match"] = review
+    table.attrs["notes"] = notes + require_applied(inputs)
+    return table
+
+
+def _name(source: Any, role: str) -> str:
+    return plain(Path(source).name) if _is_path(source) else role
+
+
+def _is_path(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike) and source != "-"
+
+
+def _indexed_id(source: Any, table: pd.DataFrame, level: Any, side: int) -> str:
+    """The column that holds what recordlinkage took from a frame's index, added if need be."""
+    if level is not None:
+        # recordlinkage numbers the levels when both indexes have the same name.
+        for name in (str(level), str(level).removesuffix(f"_{side + 1}")):
+            if columns.matching_columns(table, name):
+                return name
+    if not isinstance(source, pd.DataFrame) or source.index.nlevels > 1:
+        raise JaxlinkError(
+            f"Name the column that the pair index refers to with id_{'ab'[side]}=, or pass the "
+            "frame that recordlinkage indexed."
+        )
+    if source.index.name is not None:
+        return str(source.index.name)
+    name = f"index_{'ab'[side]}"
+    table.insert(0, name, source.index, allow_duplicates=True)
+    return name
+
+
+def _records(source: Any, name: str, table: pd.DataFrame, id_column: str, side: str) -> Records:
+    try:
+        id_column = columns.find_column(table, id_column)
+    except JaxlinkError as error:
+        raise JaxlinkError(f"{name}: {error} Name its ID column with --id-{side}.") from None
+    stem = Path(source).name.partition(".")[0] if _is_path(source) else None
+    return Records(name, stem, table, id_column)
+
+
+def _read_labels(
+    labels: Any, a: Records, b: Records, read: Callable[[Any, str], pd.DataFrame]
+) -> Pairs:
+    name = _name(labels, "the labels")
+    if (index := pair_index(labels)) is None:
+        return find_ids(name, read(labels, name), [a.table, b.table], [a.id_column, b.id_column])[0]
+    # An index alone is how recordlinkage lists true links.
+    decisions = pd.Series(1, index) if labels is index else labels
+    return pairs_from_index(name, decisions, index, SCORE)
+
+
+def _check_probabilities(pairs: Pairs) -> None:
+    for name in columns.matching_columns(pairs.table, "match_probability"):
+        values = columns.numeric_column(pairs.table, name)
+        if (invalid := ~((values >= 0) & (values <= 1))).any():
+            raise JaxlinkError(
+                f"In {pairs.name}, {quoted(name)} is {values[invalid.argmax()]:g} in row "
+                f"{invalid.argmax() + 1}. A probability lies between 0 and 1."
+            )
+
+
+def _weights(pairs: Pairs, name: str | None) -> np.ndarray:
+    table = pairs.table
+    name = name or next((n for n in _WEIGHTS if columns.matching_columns(table, n)), None)
+    if name is None:
+        raise JaxlinkError(
+            f"--best ranks pairs by match_weight, and there is none in {pairs.name}. Name another "
+            "column with --weight; with a pair index, pass a Series of scores."
+        )
+    series = table[columns.find_column(table, name)]
+    # An infinite weight is a certain match, and ranks as well as any other.
+    numeric = columns.holds_numbers(series)
+    values = columns.stored_numbers(series) if numeric else columns.numeric_column(table, name)
+    if (missing := np.isnan(values)).any():
+        raise JaxlinkError(
+            f"In {pairs.name}, {quoted(name)} is missing in row {missing.argmax() + 1}, so --best "
+            "cannot rank that pair. Fill it in or remove the row."
+        )
+    return values.astype(np.float64)
+
+
+def _choose_links(
+    pairs: Pairs, sides: Sides, a: Records, b: Records, weights: np.ndarray | None, notes: list[str]
+) -> np.ndarray:
+    """The positions of the pairs that become links."""
+    for file, ids, rows in [(a, sides.ids_a, sides.rows_a), (b, sides.ids_b, sides.rows_b)]:
+        if len(unknown := np.flatnonzero(sides.across & (rows < 0))):
+            raise JaxlinkError(
+                f"The ID {quoted(ids[int(unknown[0])])} in row {unknown[0] + 1} of {pairs.name} is "
+                f"not in column {quoted(file.id_column)} of {file.name}. Pairs like that: "
+                f"{len(unknown):,}. Give the files that were linked, or remove those pairs."
+            )
+        if len(loose := np.flatnonzero(sides.across & (file.exact_rows(ids) < 0))):
+            notes.append(
+                f"IDs were matched to {file.name} by value, as {quoted(ids[int(loose[0])])} to "
+                f"{quoted(file.ids[int(rows[loose[0]])])}."
+            )
+    links = np.flatnonzero(sides.across)
+    if not len(links):
+        raise JaxlinkError(f"No pair in {pairs.name} has a record from each file.")
+    if within := len(pairs.table) - len(links):
+        notes.append(f"Pairs within one file, left out: {within:,}.")
+    rows_a, rows_b = sides.rows_a[links], sides.rows_b[links]
+    if weights is None:
+        first = ~pd.Series(rows_a * len(b.table) + rows_b).duplicated().to_numpy()
+        if not first.all():
+            notes.append(f"Repeats of an earlier pair, left out: {int((~first).sum()):,}.")
+        one_to_one.refuse_shared_records(rows_a[first], rows_b[first], a, b)
+        return links[first]
+    taken = one_to_one.take_best(a.ranks()[rows_a], b.ranks()[rows_b], weights[links])
+    notes.append(f"Took {int(taken.sum()):,} of {len(links):,} pairs greedily by weight.")
+    if ties := one_to_one.count_ties(rows_a, rows_b, weights[links], taken):
+        notes.append(f"Links that tied with a rival pair, settled by the lower ID: {ties:,}.")
+    return links[taken]
+
+
+def _side_by_side(
+    a: pd.DataFrame, b: pd.DataFrame, scores: pd.DataFrame, notes: list[str]
+) -> pd.DataFrame:
+    """A name that both files use gets _a and _b, so that neither is taken for the other."""
+    in_files = Counter(key for file in (a, b) for key in set(map(fold, file.columns)))
+    in_files.update(_RESERVED)
+    shared = {key for key, count in in_files.items() if count > 1}
+    clashes = [shared, shared, in_files.keys() - set(_RESERVED) | {"is_match"}]
+    used = {*in_files, *map(fold, scores.columns)}
+    parts: list[pd.DataFrame] = []
+    names: list[dict[str, str]] = []
+    for part, ending, clash in zip((a, b, scores), ("_a", "_b", "_link"), clashes, strict=True):
+        new_names = {}
+        for name in (name for name in part.columns if fold(name) in clash):
+            new_names[name] = name + ending
+            while fold(new_names[name]) in used:
+                new_names[name] += ending
+            used.add(fold(new_names[name]))
+        names.append(new_names)
+        parts.append(part.rename(columns=new_names).reset_index(drop=True))
+    if renamed := [name for new_names in names for name in new_names.values()]:
+        notes.append(f"Renamed to tell them apart: {listed(renamed, 10)}.")
+    table = pd.concat(parts, axis=1)
+    table.attrs = kept_originals(a, b, scores, names=names)
+    return table

@@ -1,0 +1,147 @@
+"""A table of record pairs, as Splink, recordlinkage or a reviewer lays it out."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxlink.errors import JaxlinkError
+from jaxlink.escaping import listed
+from jaxlink.io.categories import categorize, label_key
+from jaxlink.io.cells import fold
+from jaxlink.io.columns import matching_columns
+
+_SIDES = [("_l", "_r"), ("_1", "_2"), ("_a", "_b")]
+_MOST_FILES = 10
+
+
+@dataclass(frozen=True)
+class Pairs:
+    name: str  # for messages
+    table: pd.DataFrame
+    left: str  # the columns of IDs
+    right: str
+    sources: tuple[str, str] | None  # the columns that name each side's file
+    ordered: bool  # whether the layout puts file A on the left, where Splink's does not
+
+    def extra_columns(self) -> list[str]:
+        """What describes a pair, such as its score, and not one of its two records."""
+        of_records = {self.left, self.right, *(self.sources or ())}
+        of_records.update(
+            name for _, *both in twin_columns(self.table, "_l", "_r") for name in both
+        )
+        return [name for name in self.table.columns if name not in of_records]
+
+
+def pair_index(source: Any) -> pd.MultiIndex | None:
+    """recordlinkage's pairs, given alone or as the index of scores or comparisons."""
+    index = source.index if isinstance(source, pd.Series | pd.DataFrame) else source
+    return index if isinstance(index, pd.MultiIndex) and index.nlevels == 2 else None
+
+
+def pairs_from_index(name: str, source: Any, index: pd.MultiIndex, value: str) -> Pairs:
+    """`value` becomes the name of the column that a Series holds."""
+    if isinstance(source, pd.DataFrame):
+        # Comparisons without a label are numbered.
+        table = source.rename(columns=lambda c: c if isinstance(c, str) else f"comparison_{c}")
+    else:
+        table = pd.DataFrame({value: source.array} if isinstance(source, pd.Series) else {}, index)
+    table = table.reset_index(drop=True)
+    table.attrs = {}
+    left, right = "left ID", "right ID"
+    table[left], table[right] = index.get_level_values(0), index.get_level_values(1)
+    return Pairs(name, table, left, right, None, ordered=True)
+
+
+def twin_columns(table: pd.DataFrame, left: str, right: str) -> Iterator[tuple[str, str, str]]:
+    """Each stem that has a column for both sides, such as dob_l and dob_r, and those columns."""
+    for name in table.columns:
+        key = fold(name).replace(" ", "_")
+        if key.endswith(left):
+            stem = key.removesuffix(left)
+            if twins := matching_columns(table, stem + right):
+                yield stem, name, twins[0]
+
+
+def find_ids(
+    name: str, table: pd.DataFrame, files: list[pd.DataFrame], given: list[str | None]
+) -> tuple[Pairs, list[str]]:
+    """The layout of a table of pairs, and the name of the ID in each of the two files."""
+
+    def in_file(side: int, column: str) -> bool:
+        return len(matching_columns(files[side], column)) == 1
+
+    if sum(bool(matching_columns(table, f"source_dataset_{side}")) for side in "lr") == 1:
+        raise JaxlinkError(f"Only one of source_dataset_l and source_dataset_r is in {name}.")
+    wanted = ["unique_id", *(fold(column).replace(" ", "_") for column in given if column)]
+    for left_end, right_end in _SIDES:
+        twins = list(twin_columns(table, left_end, right_end))
+        sources = next(((a, b) for stem, a, b in twins if stem == "source_dataset"), None)
+        others = [twin for twin in twins if twin[0] != "source_dataset"]
+        if left_end == "_l" and not sources and (own := _source_twin(table, others, files, wanted)):
+            others.remove(own)
+            sources = own[1:]
+        for stem, left, right in [twin for twin in others if twin[0] in wanted] + others[:1]:
+            if stem in wanted or all(given[side] or in_file(side, stem) for side in (0, 1)):
+                pairs = Pairs(name, table, left, right, sources, ordered=left_end != "_l")
+                return pairs, [column or stem for column in given]
+
+    # Otherwise each ID goes by its name in its own file, as in person_id, visit_id, score.
+    ids = [
+        matching_columns(table, column)
+        if column
+        else [c for c in table.columns[:2] if in_file(side, c) and not in_file(1 - side, c)]
+        for side, column in enumerate(given)
+    ]
+    if [len(found) for found in ids] == [1, 1] and ids[0] != ids[1]:
+        return Pairs(name, table, ids[0][0], ids[1][0], None, ordered=True), [*ids[0], *ids[1]]
+    raise JaxlinkError(
+        f"Cannot find the two IDs of a pair in {name}, whose columns are "
+        f"{listed(list(table.columns), 10)}. Name them unique_id_l and unique_id_r, as Splink "
+        "does, or after the ID columns of the two files, given with --id-a and --id-b."
+    )
+
+
+def few_labels(values: pd.Series, most: int) -> set[str] | None:
+    """The keys of a column's labels, or None if it has more than `most`."""
+    for part in (values.head(1000), values):  # the head rules out most columns cheaply
+        try:
+            labels = categorize(part).labels
+        except JaxlinkError:  # lists, which Splink can compare
+            return None
+        if len(labels) > most:
+            return None
+    return set(map(label_key, labels))
+
+
+def _source_twin(
+    table: pd.DataFrame,
+    twins: list[tuple[str, str, str]],
+    files: list[pd.DataFrame],
+    id_names: list[str],
+) -> tuple[str, str, str] | None:
+    """The columns that name each side's file, whatever Splink's settings call them."""
+    for twin in twins if len(twins) > 1 else []:
+        stem, left, right = twin
+        values = pd.concat([table[left], table[right]])
+        if stem in id_names or not (names := few_labels(values, _MOST_FILES)):
+            continue
+        codes = categorize(values).codes
+        is_complete = (codes >= 0).all()
+        own = [few_labels(file[c], 1) for file in files for c in matching_columns(file, stem)]
+        if len(own) == 2 and all(own) and own[0] != own[1] and is_complete:
+            return twin
+        # Nothing that was compared has so few values and yet differs in every pair.
+        is_few = 2 <= len(names) <= max(2, len(table) // 10)
+        never_equal = is_few and np.not_equal(*np.split(codes, 2)).all()
+        varies_in_a_file = None in own
+        if never_equal and is_complete and not varies_in_a_file and len(table) > 2:
+            return twin
+        # Splink puts the source first and then the ID, but other tables start with the ID.
+        is_no_id = twins[1][0] in id_names or (len(table) > 1 and values.dtype.kind not in "iuf")
+        looks_like_source = never_equal or (len(names) == 2 and not varies_in_a_file)
+        if twin == twins[0] and is_no_id and looks_like_source:
+            return twin
+    return None

@@ -1,0 +1,129 @@
+"""Tables that are already in memory."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from jaxlink.errors import JaxlinkError
+from jaxlink.escaping import quoted
+from jaxlink.io.categories import label_order
+from jaxlink.io.read.arrow_columns import decimal_numbers, is_ordered_by_chance, signed_dictionary
+
+
+def as_frame(table: Any) -> pd.DataFrame:
+    """A new frame with text names and rows numbered from 0, which shares the table's data."""
+    if isinstance(table, pd.DataFrame):
+        frame = table.copy(deep=False)
+    elif isinstance(table, Mapping):
+        frame = _from_mapping(table)
+    elif isinstance(table, np.ndarray) and table.dtype.names:
+        frame = _from_mapping({name: table[name] for name in table.dtype.names})
+    else:
+        frame = from_arrow(_as_arrow(table))
+    frame.columns = pd.Index([str(name) for name in frame.columns])
+    for position, dtype in enumerate(frame.dtypes):
+        if isinstance(dtype, np.dtype) and not dtype.isnative:  # pandas cannot group or index these
+            frame.isetitem(position, frame.iloc[:, position].astype(dtype.newbyteorder("=")))
+    index = frame.index
+    frame.index = pd.RangeIndex(len(frame))
+    for level, name in enumerate(index.names):
+        if name is not None and str(name) not in frame.columns:
+            frame[str(name)] = index.get_level_values(level)
+    for position, dtype in enumerate(frame.dtypes):
+        if dtype.kind == "O" and _holds_decimals(series := frame.iloc[:, position]):
+            frame.isetitem(position, _from_decimals(series))
+    return frame
+
+
+def from_arrow(table: pa.Table) -> pd.DataFrame:
+    by_chance = [
+        field.name
+        for field, column in zip(table.schema, table.columns, strict=True)
+        if pa.types.is_dictionary(field.type) and is_ordered_by_chance(column, field, table.schema)
+    ]
+    for position, field in enumerate(table.schema):
+        if pa.types.is_decimal(field.type):
+            table = table.set_column(position, field.name, decimal_numbers(table[position]))
+        elif pa.types.is_dictionary(field.type):
+            table = table.set_column(position, field.name, signed_dictionary(table[position]))
+    frame = table.to_pandas(split_blocks=True)
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        # With a null, integers become floats, which would round a long identifier.
+        is_long = column.type in (pa.int64(), pa.uint64()) and column.null_count
+        if is_long and name in frame and np.any(frame[name].abs().max() >= 2**53):
+            frame[name] = pd.arrays.ArrowExtensionArray(column)
+    for name in by_chance:  # The order of the rows must not decide the reference level.
+        categories = sorted(frame[name].cat.categories, key=label_order)
+        frame[name] = frame[name].cat.reorder_categories(categories)
+    return frame
+
+
+def _holds_decimals(series: pd.Series) -> bool:
+    if isinstance(series.dtype, pd.ArrowDtype):
+        return bool(pa.types.is_decimal(series.dtype.pyarrow_dtype))
+    return bool(series.dtype == object and pd.api.types.infer_dtype(series) == "decimal")
+
+
+def _from_decimals(series: pd.Series) -> Any:
+    try:
+        return _column(series.name, pa.array(series, from_pandas=True))
+    except (TypeError, pa.ArrowInvalid):  # Infinity, or more digits than Arrow holds
+        return series.to_numpy(float, na_value=np.nan)
+
+
+def _as_arrow(table: Any) -> pa.Table:
+    if isinstance(table, pa.Table):
+        return table
+    if isinstance(table, pa.RecordBatch | pa.RecordBatchReader):
+        return pa.table(table)
+    import narwhals
+
+    frame = narwhals.from_native(table, pass_through=True)
+    if isinstance(frame, narwhals.LazyFrame):
+        frame = frame.collect()
+    if not isinstance(frame, narwhals.DataFrame):
+        raise JaxlinkError(
+            f"Cannot read a table from {type(table).__name__}. Give a path, a pandas, polars or "
+            "Arrow table, or a dict of columns."
+        )
+    return frame.to_arrow()
+
+
+def _from_mapping(table: Mapping[Any, Any]) -> pd.DataFrame:
+    columns = {name: _column(name, values) for name, values in table.items()}
+    first = next(iter(columns), None)
+    for name, values in columns.items():
+        if len(values) != len(columns[first]):
+            raise JaxlinkError(
+                f"Column {quoted(name)} has {len(values):,} values and column {quoted(first)} has "
+                f"{len(columns[first]):,}. Give every column one value per row."
+            )
+    indexes = [values.index for values in table.values() if isinstance(values, pd.Series)]
+    if not all(index.equals(indexes[0]) for index in indexes):
+        raise JaxlinkError(
+            "The pandas Series in the dict have different indexes, so it is unclear which values "
+            "share a row. Build a DataFrame from them, or pass their .to_numpy()."
+        )
+    return pd.DataFrame(columns, copy=False)
+
+
+def _column(name: object, values: Any) -> Any:
+    if isinstance(values, pd.Series | pd.Index):
+        return values.array
+    if isinstance(values, pd.api.extensions.ExtensionArray):
+        return values
+    if hasattr(values, "to_arrow"):
+        values = values.to_arrow()
+    if isinstance(values, pa.Array | pa.ChunkedArray):
+        return from_arrow(pa.table({"values": values}))["values"].array
+    if isinstance(values, list | tuple | range):
+        # NumPy would turn a list of numbers and one word into all words.
+        return pd.Series(values).array
+    if np.ndim(values) != 1:
+        raise JaxlinkError(
+            f"Column {quoted(name)} has shape {np.shape(values)}. Give one value per row."
+        )
+    return pd.Series(values).array if np.ma.isMaskedArray(values) else np.asarray(values)

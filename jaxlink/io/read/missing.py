@@ -1,0 +1,97 @@
+"""A user's own codes for a missing value, matched by value and counted by column."""
+
+from collections import Counter
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxlink.escaping import quoted
+from jaxlink.io.cells import fold, name_key
+from jaxlink.io.number_text import NumberText
+
+
+class MissingCodes:
+    """Each code is for one column, or for all. As text, `age=99` is 99 in the column age."""
+
+    def __init__(self, codes: list[tuple[str | None, str]], decimal: str | None) -> None:
+        self._decimal = decimal
+        self._found: dict[tuple[str | None, str], Counter[str]] = {c: Counter() for c in codes}
+
+    def __bool__(self) -> bool:
+        return bool(self._found)
+
+    def blanked(self, name: str, cells: pa.ChunkedArray) -> pa.ChunkedArray:
+        """Text or numbers, with null in place of each code."""
+        for code, counts in self._codes_for(name):
+            if not pa.types.is_floating(cells.type) and not pa.types.is_integer(cells.type):
+                found = pc.equal(cells, code).fill_null(False)
+            else:
+                found = pa.array(self._equal(cells.to_numpy(), code))
+            counts[name] += pc.sum(found).as_py() or 0
+            cells = pc.if_else(found, None, cells)
+        return cells
+
+    def masked(self, series: pd.Series, labels: dict[object, str] | None = None) -> pd.Series:
+        """The same for a column of any type. A code may also be one of its value `labels`."""
+        name = str(series.name)
+        for code, counts in self._codes_for(name) if series.dtype.kind not in "bmM" else ():
+            if series.dtype.kind in "iuf":
+                kind = getattr(series.dtype, "numpy_dtype", series.dtype)
+                kind = kind if series.dtype.kind == "f" else float
+                found = self._equal(series.to_numpy(kind, na_value=np.nan), code)
+            else:
+                found = series.isin([code, *self._values(code)]).to_numpy()
+            if named := [key for key, label in (labels or {}).items() if fold(label) == fold(code)]:
+                found = found | series.isin(named).to_numpy()
+            if found.any():
+                counts[name] += int(found.sum())
+                series = series.mask(found)
+        return series
+
+    def notes(self) -> list[str]:
+        notes = []
+        for (_, code), counts in self._found.items():
+            if places := [f"{count:,} in {quoted(name)}" for name, count in (+counts).items()]:
+                hint = f" For one column only, write --missing NAME={code}." * (len(places) > 1)
+                notes.append(
+                    f"Cells read as missing for {quoted(code)}: {', '.join(places)}.{hint}"
+                )
+        return notes
+
+    def unmatched(self) -> list[str]:
+        return [
+            code if column is None else f"{column}={code}"
+            for (column, code), counts in self._found.items()
+            if not counts.total()
+        ]
+
+    def _codes_for(self, name: str) -> list[tuple[str, Counter[str]]]:
+        codes = []
+        for (column, code), counts in self._found.items():
+            named, sign, rest = code.rpartition("=")
+            if column is None and sign and name_key(named) == name_key(name):
+                codes.append((rest.strip(), counts))
+            elif column is None or name_key(column) == name_key(name):
+                codes.append((code, counts))
+        return codes
+
+    def _equal(self, numbers: np.ndarray, code: str) -> np.ndarray:
+        # In the column's own precision, since float32 holds -99.9 as -99.90000153.
+        with np.errstate(over="ignore"):
+            wanted = np.array(
+                self._values(code), numbers.dtype if numbers.dtype.kind == "f" else None
+            )
+        return np.isin(numbers, wanted)
+
+    def _values(self, code: str) -> list[float]:
+        """The code's number, unless it has none or, as 9,999 has, two."""
+        numbers = NumberText(pa.chunked_array([[code]]))
+        if (decimal := numbers.proven_decimal() or self._decimal) or "," not in code:
+            if numbers.first_unreadable(decimal or ".") is None:
+                return numbers.values(decimal or ".").to_pylist()
+            with suppress(ValueError):
+                return [float(code)]  # inf
+        return []

@@ -1,0 +1,100 @@
+"""The table on a sheet of a workbook."""
+
+import io
+import zipfile
+from collections import defaultdict
+from itertools import chain
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from jaxlink.io.cells import MISSING_MARKERS
+from jaxlink.io.originals import WRITTEN
+from jaxlink.io.read import layout
+from jaxlink.io.read.inference import infer_numbers
+from jaxlink.io.read.options import ReadOptions
+from jaxlink.io.read.workbook.merged_cells import fill_merged, merged_header
+from jaxlink.io.read.workbook.sheets import SAMPLE_ROWS, Sheet, is_filled, uncalculated
+
+
+def read_workbook(data: bytes, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
+    sheet = _read_sheet(data, options.sheet, notes)
+    skip = options.skip or 0
+    sample = [_as_text(row) for row in sheet.rows[skip : skip + SAMPLE_ROWS]]
+    top = skip + layout.find_header(sample, notes, titles=options.skip is None)
+    width = max(map(len, sheet.rows))
+    blank = [None] * width  # shared, since a stray cell may lie a million rows down
+    rows = [[*row, *blank[len(row) :]] if any(map(is_filled, row)) else blank for row in sheet.rows]
+    # Titles and footers are told by their empty cells, so merged ranges are filled in last.
+    merges = [
+        merge
+        for merge in sheet.merges
+        if merge.rows.start < len(rows)
+        and merge.columns.start < width
+        and is_filled(rows[merge.rows.start][merge.columns.start])
+    ]
+    header, start = merged_header(rows, merges, top, notes)
+    body = [number for number in range(start, len(rows)) if rows[number] is not blank]
+    used = [i for i in range(width) if any(is_filled(rows[n][i]) for n in chain([top], body))]
+    names = layout.column_names(_as_text([header[index] for index in used]))
+    text = pa.table([_text_array([rows[n][index] for n in body]) for index in used], names=names)
+    body = body[: layout.without_footer(text, notes).num_rows]
+    _refuse_placeholders(sheet, set(body))
+    fill_merged(rows, merges, body, dict(zip(used, names, strict=True)), notes)
+    cells = [[rows[number][index] for index in used] for number in body]
+    if sheet.hides_errors and any(None in row for row in cells):
+        notes.append(
+            "In an xls file, errors such as #DIV/0! and formulas with no result look like empty "
+            "cells, and are read as missing. Save it as xlsx to have them found."
+        )
+    return _typed_frame(names, cells, options, notes)
+
+
+def _read_sheet(data: bytes, wanted: str | int | None, notes: list[str]) -> Sheet:
+    parts = zipfile.ZipFile(io.BytesIO(data)).namelist() if data.startswith(b"PK") else []
+    if "[Content_Types].xml" in parts:
+        from jaxlink.io.read.workbook.xlsx import read_sheet
+    else:
+        from jaxlink.io.read.workbook.xls_ods import read_sheet
+    return read_sheet(data, wanted, notes)
+
+
+def _refuse_placeholders(sheet: Sheet, body: set[int]) -> None:
+    """A library that cannot calculate stores 0 for each formula, unless it is given the result."""
+    formula_rows = defaultdict(list)
+    for row, column in sheet.unverified:
+        if row in body:
+            formula_rows[column].append(row)
+    for column, rows in formula_rows.items():
+        if all(str(sheet.rows[row][column]) in ("0", "0.0", "None") for row in rows):
+            stored = "no calculated result: all in its column store 0 or nothing"
+            raise uncalculated(rows[0], column, stored)
+
+
+def _as_text(cells: Any) -> list[str]:
+    return ["" if cell is None else str(cell) for cell in cells]
+
+
+def _text_array(cells: list[Any]) -> pa.Array:
+    return pa.array(_as_text(cells), pa.string())
+
+
+def _typed_frame(
+    names: list[str], body: list[list[Any]], options: ReadOptions, notes: list[str]
+) -> pd.DataFrame:
+    """Cells stored as numbers are taken as they are. Only cells of text are interpreted."""
+    columns = [[row[index] for row in body] for index in range(len(names))]
+    text = [
+        pa.array([c if isinstance(c, str) else None for c in cs], pa.string()) for cs in columns
+    ]
+    frame = infer_numbers(pa.table(text, names=names), options, notes)
+    for position, (cells, (name, read)) in enumerate(zip(columns, frame.items(), strict=True)):
+        if all(cell is None or isinstance(cell, str) for cell in cells):
+            continue
+        if frame.attrs[WRITTEN].pop(name, None) is not None and not options.is_verbatim(name):
+            read = read.mask(read.isin(MISSING_MARKERS))
+        pairs = zip(cells, read.astype(object).where(read.notna(), None), strict=True)
+        merged = [new if isinstance(old, str) else old for old, new in pairs]
+        frame.isetitem(position, pd.Series(merged).array)
+    return frame

@@ -1,0 +1,201 @@
+"""A table of results, as text, Markdown, LaTeX, CSV or HTML."""
+
+import csv
+import io
+import math
+import unicodedata
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxlink.errors import JaxlinkError
+from jaxlink.escaping import (
+    html_text,
+    latex_text,
+    markdown_paragraph,
+    markdown_text,
+    plain,
+    quoted,
+    spreadsheet_text,
+)
+
+__all__ = ["FORMATS", "Table", "plain"]
+
+FORMATS = ("text", "markdown", "latex", "csv", "html")
+
+
+class _Column(NamedTuple):
+    cells: list[str]  # the heading first
+    numeric: bool
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Table:
+    """A title, some facts, the columns of a frame, and notes beneath them."""
+
+    title: str
+    facts: list[tuple[str, str]]
+    frame: pd.DataFrame
+    notes: list[str] = field(default_factory=list)
+
+    def render(self, format: str = "text") -> str:
+        """The table in one of `FORMATS`. Only CSV ends with a line break."""
+        if format not in FORMATS:
+            raise JaxlinkError(f"Unknown format {quoted(format)}. Use {', '.join(FORMATS)}.")
+        return str(getattr(self, f"to_{format}")())
+
+    def to_text(self) -> str:
+        columns = [_padded(_on_decimal_point(column)) for column in self._columns(plain)]
+        rows = ["  ".join(row) for row in zip(*columns, strict=True)]
+        if rows:
+            rows.insert(1, "-" * _width(rows[0]))
+        keys = _padded(_Column([plain(key) for key, _ in self.facts], numeric=False))
+        facts = [f"{key}  {plain(value)}" for key, (_, value) in zip(keys, self.facts, strict=True)]
+        return _paragraphs([plain(self.title)], facts, rows, [plain(note) for note in self.notes])
+
+    def to_markdown(self) -> str:
+        columns = []
+        for column in self._columns(markdown_text):
+            heading, *cells = _padded(column, least=3)
+            rule = "-" * (_width(heading) - 1)
+            columns.append([heading, rule + ":" if column.numeric else ":" + rule, *cells])
+        return _paragraphs(
+            [f"### {markdown_text(self.title)}" if self.title else ""],
+            [f"- {markdown_paragraph(key)}: {markdown_text(value)}" for key, value in self.facts],
+            [f"| {' | '.join(row)} |" for row in zip(*columns, strict=True)],
+            *([markdown_paragraph(note)] for note in self.notes),
+        )
+
+    def to_latex(self) -> str:
+        """A `table` environment that needs no package."""
+        columns = self._columns(latex_text, lambda number: latex_text(_true_minus(number)))
+        rows = [" & ".join(row) + r" \\" for row in zip(*map(_padded, columns), strict=True)]
+        alignment = "".join("r" if column.numeric else "l" for column in columns)
+        remarks = [f"{key}: {value}" for key, value in self.facts] + self.notes
+        lines = [r"\begin{table}", r"\centering"]
+        if self.title:
+            lines.append(rf"\caption{{{latex_text(self.title)}}}")
+        lines += [rf"\begin{{tabular}}{{{alignment}}}", r"\hline", *rows[:1], r"\hline"]
+        lines += [*rows[1:], r"\hline", r"\end{tabular}"]
+        lines += [rf"\par{{\footnotesize {latex_text(remark)}}}" for remark in remarks]
+        return "\n".join([*lines, r"\end{table}"])
+
+    def to_csv(self) -> str:
+        """The frame alone, at full precision."""
+        out = io.StringIO()
+        writer = csv.writer(out, lineterminator="\n")
+        writer.writerow(_csv_cell(name) for name in self.frame.columns)
+        writer.writerows(map(_csv_cell, row) for row in self.frame.itertuples(index=False))
+        return out.getvalue()
+
+    def to_html(self) -> str:
+        columns = []
+        for cells, numeric in self._columns(html_text, html_text):
+            style = f'style="text-align: {"right" if numeric else "left"}"'
+            body = [f"<td {style}>{cell}</td>" for cell in cells[1:]]
+            columns.append([f'<th scope="col" {style}>{cells[0]}</th>', *body])
+        rows = [f"<tr>{''.join(row)}</tr>" for row in zip(*columns, strict=True)]
+        # The classes keep MathJax 2 and 3 from typesetting names.
+        lines = ['<div class="jaxlink tex2jax_ignore mathjax_ignore">']
+        if self.title:
+            lines.append(f"<p><strong>{html_text(self.title)}</strong></p>")
+        if self.facts:
+            facts = (f"{html_text(key)}: {html_text(value)}" for key, value in self.facts)
+            lines.append(f"<p>{'<br>'.join(facts)}</p>")
+        lines += ["<table>", "<thead>", *rows[:1], "</thead>", "<tbody>", *rows[1:], "</tbody>"]
+        lines += ["</table>", *(f"<p>{html_text(note)}</p>" for note in self.notes), "</div>"]
+        return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        return self.to_text()
+
+    def _repr_html_(self) -> str:
+        return self.to_html()
+
+    def _columns(
+        self, escape_text: Callable[[object], str], escape_number: Callable[[str], str] = str
+    ) -> list[_Column]:
+        columns = []
+        for name, series in self.frame.items():
+            cells, numeric = [escape_text(name)], True
+            for value in series:
+                if _is_missing(value):
+                    cells.append("")
+                elif _is_number(value):
+                    cells.append(escape_number(_p_value(value) if name == "p" else _number(value)))
+                else:
+                    cells.append(escape_text(value))
+                    numeric = False
+            columns.append(_Column(cells, numeric))
+        return columns
+
+
+def _is_missing(value: object) -> bool:
+    return pd.api.types.is_scalar(value) and bool(pd.isna(value))
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool | np.bool_)
+
+
+def _number(value: Any) -> str:
+    """Four significant digits, and every digit before the point up to a billion."""
+    if isinstance(value, Integral) or not math.isfinite(value):
+        return str(value)
+    if value == 0:
+        return "0"
+    scientific = f"{value:.3e}"
+    exponent = int(scientific.partition("e")[2])
+    return f"{value:.{max(3 - exponent, 0)}f}" if -4 <= exponent < 9 else scientific
+
+
+def _p_value(value: Any) -> str:
+    return "<0.0001" if value < 1e-4 else f"{value:.4f}"
+
+
+def _true_minus(number: str) -> str:
+    return number.replace("-", "−")
+
+
+def _csv_cell(value: Any) -> str:
+    if _is_missing(value):
+        return ""
+    if _is_number(value):
+        return str(value) if isinstance(value, Integral) else repr(float(value))
+    return spreadsheet_text(plain(value))
+
+
+def _width(text: str) -> int:
+    """The number of terminal cells that the text takes."""
+    return sum(
+        2 if unicodedata.east_asian_width(char) in "WF" else 1
+        for char in text
+        if not unicodedata.combining(char)
+    )
+
+
+def _on_decimal_point(column: _Column) -> _Column:
+    if not column.numeric:
+        return column
+    heading, *cells = column.cells
+    tails = [len(cell) - cell.index(".") if "." in cell else 0 for cell in cells]
+    longest = max(tails, default=0)
+    cells = [cell + " " * (longest - tail) for cell, tail in zip(cells, tails, strict=True)]
+    return _Column([heading, *cells], numeric=True)
+
+
+def _padded(column: _Column, least: int = 0) -> list[str]:
+    widths = [_width(cell) for cell in column.cells]
+    widest = max([least, *widths])
+    return [
+        " " * (widest - width) + cell if column.numeric else cell + " " * (widest - width)
+        for cell, width in zip(column.cells, widths, strict=True)
+    ]
+
+
+def _paragraphs(*blocks: list[str]) -> str:
+    return "\n\n".join("\n".join(line.rstrip() for line in block) for block in blocks if any(block))

@@ -1,1 +1,0 @@
-"""The estimators and match models: pure functions on arrays."""

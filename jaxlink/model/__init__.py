@@ -1,0 +1,1 @@
+"""What is estimated among true links, and the data that it is estimated from."""

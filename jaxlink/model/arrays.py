@@ -1,0 +1,60 @@
+"""One data set as plain arrays with rows first, the form that `fit_batch` and generators use."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from jaxlink.inputs import FIELDS, INPUTS, Input, Kind
+from jaxlink.model.links import Links
+from jaxlink.model.model import Model
+
+ARRAYS = {
+    "x": Input(Kind.MATRIX, "the design"),
+    "y": Input(Kind.NUMBER, "the response", field="response"),
+    "cell": Input(Kind.GROUP, "the same code for the same x"),
+    **{name: INPUTS[name] for name in FIELDS},
+}
+
+
+class Facts(NamedTuple):
+    """The static fields of Links."""
+
+    family: Model
+    has_intercept: bool
+    unequal_review: bool
+
+
+def links_from_arrays(arrays: Mapping[str, Any], *, rows_last: bool = False, **more: Any) -> Links:
+    """A single number stands for every link. `more` are other fields of Links."""
+    fields: dict[str, Any] = {}
+    for name, values in {"x": arrays["x"], "weights": 1.0, **arrays}.items():
+        kind = ARRAYS[name].kind
+        values = jnp.asarray(values, int if kind is Kind.GROUP else float)
+        if kind in (Kind.MATRIX, Kind.PAIR) or values.ndim > 1:
+            values = values if rows_last else values.T
+        else:
+            values = jnp.broadcast_to(values, fields["x"].shape[-1:])
+        fields[ARRAYS[name].field or name] = values
+    match_prob = fields.pop("match_prob", None)
+    links = Links(**fields, **more)
+    return links if match_prob is None else links.with_match_probs(*match_prob)
+
+
+def broken_rules(arrays: Mapping[str, Any], model: Model) -> Iterator[tuple[str, str, Any, Any]]:
+    """For each column with a range: its input, the rule, its values, and which lie outside it."""
+    for name, given in arrays.items():
+        declared = ARRAYS.get(name) or INPUTS[name]
+        inputs = model.response if name == "y" else (declared,) * (1 + (declared.kind is Kind.PAIR))
+        columns = [given] if len(inputs) == 1 else given if isinstance(given, list) else given.T
+        for each, values in zip(inputs, columns, strict=True):
+            if each.allows is None:
+                continue
+            broken = ~each.allows(values)
+            # A missing response fails its own data set, like a missing covariate.
+            if name == "y":
+                broken &= values == values
+            if each.blank == "where unreviewed" and "review" in arrays:
+                broken = broken & ((values == values) | (arrays["review"] >= 0))
+            what = f"A {model.name} response" if name == "y" else name
+            yield name, f"{what} must be {each.rule}", values, broken

@@ -1,0 +1,52 @@
+"""How much better a link's response fits the regression than it fits a stranger's record."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlink.engine.rows import moments, weighted_mean
+
+# Past these log odds a response says all it can, and heavy tails would say too much.
+_MOST_EVIDENCE = 10.0
+
+
+class Evidence(NamedTuple):
+    """A rough log f(y | x) − log g(y), in terms of the standardised, stabilised response t.
+
+    It only shapes working models, whose errors cost efficiency or a little bias in π.
+    """
+
+    observed: Array  # t of each link
+    contrast: tuple[Array, Array]  # a low and a high t, at which y − μ matters most
+    high_share: Array  # the part of Var(y | x) that comes from the high one
+    centre: Array  # E[t | x] on a true link
+    spread: Array | None  # the standard deviation about it; None for a binary response
+    binary_log_ratios: tuple[Array, Array] | None
+
+    def log_ratio(self, t: Array) -> Array:
+        if self.binary_log_ratios is not None:
+            return jnp.where(t > 0, self.binary_log_ratios[1], self.binary_log_ratios[0])
+        assert self.spread is not None
+        ratio = (t**2 - ((t - self.centre) / self.spread) ** 2) / 2 - jnp.log(self.spread)
+        return jnp.clip(ratio, -_MOST_EVIDENCE, _MOST_EVIDENCE)
+
+
+def binary_evidence(y: Array, eta: Array, weights: Array) -> Evidence:
+    share, mu, log_mu = weighted_mean(y, weights), jax.nn.sigmoid(eta), jax.nn.log_sigmoid(eta)
+    ratios = (log_mu - eta - jnp.log1p(-share), log_mu - jnp.log(share))
+    contrast = (jnp.full_like(mu, -share), jnp.full_like(mu, 1 - share))
+    return Evidence(y - share, contrast, 1 - mu, mu - share, None, ratios)
+
+
+def normal_evidence(
+    observed: Array, fitted: Array, weights: Array, true_link_weights: Array
+) -> Evidence:
+    mean, per_unit = moments(observed, weights)
+    t, fitted = (observed - mean) * per_unit, (fitted - mean) * per_unit
+    centre = fitted + weighted_mean(t - fitted, true_link_weights)
+    spread = jnp.sqrt(weighted_mean((t - centre) ** 2, true_link_weights) + 1e-12)
+    # Weighted by its square, a normal residual has a standard deviation of √3.
+    reach = 3**0.5 * spread
+    return Evidence(t, (centre - reach, centre + reach), jnp.asarray(0.5), centre, spread, None)

@@ -1,0 +1,143 @@
+"""Generalised linear models, each family with its usual link: logit, identity, log and log."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlink.engine.index import IndexEquations
+from jaxlink.engine.rows import weighted_mean
+from jaxlink.inputs import Input, Kind
+from jaxlink.model.evidence import Evidence, binary_evidence
+from jaxlink.model.model import Model
+from jaxlink.model.separation import separation
+from jaxlink.runtime.random import normal, uniform
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Family(Model):
+    name: str
+    support: str
+    allows: Callable[[Any], Any]  # for NumPy and JAX arrays alike
+    mean: Callable[[Array], Array]
+    link: Callable[[Array], Array]
+    variance: Callable[[Array], Array]  # before the dispersion
+    # The quasi-score in the index: y − μ, scaled so that the equations are the likelihood's.
+    residual: Callable[[Array, Array], Array]
+    log_density: Callable[[Array, Array, Array], Array]
+    draw: Callable[[Array, Array, Array], Array]  # from a key, the means and the dispersion
+    stabilise: Callable[[Array], Array] = lambda y: y  # to roughly normal, with constant variance
+    information: Callable[[Any], Any] = np.ones_like
+    ratio_name: str | None = None
+    has_dispersion: bool = False
+    is_binary: bool = False
+
+    @property
+    def response(self) -> tuple[Input, ...]:  # type: ignore[override]
+        return (Input(Kind.FLAG if self.is_binary else Kind.NUMBER, "", self.support, self.allows),)
+
+    def equations(self, links: Any, counts: Array | None) -> IndexEquations:
+        return index_equations(lambda eta, link: link.residual(eta), links, counts)
+
+    def start(self, links: Any) -> Array:
+        """The fit with no covariates, which puts the search on the scale of the response."""
+        if not links.has_intercept:
+            return super().start(links)
+        level = self.link(weighted_mean(links.response, links.weights))
+        if links.offset is not None:
+            level -= weighted_mean(links.offset, links.weights)
+        return super().start(links).at[0].set(jnp.where(jnp.isfinite(level), level, 0))
+
+    def observed_and_fitted(self, links: Any, beta: Array) -> tuple[Array, Array]:
+        return self.stabilise(links.response), self.stabilise(self.mean(links.index(beta)))
+
+    def evidence(self, links: Any, beta: Array, true_link_weights: Array) -> Evidence:
+        if self.is_binary:
+            return binary_evidence(links.response, links.index(beta), links.frequency)
+        return super().evidence(links, beta, true_link_weights)
+
+    def no_estimate(self, x: np.ndarray, y: np.ndarray, names: list[str]) -> tuple[str, str] | None:
+        return None if self.has_dispersion else separation(x, y, names, self.is_binary)
+
+    def __reduce__(self) -> str:
+        # Unpickling gives the same object, so compiled kernels are found again.
+        return self.name.upper()
+
+
+def index_equations(
+    h: Callable[[Array, Any], Array], links: Any, multiplier: Array | None = None
+) -> IndexEquations:
+    """The engine's form of Σ multiplier · x · h(x'β + offset, link)."""
+
+    def term(index: Array, row: tuple[Any, Array | None]) -> Array:
+        link, factor = row
+        value = h(index if link.offset is None else index + link.offset, link)
+        return value if factor is None else factor * value
+
+    return IndexEquations(term, links.x, (links, multiplier), links.weights)
+
+
+def _gamma_log_density(y: Array, eta: Array, dispersion: Array) -> Array:
+    shape, ratio = 1 / dispersion, y * jnp.exp(-eta)
+    return shape * (jnp.log(shape * y) - eta - ratio) - jnp.log(y) - lax.lgamma(shape)
+
+
+BINOMIAL = Family(
+    name="binomial",
+    support="0 or 1",
+    allows=lambda y: (y == 0) | (y == 1),
+    mean=jax.nn.sigmoid,
+    link=lambda mu: jnp.log(mu) - jnp.log1p(-mu),
+    variance=lambda mu: mu * (1 - mu),
+    residual=lambda y, eta: y - jax.nn.sigmoid(eta),
+    log_density=lambda y, eta, _: y * eta - jax.nn.softplus(eta),
+    draw=lambda key, mu, _: (uniform(key, mu.shape) < mu).astype(mu.dtype),
+    information=lambda eta: 1 - np.tanh(eta / 2) ** 2,
+    ratio_name="odds ratio",
+    is_binary=True,
+)
+GAUSSIAN = Family(
+    name="gaussian",
+    support="a finite number",
+    allows=lambda y: abs(y) < np.inf,
+    mean=lambda eta: eta,
+    link=lambda mu: mu,
+    variance=jnp.ones_like,
+    residual=lambda y, eta: y - eta,
+    log_density=lambda y, eta, phi: -((y - eta) ** 2 / phi + jnp.log(2 * jnp.pi * phi)) / 2,
+    draw=lambda key, mu, phi: mu + jnp.sqrt(phi) * normal(key, mu.shape),
+    has_dispersion=True,
+)
+POISSON = Family(
+    name="poisson",
+    support="a whole number of at least 0",
+    allows=lambda y: (y >= 0) & (y < np.inf) & (y == y.round()),
+    mean=jnp.exp,
+    link=jnp.log,
+    variance=lambda mu: mu,
+    residual=lambda y, eta: y - jnp.exp(eta),
+    log_density=lambda y, eta, _: y * eta - jnp.exp(eta) - lax.lgamma(y + 1),
+    draw=lambda key, mu, _: jax.random.poisson(key, mu, dtype=jnp.int32).astype(mu.dtype),
+    stabilise=lambda y: jnp.sqrt(y + 0.375),
+    information=np.exp,
+    ratio_name="rate ratio",
+)
+GAMMA = Family(
+    name="gamma",
+    support="a positive number",
+    allows=lambda y: (y > 0) & (y < np.inf),
+    mean=jnp.exp,
+    link=jnp.log,
+    variance=lambda mu: mu**2,
+    residual=lambda y, eta: y * jnp.exp(-eta) - 1,
+    log_density=_gamma_log_density,
+    draw=lambda key, mu, phi: mu * phi * jax.random.gamma(key, 1 / phi, mu.shape, mu.dtype),
+    stabilise=jnp.log,
+    ratio_name="mean ratio",
+    has_dispersion=True,
+)
+FAMILIES = tuple(family.name for family in (BINOMIAL, GAUSSIAN, POISSON, GAMMA))

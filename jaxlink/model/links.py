@@ -1,0 +1,116 @@
+"""Linked data as arrays: what every estimator receives."""
+
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlink.engine.rows import Weighting, weighted_mean
+from jaxlink.inputs import FIELDS
+from jaxlink.model.glm import BINOMIAL
+from jaxlink.model.model import Model
+
+_STATIC = {"static": True}
+Class = TypeVar("Class", bound=type)
+
+
+def _with_a_field_for_each_input(cls: Class) -> Class:
+    for name in (name for name in FIELDS.values() if name not in cls.__annotations__):
+        cls.__annotations__[name] = Any
+        setattr(cls, name, None)
+    return cls
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+@_with_a_field_for_each_input
+class Links:
+    """Every link, with rows on the last axis; or one link, as an estimating function sees it.
+
+    Each input of `fit`, such as `safe` or `block`, is a field too. One that was not given is None.
+    """
+
+    x: Any
+    response: Any
+    frequency: Any
+    review: Any = None  # 1, 0, or NaN where not reviewed
+    review_prob: Any = None  # read on reviewed links only
+    offset: Any = None
+    mismatch_rate: Any = None
+    sampling_weight: Any = None
+    match_prob: Any = None  # π at the observed response
+    match_prob0: Any = None
+    match_prob1: Any = None
+    cell: Any = None  # the same code for the same x, where x is discrete
+    match_design: Any = None  # a whole model of π: at the observed response, at 0, and at 1
+    family: Any = field(default=BINOMIAL, metadata=_STATIC)  # the model
+    has_intercept: bool = field(default=True, metadata=_STATIC)
+    unequal_review: bool = field(default=False, metadata=_STATIC)
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, input: str) -> Any: ...
+
+    @property
+    def model(self) -> Model:
+        return self.family
+
+    @property
+    def reviewed(self) -> Array:
+        return jnp.zeros_like(self.frequency, bool) if self.review is None else self.review >= 0
+
+    @property
+    def matched(self) -> Array:
+        """1 for a link reviewed and found true, else 0."""
+        if self.review is None:
+            return jnp.zeros_like(self.frequency)
+        return (self.review == 1).astype(self.frequency.dtype)
+
+    @property
+    def review_weight(self) -> Array:
+        """R/p, whose mean is 1 whatever the link."""
+        return self.reviewed / jnp.where(self.reviewed, self.review_prob, 1)
+
+    def corrected(self, match_prob: Array) -> Array:
+        """π + (R/p)(D − π), whose mean is that of D whatever π is."""
+        return match_prob + self.review_weight * (self.matched - match_prob)
+
+    def residual(self, eta: Array) -> Array:
+        """y − μ, or for a gamma response (y − μ)/μ."""
+        return self.family.residual(self.response, eta)
+
+    def index(self, beta: Array) -> Array:
+        """x'β plus any offset."""
+        return beta @ self.x if self.offset is None else beta @ self.x + self.offset
+
+    @property
+    def weighting(self) -> Weighting:
+        return Weighting(self.frequency, self.sampling_weight, self.cluster)
+
+    @property
+    def weights(self) -> Array:
+        return self.weighting.combined
+
+    @property
+    def covariates(self) -> Array:
+        """What the response's mean depends on: x without its intercept, and any offset."""
+        varying = self.x[1:] if self.has_intercept else self.x
+        return varying if self.offset is None else jnp.concatenate([varying, self.offset[None]])
+
+    @property
+    def reviewed_share(self) -> Array:
+        return weighted_mean(self.reviewed.astype(self.frequency.dtype), self.frequency)
+
+    def with_match_probs(self, if_zero: Array, if_one: Array) -> "Links":
+        observed = jnp.where(self.response == 1, if_one, if_zero)
+        return replace(self, match_prob=observed, match_prob0=if_zero, match_prob1=if_one)
+
+    def with_review_prob(self) -> "Links":
+        """Take the reviewed share as the review probability, unless one was given."""
+        if self.review is None or self.review_prob is not None:
+            return self
+        return replace(
+            self, review_prob=jnp.broadcast_to(self.reviewed_share, self.frequency.shape)
+        )

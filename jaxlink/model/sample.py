@@ -1,0 +1,65 @@
+"""One table's links on the host, checked and named: what a method looks at outside its kernel."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxlink.model.model import Model
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Sample:
+    """The complete rows. `arrays` are named as in `fit_batch`; a matrix is a list of columns."""
+
+    model: Model
+    arrays: Mapping[str, Any]
+    terms: list[str]
+    response_name: str
+    positions: Any  # of each row in the whole table
+    dropped: int  # for a missing value; a row with a frequency of zero was never a link
+    labels: Mapping[str, list[Any]]  # of the blocks, strata and clusters
+    predictor_names: list[str]
+    match_design: np.ndarray | None
+    describe: Callable[[int], list[str]]  # a row's variables, as "age = 40"
+    choices: tuple[str, ...] = ()  # what the method settled from the data, in words
+
+    @property
+    def rows(self) -> int:
+        return len(self.positions)
+
+    @property
+    def frequency(self) -> np.ndarray:
+        return np.broadcast_to(self.arrays.get("weights", 1.0), self.rows)
+
+    @property
+    def weights(self) -> np.ndarray:
+        sampling = self.arrays.get("sampling_weights")
+        return self.frequency if sampling is None else self.frequency * sampling
+
+    @property
+    def reviewed(self) -> np.ndarray:
+        review = self.arrays.get("review")
+        return np.zeros(self.rows, bool) if review is None else review >= 0
+
+    @property
+    def review_weight(self) -> np.ndarray:
+        """R/p."""
+        reviewed = self.reviewed
+        return reviewed / np.where(reviewed, self.arrays.get("review_prob", 1.0), 1)
+
+    @property
+    def has_intercept(self) -> bool:
+        return self.terms[0] == "Intercept"
+
+    @property
+    def unequal_review(self) -> bool:
+        prob = self.arrays.get("review_prob", 1.0)
+        return np.ndim(prob) > 0 and bool(np.nanmax(prob) > np.nanmin(prob) * (1 + 1e-9))
+
+    def count(self, selected: np.ndarray | None = None) -> int:
+        """How many links there are, or how many of them are selected."""
+        if "weights" not in self.arrays:
+            return self.rows if selected is None else int(np.count_nonzero(selected))
+        return int(self.frequency.sum() if selected is None else self.frequency[selected].sum())

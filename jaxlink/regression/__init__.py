@@ -1,1 +1,0 @@
-"""A formula and a table in, named results out."""

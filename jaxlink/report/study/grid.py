@@ -1,0 +1,221 @@
+"""One measure across a study's grid, with its Monte Carlo error."""
+
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from jaxlink.errors import JaxlinkError
+from jaxlink.escaping import listed, quoted
+from jaxlink.report.study.style import GUIDE, View, balanced_columns, name_methods, panels, text
+
+# At a bias of half its standard error, a 95% interval covers 92%.
+_NOTABLE_BIAS = 0.5
+_NOTABLE_FAILURES = 0.1
+_MOST_COLUMNS = 5
+
+
+class _Measure(NamedTuple):
+    column: str
+    title: str
+    target: float
+    is_ratio: bool = False
+
+
+GRID_PLOTS = {
+    "efficiency": _Measure("rel_efficiency", "Efficiency for {term}: variance of {reference} "
+                           "over the method's", 1, is_ratio=True),
+    "mse": _Measure("mse_efficiency", "Accuracy for {term}: mean squared error of {reference} "
+                    "over the method's", 1, is_ratio=True),
+    "coverage": _Measure("coverage", "Coverage of 95% intervals for {term}", 0.95),
+    "bias": _Measure("bias", "Bias for {term}", 0),
+    "failures": _Measure("failure_rate", "Share of fits that failed", 0),
+}  # fmt: skip
+
+
+def grid_plot(view: View, kind: str, x: str | None) -> Figure:
+    measure = GRID_PLOTS[kind]
+    references = list(dict.fromkeys(view.references.values()))
+    rows = pd.concat([_rows(view, measure, each) for each in references]).sort_index()
+    axes_names = [name for name in view.study.record.axes if rows[name].nunique() > 1]
+    if x is not None and x not in axes_names:
+        raise JaxlinkError(
+            f"x is {quoted(x)}, but what varies is: {listed(axes_names) or 'nothing'}."
+        )
+    if rows.duplicated([*axes_names, "method"]).any():
+        x, axes_names = None, ["scenario"]
+    elif x is None and axes_names:
+        x = max(axes_names, key=lambda name: (_is_numeric(rows[name]), rows[name].nunique()))
+    facets = [name for name in axes_names if name != x]
+    groups = [rows] if not facets else [own for _, own in rows.groupby(facets, sort=False)]
+    columns = balanced_columns(len(groups), 3)
+    if len(facets) > 1 and rows[facets[-1]].nunique() <= _MOST_COLUMNS:
+        columns = rows[facets[-1]].nunique()
+    size = (
+        (3.1, 2.6 if len(groups) > columns else 3.3) if x else (3.1, 0.3 * len(view.methods) + 0.5)
+    )
+    figure, axes = panels(len(groups), columns, size, sharex=True, sharey=True)
+    floor = _coverage_floor(rows) if kind == "coverage" else -np.inf
+    for each, own in zip(axes, groups, strict=True):
+        each.set_title(text(", ".join(_named(name, own) for name in facets), 40), fontsize=10)
+        _draw(each, view, own, measure, x, list(rows[x].unique()) if x else [], floor)
+    _value_axis(axes[0], "y" if x else "x", measure, rows, floor)
+    reference = references[0] if len(references) == 1 else "the reference"
+    title = measure.title.format(term=view.term, reference=reference)
+    figure.suptitle(text(title, int(10 * figure.get_figwidth())), fontsize=12)
+    if x:
+        for each in axes[-columns:]:
+            each.set_xlabel(x.replace("_", " "))
+    _legend(figure, view, rows, floor, with_methods=x is not None)
+    return figure
+
+
+def _rows(view: View, measure: _Measure, reference: str) -> pd.DataFrame:
+    rows = view.study.summary(reference=reference)
+    often_failed = rows["failed"] > _NOTABLE_FAILURES * rows["reps"]
+    troubled = rows["scenario"][often_failed & (rows["method"] == reference)]
+    labels = [view.study.scenarios[position] for position in view.positions]
+    methods = [method for method in view.methods if view.references[method] == reference]
+    is_shown = rows["scenario"].isin(labels) & rows["method"].isin(methods)
+    rows = rows[is_shown & (rows["term"] == view.term)]
+    rate = rows["failed"] / rows["reps"]
+    rows = rows.assign(
+        failure_rate=rate, failure_rate_mcse=(rate * (1 - rate) / rows["reps"]) ** 0.5
+    )
+    # The variance flatters a biased method, so those points are marked.
+    is_biased = rows["bias"].abs() - 2 * rows["bias_mcse"] > _NOTABLE_BIAS * rows["emp_se"]
+    # So does leaving out the data sets on which it, or the reference, failed.
+    is_selected = (rate > _NOTABLE_FAILURES) & (measure.column != "failure_rate")
+    if measure.is_ratio:
+        is_selected |= rows["scenario"].isin(troubled)
+    return rows.assign(
+        often_failed=is_selected,
+        value=rows[measure.column],
+        margin=1.96 * rows[f"{measure.column}_mcse"].fillna(0),
+        hollow=is_biased & ~is_selected & (measure.column == "rel_efficiency"),
+    )
+
+
+def _draw(
+    axes: Axes,
+    view: View,
+    rows: pd.DataFrame,
+    measure: _Measure,
+    x: str | None,
+    levels: list[Any],
+    floor: float,
+) -> None:
+    """Methods as lines along `x`; or, with no `x`, as one row each."""
+    for order, method in enumerate(view.methods):
+        own, look = rows[rows["method"] == method], view.look(method)
+        if x is None:
+            place = np.full(len(own), float(order))
+        else:
+            levels = sorted(levels) if _is_numeric(pd.Series(levels)) else levels
+            own = own.iloc[np.argsort([levels.index(level) for level in own[x]])]
+            # A small sideways step keeps the error bars of equal values apart.
+            step = 0.035 * (order - (len(view.methods) - 1) / 2)
+            place = np.array([levels.index(level) + step for level in own[x]])
+        is_off = (own["value"] < floor).to_numpy()
+        value = np.where(is_off, floor, own["value"])
+        margin = np.where(is_off, 0, own["margin"])
+        bars = axes.vlines if x else axes.hlines
+        bars(place, value - margin, value + margin, color=look["color"], linewidth=1)
+        points = np.array([place, value] if x else [value, place])
+        if x:
+            axes.plot(place, np.where(is_off, np.nan, value), color=look["color"], linewidth=1.4)
+        for point, off, hollow, failed in zip(
+            points.T, is_off, own["hollow"], own["often_failed"], strict=True
+        ):
+            style: dict[str, Any] = look | {
+                "markersize": 5,
+                "markerfacecolor": "white" if hollow else None,
+            }
+            if off or failed:
+                style = look | {
+                    "marker": _off_scale(x is not None) if off else "x",
+                    "markersize": 8,
+                }
+            axes.plot(*point, **style, zorder=3)
+    if x is None:
+        axes.axvline(measure.target, **GUIDE)
+        name_methods(axes, view)
+    else:
+        axes.axhline(measure.target, **GUIDE)
+        width = max(36 // len(levels), 8)
+        axes.set_xticks(range(len(levels)), [text(_level(level), width) for level in levels])
+        axes.set_xlim(-0.35, len(levels) - 0.65)
+        axes.grid(False, axis="x")
+
+
+def _value_axis(
+    axes: Axes, which: str, measure: _Measure, rows: pd.DataFrame, floor: float
+) -> None:
+    axis, values = getattr(axes, f"{which}axis"), rows["value"][rows["value"] > 0]
+    if measure.is_ratio and max(values.max(), 1) > 3 * min(values.min(), 1):
+        low, high = min(values.min(), 1) / 1.3, max(values.max(), 1) * 1.3
+        axes.set(**{f"{which}scale": "log", f"{which}lim": (low, high)})
+        steps = (
+            (1, 1.5, 2, 3, 5, 7) if high < 15 * low else (1, 2, 5) if high < 300 * low else (1, 3)
+        )
+        axis.set_major_locator(ticker.LogLocator(subs=steps if high < 1e4 * low else (1,)))
+        axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+        axis.set_minor_locator(ticker.NullLocator())
+    elif measure.column in ("coverage", "failure_rate"):
+        axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
+        axis.set_major_formatter(lambda share, _: f"{100 * share:z.4g}%")
+        if measure.column == "failure_rate" and not len(values):
+            axes.set(**{f"{which}lim": (-0.0005, 0.01)})
+
+
+def _coverage_floor(rows: pd.DataFrame) -> float:
+    """Cut the axis above a method that hardly ever covers, or the rest cannot be told apart."""
+    usable = rows["value"][rows["value"] >= 0.8]
+    if len(usable) < len(rows) / 2:
+        return -np.inf
+    return min(float((usable - rows["margin"]).min()), 0.91) - 0.01
+
+
+def _legend(
+    figure: Figure, view: View, rows: pd.DataFrame, floor: float, *, with_methods: bool
+) -> None:
+    entries = [(view.name(name), view.look(name)) for name in view.methods if with_methods]
+    grey = {"color": "#666666", "linestyle": "none"}
+    if rows["hollow"].any():
+        entries.append(("biased by over ½ SE", grey | {"marker": "o", "markerfacecolor": "white"}))
+    if rows["often_failed"].any():
+        entries.append((f"over {_NOTABLE_FAILURES:.0%} of fits failed", grey | {"marker": "x"}))
+    if (rows["value"] < floor).any():
+        entries.append(("off the scale", grey | {"marker": _off_scale(with_methods)}))
+    entries.append(("95% Monte Carlo interval", grey | {"marker": "|" if with_methods else "_"}))
+    inches = 0.6 + 0.07 * max(len(line) for label, _ in entries for line in label.split("\n"))
+    figure.legend(
+        [Line2D([], [], linewidth=1.4, **style) for _, style in entries],
+        [label for label, _ in entries],
+        loc="outside lower center",
+        ncols=balanced_columns(len(entries), max(int(figure.get_figwidth() / inches), 1)),
+        frameon=False,
+        fontsize=9.5,
+    )
+
+
+def _off_scale(is_vertical: bool) -> str:
+    return r"$\downarrow$" if is_vertical else r"$\leftarrow$"
+
+
+def _is_numeric(values: pd.Series) -> bool:
+    return all(isinstance(value, Real) for value in values)
+
+
+def _level(value: Any) -> str:
+    return f"{value:,.10g}" if isinstance(value, Real) else str(value)
+
+
+def _named(name: str, rows: pd.DataFrame) -> str:
+    level = _level(rows[name].iloc[0])
+    return level if name == "scenario" else f"{name.replace('_', ' ')} {level}"

@@ -1,0 +1,1 @@
+"""The machine: padding, batching, threads, precision and compiling."""

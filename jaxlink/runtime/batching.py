@@ -1,0 +1,117 @@
+"""Run a kernel over many data sets: in chunks of bounded memory, on every core and device."""
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax import lax
+
+from jaxlink.runtime.calls import call_kernel
+from jaxlink.runtime.padding import aligned_empty, batch_length
+
+Job = TypeVar("Job")
+Result = TypeVar("Result")
+
+# On a CPU, data sets are fitted side by side only while together they fit in cache.
+_CPU_LANE_ROWS, _CPU_LONGEST_LANE = 32_768, 128
+_CPU_CHUNK_ROWS = 2**17
+_ACCELERATOR_CHUNK_ROWS = 2**22
+_MOST_LANES = 1024
+
+
+def chunk_lanes(rows: int) -> int:
+    """How many data sets of this length go into one call: a power of two."""
+    on_cpu = jax.default_backend() == "cpu"
+    budget = _CPU_CHUNK_ROWS if on_cpu else _ACCELERATOR_CHUNK_ROWS
+    return min(_power_of_two_within(budget // rows), _MOST_LANES if on_cpu else 16 * _MOST_LANES)
+
+
+def map_lanes(function: Callable[[Any], Any], lanes: Any, rows: int) -> Any:
+    """Map over the first axis, as many lanes at a time as suits the device and the data length."""
+    if jax.default_backend() != "cpu":
+        return jax.vmap(function)(lanes)
+    width = _power_of_two_within(_CPU_LANE_ROWS // rows) if rows <= _CPU_LONGEST_LANE else None
+    return lax.map(function, lanes, batch_size=width)
+
+
+def run_jobs(
+    run: Callable[[Job], Result], jobs: Iterable[Job], *, float64: bool = True
+) -> Iterator[Result]:
+    """Yield `run(job)` in order. Threads share out the jobs, each thread tied to one device."""
+    devices = jax.local_devices()
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    # A second thread per accelerator prepares the next chunk while the first one runs.
+    count = max(cores or 1, len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
+    free_devices, own = deque(devices[i % len(devices)] for i in range(count)), threading.local()
+
+    def claim_device() -> None:
+        own.device = free_devices.popleft()
+
+    def work(job: Job) -> Result:
+        with jax.enable_x64(float64), jax.default_device(own.device):
+            return run(job)
+
+    pool = ThreadPoolExecutor(count, initializer=claim_device)
+    pending: deque[Future[Result]] = deque()
+    try:
+        for job in jobs:
+            pending.append(pool.submit(work, job))
+            if len(pending) > 4 * count:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def map_datasets(kernel: Any, static: tuple[Any, ...], shared: Any, datasets: Any) -> Any:
+    """Apply a jitted `kernel(*static, shared, chunk, rows)` to arrays (data sets, rows, ...).
+
+    Chunks are padded to a fixed shape with copies of real values. The kernel must give no weight
+    to rows from `rows` on.
+    """
+    leaves, structure = jax.tree.flatten(datasets)
+    count, rows = leaves[0].shape[:2]
+    length = batch_length(rows, (static, structure, *(leaf.shape[2:] for leaf in leaves)))
+    lanes, own = chunk_lanes(length), threading.local()
+
+    def run(first: int) -> Any:
+        # Reused buffers stay in cache and spare the page faults of fresh memory.
+        if not hasattr(own, "buffers"):
+            own.buffers = [aligned_empty((lanes, length, *a.shape[2:]), a.dtype) for a in leaves]
+        taken = min(lanes, count - first)
+        for buffer, leaf in zip(own.buffers, leaves, strict=True):
+            buffer[:taken, :rows] = leaf[first : first + taken]
+            buffer[:taken, rows:] = leaf[first : first + taken, :1]
+            buffer[taken:] = buffer[0]
+        results = call_kernel(
+            kernel, static, shared, jax.tree.unflatten(structure, own.buffers), rows
+        )
+        return jax.tree.map(lambda result: result[:taken], results)
+
+    return concatenate(run_jobs(run, range(0, count, lanes)))
+
+
+def concatenate(chunks: Iterable[Any]) -> Any:
+    """Join the results of chunks along the first axis."""
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)
+
+
+def redo_lanes(results: Any, lanes: np.ndarray, redone: Any) -> Any:
+    """`results`, with the given lanes replaced."""
+
+    def replaced(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+        merged = old.copy()
+        merged[lanes] = new
+        return merged
+
+    return jax.tree.map(replaced, results, redone)
+
+
+def _power_of_two_within(limit: int) -> int:
+    return 1 << max(limit.bit_length() - 1, 0)

@@ -1,0 +1,1 @@
+"""How data are drawn, and exact expectations."""

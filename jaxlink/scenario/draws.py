@@ -1,0 +1,109 @@
+"""Draw replicates. Each depends on the seed and its own number, and on nothing else."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import reduce
+from operator import or_
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlink.errors import JaxlinkError
+from jaxlink.model.arrays import ARRAYS, broken_rules, links_from_arrays
+from jaxlink.model.links import Links
+from jaxlink.runtime.precision import full_precision
+from jaxlink.runtime.random import uniform
+from jaxlink.scenario.process import Process
+
+# Tables of counts are drawn this many at a time from one stream. Changing it changes replicates.
+_TABLES_PER_STREAM = 256
+
+
+def seed_words(seed: int) -> np.ndarray:
+    """Any seed as the two words of a threefry key."""
+    return np.random.SeedSequence(seed).generate_state(2)
+
+
+def draw_counts(probs: np.ndarray, n: int, seed: int, first: int, count: int) -> np.ndarray:
+    """The cell counts of replicates `first` to `first + count`.
+
+    NumPy draws them ten times as fast as JAX does, and RandomState's stream never changes.
+    """
+    streams = range(first // _TABLES_PER_STREAM, (first + count - 1) // _TABLES_PER_STREAM + 1)
+    tables = [
+        np.random.RandomState(np.random.PCG64([seed, stream])).multinomial(
+            n, probs, _TABLES_PER_STREAM
+        )
+        for stream in streams
+    ]
+    return np.concatenate(tables)[first % _TABLES_PER_STREAM :][:count].astype(float)
+
+
+@full_precision
+def draw_links(process: Process, n: int, words: Any, number: Any) -> Links:
+    """One replicate, row by row."""
+    key = jax.random.fold_in(jax.random.wrap_key_data(words, impl="threefry2x32"), number)
+    if process.generator is not None:
+        return _generated(process, process.generator(key, n), n)
+    for_x, for_y, for_match, for_review, for_stranger = jax.random.split(key, 5)
+    covariates, level = process.covariates.draw(for_x, n)
+    more = {"cell": level}
+    if process.is_permuted:
+        errors = process.match_rate
+        block = jnp.asarray(np.arange(n) * len(errors.mismatch_rates) // n)
+        more |= {"block": block, "mismatch_rate": jnp.asarray(errors.mismatch_rates)[block]}
+        if errors.shifts is not None:
+            covariates, more["cell"] = covariates.at[0].add(jnp.asarray(errors.shifts)[block]), None
+    given = process.given(covariates, level)
+    chance = uniform(for_match, (n,))
+
+    def respond(mean: Array) -> Array:
+        return process.family.draw(for_y, mean, process.dispersion)
+
+    if process.is_permuted:
+        source = _exchange(chance < more["mismatch_rate"], block, len(errors.mismatch_rates))
+        matched, response = source == jnp.arange(n), respond(given.mean)[source]
+    else:
+        false_mean = given.false_mean
+        if false_mean is None:
+            false_mean = process.given(*process.covariates.draw(for_stranger, n)).mean
+        matched = chance < given.match_rate
+        response = respond(jnp.where(matched, given.mean, false_mean))
+    review = jnp.where(uniform(for_review, (n,)) < given.review_rate, matched, jnp.nan)
+    return process.links(given, response, review.astype(response.dtype), **more)
+
+
+def _exchange(is_false: Array, block: Array, blocks: int) -> Array:
+    """Whose response each link gets: a false link takes that of the next one in its block.
+
+    Rows are in random order, so this cycle is a random derangement.
+    """
+    n = is_false.shape[0]
+    own = jnp.arange(n)
+    position = jnp.where(is_false, own, n)
+    following = jnp.append(lax.cummin(position, reverse=True)[1:], n)
+    first = jax.ops.segment_min(position, block, blocks)[block]
+    same_block = jnp.append(block, -1)[following] == block
+    return jnp.where(is_false, jnp.where(same_block, following, first), own)
+
+
+def _generated(process: Process, arrays: Mapping[str, Array], n: int) -> Links:
+    if not isinstance(arrays, Mapping) or not {"x", "y"} <= arrays.keys() <= ARRAYS.keys():
+        raise JaxlinkError(
+            f"generator must return a dict with x and y, and no keys but {', '.join(ARRAYS)}."
+        )
+    shapes = jnp.shape(arrays["x"]), jnp.shape(arrays["y"])
+    if (shapes[0], shapes[1][:1]) != ((n, len(process.beta)), (n,)):
+        raise JaxlinkError(
+            f"generator returned x and y of shapes {shapes}; with the intercept as the first "
+            f"column of x they must be {(n, len(process.beta))} and {(n,)}."
+        )
+    unequal = jnp.ndim(arrays.get("review_prob", 0.0)) > 0
+    links = links_from_arrays(arrays, family=process.family, unequal_review=unequal)
+    # A response outside the family's range must fail the replicate, not give a number.
+    rules = broken_rules({"y": arrays["y"]}, process.family)
+    valid = ~reduce(or_, (broken for *_, broken in rules), jnp.asarray(False))
+    return replace(links, response=jnp.where(valid, links.response, jnp.nan))

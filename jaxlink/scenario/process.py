@@ -1,0 +1,136 @@
+"""A scenario's settings as arrays: the distribution of a link given its covariates."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlink.engine.rows import ratio_or
+from jaxlink.errors import JaxlinkError
+from jaxlink.model.glm import BINOMIAL
+from jaxlink.model.links import Links
+from jaxlink.scenario.covariates import Discrete, Normal, Resampled
+from jaxlink.scenario.profiles import Computed, Permuted, profile_at
+
+_STATIC = {"static": True}
+_PROBE_ROWS = 2**18
+
+
+class Conditional(NamedTuple):
+    """What holds for each link, given its covariates."""
+
+    x: Array
+    mean: Array
+    match_rate: Array
+    false_mean: Array | None  # None where a false link takes a stranger's response
+    review_rate: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Process:
+    beta: Any
+    covariates: Any = None
+    match_rate: Any = None
+    false_mean: Any = None
+    review_rate: Any = None
+    dispersion: Any = None
+    family: Any = field(default=BINOMIAL, metadata=_STATIC)
+    generator: Callable[..., Any] | None = field(default=None, metadata=_STATIC)
+
+    @property
+    def is_permuted(self) -> bool:
+        return isinstance(self.match_rate, Permuted)
+
+    @property
+    def has_cells(self) -> bool:
+        """Whether a data set is a table of counts."""
+        is_discrete = isinstance(self.covariates, Discrete) and self.family.is_binary
+        return is_discrete and not self.is_permuted
+
+    def given(self, covariates: Array, level: Array | None) -> Conditional:
+        x = jnp.concatenate([jnp.ones_like(covariates, shape=(1, covariates.shape[1])), covariates])
+        match_rate = np.ones(()) if self.is_permuted else self.match_rate
+        false_mean = self.false_mean
+        if false_mean is not None:
+            false_mean = profile_at(false_mean, covariates, level, self.family.mean)
+        return Conditional(
+            x,
+            self.family.mean(self.beta @ x),
+            profile_at(match_rate, covariates, level, jax.nn.sigmoid),
+            false_mean,
+            profile_at(self.review_rate, covariates, level, jax.nn.sigmoid),
+        )
+
+    def links(self, given: Conditional, response: Array, review: Array, **more: Any) -> Links:
+        """Links with all that an analyst could be told, the true π included where there is one."""
+        is_constant = getattr(self.review_rate, "shape", None) == ()
+        links = Links(
+            **{"frequency": jnp.ones_like(response), **more},
+            x=given.x,
+            response=response,
+            review=review,
+            review_prob=given.review_rate,
+            family=self.family,
+            unequal_review=not is_constant,
+        )
+        if not self.family.is_binary or self.is_permuted:
+            return links
+        true, false = joint_probs(given)
+        return links.with_match_probs(*ratio_or(true, true + false, 1))
+
+    def checked(self) -> "Process":
+        """Try a user's functions on many covariates, since their range cannot be seen otherwise."""
+        settings = {
+            "match_rate": self.match_rate,
+            "false_response": self.false_mean,
+            "review_rate": self.review_rate,
+        }
+        if not any(isinstance(setting, Computed) for setting in settings.values()):
+            return self
+        with jax.enable_x64(True):
+            given = self.given(*self.covariates.draw(jax.random.key(0), 4096))
+        for (what, setting), found in zip(settings.items(), given[2:], strict=True):
+            if not isinstance(setting, Computed):
+                continue
+            values = np.asarray(found)
+            allowed = (values >= 0) & (values <= 1)
+            if what == "false_response" and not self.family.is_binary:
+                allowed = np.isfinite(values) & ((values > 0) | (self.family.name == "gaussian"))
+            if not allowed.all():
+                row = int(np.argmin(allowed))
+                at = np.asarray(given.x)[1:, row].round(3).tolist()
+                raise JaxlinkError(f"{what} returns {values[row]:.4g} at x = {at}: out of range.")
+        return self
+
+
+def joint_probs(given: Conditional) -> tuple[Array, Array]:
+    """P(y, true link | x) and P(y, false link | x), each for y = 0 and y = 1."""
+    assert given.false_mean is not None
+    true = jnp.stack([1 - given.mean, given.mean]) * given.match_rate[None, :]
+    false = jnp.stack([1 - given.false_mean, given.false_mean]) * (1 - given.match_rate)[None, :]
+    return true, false
+
+
+def with_marginal_mean(process: Process) -> Process:
+    """For a binary response, a stranger's is Bernoulli with the mean of the population."""
+    if not process.family.is_binary or process.is_permuted:
+        return process
+    covariates, (intercept, *slopes) = process.covariates, process.beta
+    if isinstance(covariates, Discrete | Resampled):
+        index, probs = covariates.values @ slopes, getattr(covariates, "probs", None)
+    elif isinstance(covariates, Normal) and not len(covariates.binary):
+        rho = covariates.correlation
+        spread = np.sqrt((1 - rho) * np.sum(np.square(slopes)) + rho * np.sum(slopes) ** 2)
+        nodes, probs = np.polynomial.hermite_e.hermegauss(120)
+        index = spread * nodes
+    else:
+        with jax.enable_x64(True):
+            drawn = covariates.draw(jax.random.key(0), _PROBE_ROWS)[0]
+        index, probs = slopes @ np.asarray(drawn), None
+    mean = np.average((1 + np.tanh((intercept + index) / 2)) / 2, weights=probs)
+    return replace(process, false_mean=np.asarray(mean))

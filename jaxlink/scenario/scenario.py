@@ -1,0 +1,129 @@
+"""A scenario: how covariates, responses, linkage errors and the review come about."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jaxlink.errors import JaxlinkError, require_count
+from jaxlink.model.glm import Family
+from jaxlink.model.registry import model_named
+from jaxlink.scenario.covariates import Covariates, Discrete, Drawn, Normal, numbers
+from jaxlink.scenario.process import Process, with_marginal_mean
+from jaxlink.scenario.profiles import Curve, Permuted, checked_profile
+
+_MOST_ROWS = 50_000_000
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Scenario:
+    """Settings for simulated linked data. `beta` starts with the intercept.
+
+    `match_rate`, `review_rate` and `false_response` (the mean response on a false link) are each
+    a number, a `Curve`, a function of one link's covariates, or with `Discrete` covariates a number
+    for each value. `false_response="marginal"` takes a stranger's response, and
+    `match_rate=Permuted(...)` exchanges responses within blocks. `covariates` is `Normal`,
+    `Discrete`, `Resampled` or a function of `(key, n)`.
+
+    `generator(key, n)` replaces all of that. It returns one data set as a dict of the arrays that
+    `fit_batch` takes; only `n`, `beta` and `family` then apply.
+    """
+
+    n: int = 2000
+    beta: Any = (-0.5, 1.0)
+    covariates: Any = field(default_factory=Normal)
+    match_rate: Any = 0.8
+    false_response: Any = "marginal"
+    review_rate: Any = 0.1
+    family: str = "binomial"
+    dispersion: float = 1.0
+    generator: Callable[[Any, int], Mapping[str, Any]] | None = None
+    name: str = "scenario"
+
+    def __post_init__(self) -> None:
+        require_count(self.n, "n", least=2)
+        if not self.process.has_cells and self.n > _MOST_ROWS:
+            raise JaxlinkError(f"n is {self.n:,}; rows are drawn only up to {_MOST_ROWS:,}.")
+
+    @staticmethod
+    def design(letter: str, **changes: Any) -> "Scenario":
+        """One of the standard designs A, B, C, D, E and H, with any settings changed."""
+        if str(letter).upper() not in _DESIGNS:
+            raise JaxlinkError(f"Unknown design {letter!r}. Choose from {', '.join(_DESIGNS)}.")
+        return Scenario(**{"name": letter.upper(), **_DESIGNS[letter.upper()], **changes})
+
+    def replace(self, **changes: Any) -> "Scenario":
+        """A copy with some settings changed."""
+        for unknown in changes.keys() - {setting.name for setting in fields(self)}:
+            raise JaxlinkError(f"A scenario has no setting {unknown!r}.")
+        return replace(self, **changes)
+
+    @property
+    def terms(self) -> list[str]:
+        return ["Intercept", *(f"x{i}" for i in range(1, len(self.beta)))]
+
+    @cached_property
+    def process(self) -> Process:
+        """The checked settings as arrays, so that changing a number does not recompile."""
+        family, beta = model_named(self.family), numbers(self.beta, "beta")
+        if beta.ndim != 1 or not len(beta):
+            raise JaxlinkError("beta must be a list of numbers, starting with the intercept.")
+        if self.generator is not None:
+            if not callable(self.generator):
+                raise JaxlinkError("generator must be a function of (key, n).")
+            return Process(beta, family=family, generator=self.generator)
+        if not isinstance(family, Family):
+            raise JaxlinkError(f"Data for {family.name} must come from a generator.")
+        covariates = _checked_covariates(self.covariates)
+        if len(beta) != covariates.width + 1:
+            raise JaxlinkError(
+                f"beta has {len(beta)} numbers, but an intercept and {covariates.width} "
+                f"covariate(s) need {covariates.width + 1}."
+            )
+        dispersion = numbers(self.dispersion, "dispersion")
+        if dispersion.ndim or dispersion <= 0 or not (family.has_dispersion or dispersion == 1):
+            raise JaxlinkError("dispersion must be positive, and 1 for binomial and poisson.")
+        match_rate: Any
+        if isinstance(self.match_rate, Permuted):
+            match_rate = self.match_rate.checked()
+        else:
+            match_rate = checked_profile(self.match_rate, "match_rate", covariates, *_ABOVE_ZERO)
+        review_rate = checked_profile(self.review_rate, "review_rate", covariates, *_PROBABILITY)
+        process = Process(beta, covariates, match_rate, None, review_rate, dispersion, family)
+        if isinstance(self.false_response, str) and self.false_response == "marginal":
+            return with_marginal_mean(process).checked()
+        if isinstance(match_rate, Permuted):
+            raise JaxlinkError("false_response cannot be set where responses are permuted.")
+        allowed = _FALSE_MEANS.get(family.name, (lambda mean: mean > 0, "positive"))
+        false_mean = checked_profile(self.false_response, "false_response", covariates, *allowed)
+        return replace(process, false_mean=false_mean).checked()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {setting.name: getattr(self, setting.name) for setting in fields(self)}
+
+
+def _checked_covariates(covariates: Any) -> Covariates:
+    if isinstance(covariates, Covariates):
+        return covariates.checked()
+    if callable(covariates):
+        return Drawn(covariates)
+    raise JaxlinkError("covariates must be Normal, Discrete, Resampled or a function of (key, n).")
+
+
+_ABOVE_ZERO = (lambda rate: (rate > 0) & (rate <= 1), "above 0 and at most 1")
+_PROBABILITY = (lambda rate: (rate >= 0) & (rate <= 1), "between 0 and 1")
+_FALSE_MEANS: dict[str, tuple[Any, str]] = {
+    "binomial": _PROBABILITY,
+    "gaussian": (np.isfinite, "finite"),
+}
+
+_DESIGNS: dict[str, dict[str, Any]] = {
+    "A": {"match_rate": 0.8, "false_response": 0.4},
+    "B": {"match_rate": Curve(1.5, -1.0), "false_response": 0.4},
+    "C": {"match_rate": 0.95, "false_response": 0.4},
+    "D": {"match_rate": Curve(1.5, -0.5), "false_response": Curve(-0.4, 0.6)},
+    "E": {"covariates": Discrete((-2, -1, 0, 1, 2)), "match_rate": (0.95, 0.9, 0.8, 0.6, 0.4)},
+    "H": {"match_rate": Curve(2.5, quadratic=-1.2), "false_response": Curve(-0.3, -0.8)},
+}

@@ -1,1 +1,0 @@
-"""Scenarios, running a study, and performance measures."""

@@ -1,0 +1,148 @@
+"""The scenarios and grids of a study file."""
+
+import warnings
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxlink.errors import JaxlinkError, JaxlinkWarning
+from jaxlink.escaping import plain, quoted
+from jaxlink.io.columns import find_column, number_or_yes_no
+from jaxlink.io.read.table import read_table
+from jaxlink.scenario.covariates import Discrete, Normal, Resampled
+from jaxlink.scenario.grid import SETTINGS, grid
+from jaxlink.scenario.profiles import Curve, Permuted
+from jaxlink.scenario.scenario import Scenario
+from jaxlink.study.file.keys import at_key, checked_table
+from jaxlink.study.record import has_functions
+
+_SETTINGS = tuple(name for name in SETTINGS if name != "generator")
+_PROFILES = ("match_rate", "false_response", "review_rate")
+_READING = {"encoding": str, "decimal": str, "delimiter": str, "sheet": str | int, "skip": int}
+_VALUE_KEYS = {"kind", *(part.name for kind in (Curve, Permuted) for part in fields(kind))}
+
+
+def scenarios_in(tables: Any, shared_grid: Any, folder: Path) -> list[Scenario]:
+    """From one [scenario] or several [[scenario]], each crossed with its own grid and [grid]."""
+    shared = _axes(shared_grid, "grid", folder)
+    if not isinstance(tables, list) or not tables:
+        return _scenarios(tables, "scenario", shared, folder)
+    return [
+        scenario
+        for number, table in enumerate(tables, 1)
+        for scenario in _scenarios(table, f"scenario[{number}]", shared, folder)
+    ]
+
+
+def recorded_scenario(settings: dict[str, Any]) -> Scenario:
+    """The scenario that a result folder describes."""
+    if has_functions(settings) or settings["covariates"]["kind"] == "resampled":
+        raise JaxlinkError(
+            "A result folder keeps neither a user's functions nor the rows of a covariate file. "
+            "Call simulate again with the same out=, which reuses the stored results, and draw "
+            "the replicate from the study that it returns."
+        )
+    return Scenario(**{name: _value(name, value, name, Path()) for name, value in settings.items()})
+
+
+def _scenarios(table: Any, key: str, shared: dict[str, Any], folder: Path) -> list[Scenario]:
+    table = checked_table(table, key, ("design", "name", *_SETTINGS, "grid"))
+    own = _axes(table.get("grid", {}), f"{key}.grid", folder)
+    for name in sorted(own.keys() & shared.keys()):
+        raise JaxlinkError(f"{key}.grid.{name} and grid.{name} both vary {name}. Keep one.")
+    axes = own | shared
+    settings = {
+        name: _value(name, value, f"{key}.{name}", folder)
+        for name, value in table.items()
+        if name != "grid"
+    }
+    for name, levels in axes.items():
+        if name in settings:
+            raise JaxlinkError(f"{key}.{name} is set, and the grid varies {name} too. Keep one.")
+        # The base must be valid by itself, and its beta may be only in the grid.
+        settings[name] = next(iter(levels.values() if isinstance(levels, dict) else levels))
+    if (design := settings.pop("design", None)) is not None:
+        with at_key(f"{key}.design"):
+            Scenario.design(design)
+    with at_key(f"{key} with its grid" if axes else key):
+        base = Scenario(**settings) if design is None else Scenario.design(design, **settings)
+        return grid(base, **axes)
+
+
+def _axes(table: Any, key: str, folder: Path) -> dict[str, Any]:
+    axes: dict[str, Any] = {}
+    for name, levels in checked_table(table, key, _SETTINGS).items():
+        at = f"{key}.{name}"
+        if isinstance(levels, list) and levels:
+            axes[name] = [_value(name, level, at, folder) for level in levels]
+        # A lone curve would otherwise be read as values labelled "intercept" and "linear".
+        elif isinstance(levels, dict) and levels and not levels.keys() & _VALUE_KEYS:
+            axes[name] = {
+                label: _value(name, level, f"{at}.{label}", folder)
+                for label, level in levels.items()
+            }
+        else:
+            raise JaxlinkError(f"{at} must be a list of values, or a table of them by label.")
+    return axes
+
+
+def _value(name: str, value: Any, key: str, folder: Path) -> Any:
+    if name in ("design", "name", "family") and not isinstance(value, str):
+        raise JaxlinkError(f"{key} must be text in quotes, not {quoted(value)}.")
+    if name == "covariates":
+        return _covariates(value, key, folder)
+    if name in _PROFILES and isinstance(value, dict):
+        is_permuted = name == "match_rate" and value.keys() & {"mismatch_rates", "shifts"}
+        if is_permuted:
+            return _built(Permuted, value, key, required=("mismatch_rates",))
+        return _built(Curve, value, key)
+    return _without_flags(value, key)
+
+
+def _built(kind: type, table: dict[str, Any], key: str, required: tuple[str, ...] = ()) -> Any:
+    checked_table(table, key, [part.name for part in fields(kind)], required)
+    return kind(**{name: _without_flags(value, f"{key}.{name}") for name, value in table.items()})
+
+
+def _without_flags(value: Any, key: str) -> Any:
+    """NumPy would take true for 1."""
+    if isinstance(value, bool | dict):
+        raise JaxlinkError(f"{plain(key)} must hold numbers, not {quoted(value)}.")
+    return [_without_flags(each, key) for each in value] if isinstance(value, list) else value
+
+
+def _covariates(table: Any, key: str, folder: Path) -> Any:
+    if not isinstance(table, dict) or table.get("kind") not in ("normal", "discrete", "resampled"):
+        raise JaxlinkError(
+            f'{plain(key)} must be a table whose kind is "normal", "discrete" or "resampled".'
+        )
+    options = {name: value for name, value in table.items() if name != "kind"}
+    if table["kind"] == "normal":
+        return _built(Normal, options, key)
+    if table["kind"] == "discrete":
+        return _built(Discrete, options, key, required=("values",))
+    return _resampled(options, key, folder)
+
+
+def _resampled(options: dict[str, Any], key: str, folder: Path) -> Resampled:
+    checked_table(options, key, ("file", "columns", *_READING, "missing"), ("file", "columns"))
+    for name, kind in {"file": str, "columns": list, **_READING}.items():
+        if name in options and not isinstance(options[name], kind):  # type: ignore[arg-type]
+            raise JaxlinkError(f"{plain(key)}.{name} cannot be {quoted(options[name])}.")
+    file, names = options.pop("file"), options.pop("columns")
+    with at_key(f"{key}.file"):
+        table = read_table(folder.absolute() / Path(file).expanduser(), **options)
+    with at_key(f"{key}.columns"):
+        found = [find_column(table, name) for name in names]
+        if not found or len(set(found)) < len(found):
+            raise JaxlinkError("List one or more columns, each once.")
+        values = np.column_stack([number_or_yes_no(table, name).values for name in found])
+    complete = ~np.isnan(values).any(axis=1)
+    notes = list(table.attrs["notes"])
+    if not complete.all():
+        notes.append(f"{np.sum(~complete):,} row(s) with a missing covariate are not resampled.")
+    for note in notes:
+        warnings.warn(f"{plain(file)}: {note}", JaxlinkWarning, stacklevel=2)
+    return Resampled(values[complete])

@@ -1,0 +1,132 @@
+"""Draw a run of replicates and fit every method to each: the unit of work in a study."""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlink.correction.estimator import Estimator, run_estimator
+from jaxlink.correction.methods import chosen_method
+from jaxlink.engine.status import Status
+from jaxlink.errors import JaxlinkError
+from jaxlink.model.links import Links
+from jaxlink.runtime.batching import chunk_lanes, map_lanes
+from jaxlink.runtime.calls import call_kernel
+from jaxlink.runtime.precision import to_host
+from jaxlink.scenario.draws import draw_counts, draw_links, seed_words
+from jaxlink.scenario.population import cell_table
+from jaxlink.scenario.process import Process
+from jaxlink.scenario.scenario import Scenario
+
+
+class Replicates(NamedTuple):
+    params: np.ndarray  # (replicates, methods, terms); NaN where the fit failed
+    bse: np.ndarray
+    status: np.ndarray  # (replicates, methods)
+
+
+def natural_chunk(scenario: Scenario) -> int:
+    """How many replicates one call of the compiled kernel handles: a power of two."""
+    process = scenario.process
+    return chunk_lanes(len(cell_table(process).frequency) if process.has_cells else scenario.n)
+
+
+def check_methods(scenario: Scenario, methods: tuple[Estimator, ...]) -> None:
+    """Refuse, before any work, a method that this scenario cannot feed."""
+    process = scenario.process
+    for method in methods:
+        if chosen_method(method, process.family, {}).match_formula:
+            raise JaxlinkError("A scenario has no columns, so a model cannot be a formula.")
+        if method.needs_review and np.array_equal(process.review_rate, 0):
+            raise JaxlinkError(f"{method.label} needs a review, but review_rate is 0.")
+    kernel, static, *arguments = _call(scenario, methods, 0, 0)
+    # Traces are kept by device, and the first job reuses this one.
+    with jax.enable_x64(True), jax.default_device(jax.local_devices()[0]):
+        kernel.trace(*static, *arguments)
+
+
+def run_replicates(
+    scenario: Scenario, methods: tuple[Estimator, ...], seed: int, first: int, count: int
+) -> Replicates:
+    """Replicates `first` to `first + count`, in the precision and on the device in force.
+
+    Kernel calls always start at a multiple of `natural_chunk`, so the numbers do not depend on
+    how a study is cut up. Cutting it at those multiples wastes no work.
+    """
+    lanes = natural_chunk(scenario)
+    starts = range(first - first % lanes, first + count, lanes)
+    chunks = [_run_chunk(scenario, methods, seed, start) for start in starts]
+    return Replicates(
+        *(np.concatenate(parts)[first % lanes :][:count] for parts in zip(*chunks, strict=True))
+    )
+
+
+def draw_replicate(scenario: Scenario, seed: int, number: int) -> Links:
+    """The data of one replicate. In a discrete scenario these are cells, with frequencies."""
+    process = scenario.process
+    if process.has_cells:
+        table = cell_table(process)
+        return replace(
+            table, frequency=draw_counts(table.frequency, scenario.n, seed, number, 1)[0]
+        )
+    with jax.enable_x64(True):
+        return to_host(_draw_one(process, scenario.n, seed_words(seed), number))
+
+
+def _run_chunk(
+    scenario: Scenario, methods: tuple[Estimator, ...], seed: int, first: int
+) -> Replicates:
+    results = call_kernel(*_call(scenario, methods, seed, first))
+    for column, method in enumerate(methods):
+        empty = results.status[:, column] == Status.EMPTY_CELL
+        if method.fallback is not None and empty.any():
+            redone = call_kernel(*_call(scenario, (method.fallback,), seed, first))
+            for old, new in zip(results, redone, strict=True):
+                old[empty, column] = new[empty, 0]
+    return results
+
+
+def _call(scenario: Scenario, methods: tuple[Estimator, ...], seed: int, first: int) -> tuple:
+    """The kernel for one chunk, its static arguments, and its other arguments."""
+    process, lanes = scenario.process, natural_chunk(scenario)
+    if process.has_cells:
+        table = cell_table(process)
+        counts = draw_counts(table.frequency, scenario.n, seed, first, lanes)
+        return fit_tables, (methods,), table, counts
+    numbers = np.arange(first, first + lanes, dtype=np.uint32)
+    return draw_and_fit, (methods, scenario.n), process, seed_words(seed), numbers
+
+
+@partial(jax.jit, static_argnums=0)
+def fit_tables(methods: tuple[Estimator, ...], table: Links, counts: Array) -> Replicates:
+    def replicate(frequency: Array) -> Replicates:
+        return _fit_all(methods, replace(table, frequency=frequency))
+
+    return map_lanes(replicate, counts, counts.shape[1])
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def draw_and_fit(
+    methods: tuple[Estimator, ...], n: int, process: Process, words: Array, numbers: Array
+) -> Replicates:
+    def replicate(number: Array) -> Replicates:
+        return _fit_all(methods, draw_links(process, n, words, number))
+
+    return map_lanes(replicate, numbers, n)
+
+
+_draw_one = jax.jit(draw_links, static_argnums=1)
+
+
+def _fit_all(methods: tuple[Estimator, ...], links: Links) -> Replicates:
+    untold = replace(links, mismatch_rate=None)
+    estimates = [
+        run_estimator(method, links if method.rests_on_blocks else untold).estimate
+        for method in methods
+    ]
+    parts = [(each.params, jnp.sqrt(jnp.diag(each.cov)), each.status) for each in estimates]
+    return Replicates(*(jnp.stack(part) for part in zip(*parts, strict=True)))  # type: ignore[arg-type]

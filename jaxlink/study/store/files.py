@@ -1,0 +1,52 @@
+"""Files that appear whole or not at all, and a lock that ends with its process."""
+
+import errno
+import os
+import secrets
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from jaxlink.errors import JaxlinkError
+from jaxlink.escaping import plain
+
+LOCK = ".lock"
+DRAFTS = ".*.part"
+
+
+def write_whole(path: Path, data: bytes) -> None:
+    draft = path.with_name(DRAFTS.replace("*", secrets.token_hex(8)))
+    try:
+        with draft.open("xb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """The operating system holds the lock, so a killed run leaves none behind."""
+    with (folder / LOCK).open("ab") as file:
+        try:
+            if sys.platform == "win32":
+                import msvcrt
+
+                msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+            else:
+                import fcntl
+
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            if error.errno in (errno.EAGAIN, errno.EACCES):
+                raise JaxlinkError(
+                    f"Another run is writing to {plain(folder)}. Wait for it, or stop it."
+                ) from None
+            raise JaxlinkError(
+                f"Cannot lock {plain(folder)}: {error.strerror}. Choose a folder on a local disk."
+            ) from None
+        yield

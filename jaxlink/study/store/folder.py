@@ -1,0 +1,218 @@
+"""A result folder: reading it, resuming from it and adding to it."""
+
+import os
+import secrets
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from jaxlink.errors import JaxlinkError, JaxlinkWarning
+from jaxlink.escaping import plain, quoted
+from jaxlink.runtime.batching import concatenate
+from jaxlink.study.jobs import Job, blank_results, fill, missing_runs
+from jaxlink.study.record import StudyRecord, has_functions
+from jaxlink.study.replicates import Replicates
+from jaxlink.study.store.chunks import chunks_in, read_chunk, write_chunk
+from jaxlink.study.store.files import DRAFTS, LOCK, locked
+from jaxlink.study.store.manifest import (
+    MANIFEST,
+    Computed,
+    Manifest,
+    Versions,
+    first_difference,
+    read_manifest,
+    write_manifest,
+)
+
+_CHUNKS = "chunks"
+_LITTER = (LOCK, DRAFTS, ".DS_Store", "Thumbs.db", "desktop.ini")
+_SECONDS_PER_CHUNK = 3.0
+_MOST_ESTIMATES_PER_CHUNK = 2**20
+_REPLAYED, _REPLAYED_ROWS = 128, 2**20
+# In standard errors: above the rounding of another machine, below the effect of one changed link.
+_REPLAY_TOLERANCE = {"float64": 1e-5, "float32": 1e-2}
+
+
+def read_folder(path: str | os.PathLike[str]) -> tuple[Manifest, list[Replicates], list[Path]]:
+    """The manifest, the results of each scenario, and the chunks that were damaged."""
+    folder = Path(path).expanduser()
+    with _explaining("read", folder):
+        if not (folder / MANIFEST).exists():
+            raise JaxlinkError(f"{plain(folder)} is not a result folder: it has no {MANIFEST}.")
+        manifest = read_manifest(folder)
+        methods, scenarios = len(manifest.study.methods), manifest.study.scenarios
+        results = [blank_results(manifest.reps, methods, len(each.terms)) for each in scenarios]
+        return manifest, results, _load(folder, manifest, results)[1]
+
+
+@contextmanager
+def writable_folder(path: str | os.PathLike[str], study: StudyRecord) -> Iterator["Folder"]:
+    """Lock a folder that is new, empty, or holds this very study."""
+    if not os.fspath(path):
+        raise JaxlinkError("The name of the result folder is empty.")
+    place = Path(path).expanduser()
+    with ExitStack() as stack:
+        with _explaining("write to", place):
+            _refuse_foreign(place)
+            place.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(locked(place))
+            folder = Folder(place, study)
+        try:
+            yield folder
+        except BaseException:
+            # Keep what is finished, without hiding why the run stopped.
+            with suppress(JaxlinkError):
+                folder.flush()
+            raise
+        folder.flush()
+
+
+class Folder:
+    """A locked result folder. Nothing in it changes until `resume` has accepted the study."""
+
+    def __init__(self, path: Path, study: StudyRecord) -> None:
+        self.path, self._reference = path, study.reference
+        self._manifest = Manifest(secrets.token_hex(16), 0, [], study)
+        self._waiting: list[tuple[Job, Replicates]] = []
+        self._flushed_at = time.monotonic()
+        if (path / MANIFEST).exists():
+            self._manifest = read_manifest(path)
+            if difference := first_difference(self._manifest.study, study):
+                raise self._refusal(difference)
+
+    @property
+    def versions(self) -> list[Versions]:
+        return self._manifest.versions
+
+    def resume(
+        self, results: list[Replicates], run: Callable[[list[Job]], Computed], known: list[Versions]
+    ) -> None:
+        """Fill `results` with what is stored, once it is sure that `run` would give the same.
+
+        `known` holds the versions that `run` will use, which a cluster cannot say in advance.
+        """
+        old, study = self._manifest, self._manifest.study
+        with _explaining("read", self.path):
+            samples, damaged = _load(self.path, old, results)
+        has_work = bool(missing_runs(results))
+        parts = [study.methods, *(scenario.settings for scenario in study.scenarios)]
+        if has_work or any(map(has_functions, parts)):
+            self._replay(samples, run)
+        self._manifest = replace(
+            old,
+            reps=max(old.reps, len(results[0].status)),
+            versions=old.versions + [v for v in known if has_work and v not in old.versions],
+            study=replace(study, reference=self._reference),
+        )
+        with _explaining("write to", self.path):
+            if self._manifest != old:
+                write_manifest(self.path, self._manifest)
+            (self.path / _CHUNKS).mkdir(exist_ok=True)
+            for draft in (self.path / _CHUNKS).glob(DRAFTS):
+                draft.unlink()
+            for path in damaged:
+                # Readers of Parquet folders pass over names that start with an underscore.
+                aside = path.replace(path.with_name(f"_{path.name}.damaged"))
+                message = f"A damaged chunk is computed again. It was moved to {plain(aside)}."
+                warnings.warn(message, JaxlinkWarning, stacklevel=3)
+
+    def add(self, job: Job, found: Replicates, versions: Versions, *, at_once: bool) -> None:
+        """Gather neighbouring jobs for a few seconds, so that files are neither tiny nor late."""
+        if versions not in self.versions:
+            self._manifest = replace(self._manifest, versions=[*self.versions, versions])
+            with _explaining("write to", self.path):
+                write_manifest(self.path, self._manifest)
+        if self._waiting:
+            last = self._waiting[-1][0]
+            if (last.scenario, last.stop) != (job.scenario, job.first):
+                self.flush()
+        self._waiting.append((job, found))
+        estimates = (job.stop - self._waiting[0][0].first) * found.params[0].size
+        is_late = time.monotonic() - self._flushed_at >= _SECONDS_PER_CHUNK
+        if at_once or is_late or estimates >= _MOST_ESTIMATES_PER_CHUNK:
+            self.flush()
+
+    def flush(self) -> None:
+        waiting, self._waiting = self._waiting, []
+        if waiting:
+            jobs, parts = zip(*waiting, strict=True)
+            whole = jobs[0]._replace(stop=jobs[-1].stop)
+            with _explaining("write to", self.path):
+                write_chunk(self.path / _CHUNKS, self._manifest, whole, concatenate(parts))
+            self._flushed_at = time.monotonic()
+
+    def _replay(self, samples: dict[Job, Replicates], run: Callable[[list[Job]], Computed]) -> None:
+        """Compute some stored replicates again: this sees changes of code, as settings cannot."""
+        study = self._manifest.study
+        again: dict[int, list[Replicates]] = {}
+        for job, found, _ in run(list(samples)):
+            again.setdefault(job.scenario, []).append(found)
+        for job, old in samples.items():
+            new = concatenate(again[job.scenario])
+            moved = np.maximum(np.abs(new.params - old.params), np.abs(new.bse - old.bse))
+            differs = (moved > _REPLAY_TOLERANCE[study.precision] * old.bse).any(axis=2)
+            differs |= (new.status == 0) != (old.status == 0)
+            # A fit on the brink of failing may come out otherwise on another machine.
+            for column in np.flatnonzero(differs.sum(axis=0) > job.size // 50):
+                raise self._refusal(
+                    f"{quoted(list(study.methods)[column])} now gives other estimates in scenario "
+                    f"{quoted(study.scenarios[job.scenario].label)}, so a function in the study "
+                    "or the software has changed"
+                )
+
+    def _refusal(self, difference: str) -> JaxlinkError:
+        return JaxlinkError(
+            f"{plain(self.path)} holds another study: {plain(difference)}. Its results are "
+            "untouched. Undo the change, or choose another folder."
+        )
+
+
+def _load(
+    folder: Path, manifest: Manifest, results: list[Replicates]
+) -> tuple[dict[Job, Replicates], list[Path]]:
+    """Fill `results`. Return the first few stored replicates of each scenario, and the damage."""
+    samples: dict[int, tuple[Job, Replicates]] = {}
+    damaged = []
+    for job, path in chunks_in(folder / _CHUNKS).items():
+        if job.scenario in samples and job.first >= len(results[job.scenario].status):
+            continue
+        if (found := read_chunk(path, manifest, job)) is None:
+            damaged.append(path)
+            continue
+        fill(results, job, found)
+        if job.scenario not in samples:
+            rows = manifest.study.scenarios[job.scenario].settings["n"]
+            count = min(_REPLAYED, 1 + _REPLAYED_ROWS // rows)
+            few = Replicates(*(part[:count].copy() for part in found))
+            samples[job.scenario] = job._replace(stop=job.first + len(few.status)), few
+    return dict(samples.values()), damaged
+
+
+def _refuse_foreign(folder: Path) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise JaxlinkError(f"{plain(folder)} is a file. The results need a folder.")
+    if (folder / MANIFEST).exists():
+        read_manifest(folder)
+    elif folder.exists():
+        for entry in sorted(folder.iterdir()):
+            if not any(map(entry.match, _LITTER)):
+                raise JaxlinkError(
+                    f"{plain(folder)} holds {quoted(entry.name)} but no {MANIFEST}, so it is not a "
+                    "result folder. Choose a new or empty one."
+                )
+
+
+@contextmanager
+def _explaining(action: str, folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise JaxlinkError(
+            f"Cannot {action} {plain(folder)}: {error.strerror or error}. Any results stored so "
+            "far are safe. Put that right, and the same command carries on from them."
+        ) from None

@@ -1,0 +1,91 @@
+"""A study's results as data frames."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxlink.engine.status import Status
+from jaxlink.inputs import FIELDS
+from jaxlink.model.links import Links
+from jaxlink.study.measures import as_row, critical_value, efficiencies, measures
+from jaxlink.study.results import Results
+
+_CAUSES = {status.value: status.name.lower() for status in Status}
+
+
+def summary_table(
+    study: Results, reference: str, exact: dict[tuple[int, str], Any] | None, level: float
+) -> pd.DataFrame:
+    critical, base, rows = critical_value(level), study.methods.index(reference), []
+    for position, scenario in enumerate(study.record.scenarios):
+        params, bse, _ = study.results[position]
+        for column, method in enumerate(study.methods):
+            for index, true in enumerate(scenario.settings["beta"]):
+                estimate = np.ascontiguousarray(params[:, column, index])
+                measured = measures(estimate, bse[:, column, index], true, critical)
+                measured |= efficiencies(
+                    estimate - true, params[:, base, index] - true, (slice(None), slice(None))
+                )
+                row = {"scenario": scenario.label, **scenario.point, "method": method}
+                row |= {"term": scenario.terms[index], "true": true} | as_row(estimate, measured)
+                if exact is not None:
+                    row |= {"exact_se": np.nan, "exact_bias": np.nan}
+                    if limit := exact.get((position, method)):
+                        variance = limit.variance[index, index] / scenario.settings["n"]
+                        row |= {"exact_se": variance**0.5, "exact_bias": limit.bias[index]}
+                rows.append(row)
+    return pd.DataFrame(rows)
+
+
+def estimates_table(study: Results) -> pd.DataFrame:
+    """Text is held as categories, which keeps millions of rows small."""
+    terms = max((scenario.terms for scenario in study.record.scenarios), key=len)
+    parts = []
+    for position, (params, bse, status) in enumerate(study.results):
+        reps, methods, width = params.shape
+        method, term = np.tile(np.indices((methods, width), np.int16).reshape(2, -1), reps)
+        scenario = np.full(params.size, position, np.int32)
+        columns = {
+            "scenario": pd.Categorical.from_codes(scenario, study.scenarios),
+            "replicate": np.repeat(study.numbers[position], methods * width),
+            "method": pd.Categorical.from_codes(method, study.methods),
+            "term": pd.Categorical.from_codes(term, terms),
+            "true": np.array(study.record.scenarios[position].settings["beta"])[term],
+            "estimate": params.flatten(),
+            "se": bse.flatten(),
+            "status": pd.Categorical.from_codes(np.repeat(status, width), list(_CAUSES.values())),
+        }
+        parts.append(pd.DataFrame(columns, copy=False))
+    return pd.concat(parts, ignore_index=True)
+
+
+def failures_table(study: Results) -> pd.DataFrame:
+    rows = []
+    for label, numbers, own in zip(study.scenarios, study.numbers, study.results, strict=True):
+        for method, status in zip(study.methods, own.status.T, strict=True):
+            for code in np.unique(status[status != Status.CONVERGED]).tolist():
+                hit = numbers[status == code]
+                counts = len(hit), len(hit) / len(numbers), hit[0]
+                rows.append((label, method, _CAUSES[code], *counts, Status(code).meaning))
+    columns = ["scenario", "method", "cause", "failed", "share", "first_replicate", "meaning"]
+    return pd.DataFrame(rows, columns=columns)
+
+
+def links_table(links: Links) -> pd.DataFrame:
+    """A row for each link, or for each kind of link that occurred, with its `count`."""
+    responses = np.atleast_2d(links.response)
+    columns = {
+        f"y{number + 1 if len(responses) > 1 else ''}": y for number, y in enumerate(responses)
+    }
+    columns |= {f"x{number}": x for number, x in enumerate(links.covariates, 1)}
+    columns |= {"is_match": np.nan if links.review is None else links.review}
+    columns |= {"count": links.frequency}
+    apart = ("review", "frequency", "match_prob", "predictors")
+    for name in dict.fromkeys(["review_prob", "match_prob0", "match_prob1", *FIELDS.values()]):
+        if name not in apart and getattr(links, name) is not None:
+            columns[name] = getattr(links, name)
+    if links.predictors is not None:
+        predictors = np.atleast_2d(links.predictors)
+        columns |= {f"predictor{number}": z for number, z in enumerate(predictors, 1)}
+    return pd.DataFrame(columns)[links.frequency > 0].reset_index(drop=True)
