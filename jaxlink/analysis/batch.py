@@ -115,12 +115,12 @@ _compiled_chunk = jax.jit(_fit_chunk, static_argnums=(0, 1))
 
 
 def _raise_invalid(lane: int, arrays: dict[str, Any], model: Model) -> None:
-    for _, rule, values, broken in broken_rules(arrays, model):
+    for name, rule, values, broken in broken_rules(arrays, model):
         if broken.any() and not np.ndim(values):
-            raise JaxlinkError(f"{rule}, not {values:g}.")
+            raise JaxlinkError(f"{name} {rule}, not {values:g}.")
         if broken.any():
             raise JaxlinkError(
-                f"{rule}, but it is {values[broken.argmax()]:g} in data set {lane}, row "
+                f"{name} {rule}, but it is {values[broken.argmax()]:g} in data set {lane}, row "
                 f"{broken.argmax()} (counting from 0)."
             )
 

@@ -16,12 +16,12 @@ from jaxlink.correction.methods import METHODS, method_from, unusable
 from jaxlink.errors import JaxlinkError, warn
 from jaxlink.formula.formula import Formula
 from jaxlink.inputs import INPUTS, FitOptions, Kind, shows
-from jaxlink.io.write.render import Table
+from jaxlink.io.write.render import Summarised, Table
 from jaxlink.model.registry import model_named
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
+class Comparison(Summarised):
     """The fits by method, and for each method that was skipped, the reason."""
 
     fits: dict[str, Fit]
@@ -56,6 +56,13 @@ class Comparison:
         notes += [f"Warning: {warning}" for warning in self.warnings]
         return Table("Methods side by side", facts(self._first), frame, notes)
 
+    def to_dict(self) -> dict[str, Any]:
+        """Plain Python values, as `--json` prints them."""
+        return {
+            "fits": {name: f.to_dict() for name, f in self.fits.items()},
+            "skipped": self.skipped,
+        }
+
     @property
     def warnings(self) -> list[str]:
         methods: dict[str, list[str]] = {}
@@ -67,12 +74,6 @@ class Comparison:
     @property
     def _first(self) -> Fit:
         return next(iter(self.fits.values()))
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary().to_html()
 
 
 @shows(FitOptions)

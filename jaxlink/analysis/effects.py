@@ -11,7 +11,7 @@ import pandas as pd
 from jaxlink.analysis.prepare import Prepared
 from jaxlink.correction.estimator import Outcome
 from jaxlink.errors import JaxlinkError
-from jaxlink.formula.contrasts import contrasts
+from jaxlink.formula.contrasts import Contrasts
 from jaxlink.formula.formula import Design
 from jaxlink.io.columns import numeric_column
 from jaxlink.io.read.table import load_table
@@ -44,7 +44,7 @@ def margins(data: Prepared, outcome: Outcome, z: float) -> pd.DataFrame:
         return mean @ (shares * per_unit), x @ (slope * shares * per_unit)
 
     rows = {}
-    for label, low, high, width in contrasts(data.design, data.rows.table):
+    for label, low, high, width in Contrasts(data.design, data.rows.table):
         (before, from_slope), (after, to_slope) = (average(at, 1 / width) for at in (low, high))
         gradient = to_slope - from_slope
         effect, error = after - before, np.sqrt(gradient @ outcome.cov @ gradient)

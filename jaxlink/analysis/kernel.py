@@ -13,7 +13,7 @@ from jaxlink.engine.status import Status
 from jaxlink.model.arrays import Facts, links_from_arrays
 from jaxlink.model.sample import Sample
 from jaxlink.runtime.compiling import jit_for
-from jaxlink.runtime.padding import aligned_empty, fit_length
+from jaxlink.runtime.padding import aligned_empty, fit_length, pad_rows
 
 _MOST_CELLS = 4096
 
@@ -32,28 +32,20 @@ def run(method: Estimator, sample: Sample, *, with_influence: bool = False) -> O
     jitted = jit_for(_fit, len(static), arguments)
     with jax.enable_x64(True):
         result = jitted(*static, *arguments)
-    whole, per_link = jax.tree.map(np.asarray, result)
-    per_link = jax.tree.map(lambda values: values[..., expand], per_link)
-    details = whole["details"] | per_link["details"]
-    return Outcome(**whole | per_link | {"details": details})
+    (params, cov, status, details, naive), per_link = jax.tree.map(np.asarray, result)
+    match_prob, influence, more = jax.tree.map(lambda values: values[..., expand], per_link)
+    return Outcome(params, cov, int(status), details | more, naive, match_prob, influence)
 
 
 def _fit(
     method: Estimator, facts: Facts, with_influence: bool, arrays: Any, match_design: Any
-) -> tuple[dict[str, Any], dict[str, Any]]:
+) -> Any:
     links = links_from_arrays(arrays, rows_last=True, match_design=match_design, **facts._asdict())
     estimate, match_prob, details, naive = run_estimator(method, links)
-    details = details or {}
-    per_link = {name: a for name, a in details.items() if a.shape == links.frequency.shape}
-    whole = {
-        "params": estimate.params,
-        "cov": estimate.cov,
-        "status": estimate.status,
-        "details": {name: a for name, a in details.items() if name not in per_link},
-        "naive": None if naive is None else (naive.params, naive.cov),
-    }
-    influence = estimate.influence if with_influence else None
-    return whole, {"match_prob": match_prob, "details": per_link, "influence": influence}
+    per_link = {name: a for name, a in (details or {}).items() if a.shape == links.frequency.shape}
+    whole = {name: a for name, a in (details or {}).items() if name not in per_link}
+    found = (estimate.params, estimate.cov, estimate.status, whole, naive and naive[:2])
+    return found, (match_prob, estimate.influence if with_influence else None, per_link)
 
 
 def _padded(sample: Sample, method: Estimator) -> tuple[dict[str, Any], Any, Any]:
@@ -81,8 +73,7 @@ def _padded(sample: Sample, method: Estimator) -> tuple[dict[str, Any], Any, Any
             arrays[name] = stacked(values)
         elif np.ndim(values):
             arrays[name] = stacked([values], values.dtype)[0]
-    arrays["weights"] = aligned_empty((length,), float)
-    arrays["weights"][:rows], arrays["weights"][rows:] = frequency, 0
+    arrays["weights"] = pad_rows(frequency, length, fill=0)
     match_design = sample.match_design
     if match_design is not None:
         match_design = np.stack([stacked(list(version)) for version in match_design])

@@ -20,14 +20,14 @@ from jaxlink.errors import JaxlinkError, require_count, warn
 from jaxlink.escaping import listed, quoted
 from jaxlink.inputs import PlanOptions, shows
 from jaxlink.io.originals import published
-from jaxlink.io.write.render import Table
+from jaxlink.io.write.render import Summarised, Table
 from jaxlink.model.glm import Family
 
 _USUAL_BUDGETS = (50, 100, 200, 500, 1000, 2000, 5000, 10_000, 20_000)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Plan:
+class Plan(Summarised):
     """Budgets count links to review beyond any pilot.
 
     `curve` has the expected standard error of `term` for each budget, targeted and uniform. Given
@@ -64,12 +64,6 @@ class Plan:
             "notes": self.notes,
             "warnings": self.warnings,
         }
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary().to_html()
 
 
 @shows(PlanOptions)

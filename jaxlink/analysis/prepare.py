@@ -117,6 +117,7 @@ def _check_ranges(rows: Rows, request: Request) -> None:
 
     arrays = {name: column.values for name, column in rows.columns.items()}
     for name, rule, values, broken in broken_rules(arrays, request.model):
+        rule = f"A {request.model.name} response {rule}" if name == "y" else f"{name} {rule}"
         if not np.ndim(values) and broken.any():
             raise JaxlinkError(f"{rule}, not {values:g}.")
         if broken.any():

@@ -42,10 +42,8 @@ def read_request(
 ) -> Request:
     given = given_options(keywords, options, caller)
     given = {name: _aligned(value, name, table) for name, value in given.items()}
-    frame, by_function = (
-        load_table(table),
-        {m.written_as: m for m in MODELS.values() if m.written_as},
-    )
+    frame = load_table(table)
+    by_function = {model.written_as: model for model in MODELS.values() if model.written_as}
     parsed = Formula.parse(formula, frame, response=True, functions=by_function)
     model = by_function.get(parsed.function) or model_named(family)
     if parsed.function and family not in ("binomial", model.name):

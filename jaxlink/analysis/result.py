@@ -14,12 +14,12 @@ from jaxlink.correction.baselines import Naive
 from jaxlink.correction.estimator import Outcome
 from jaxlink.engine.psi.solution import ChiSquareTest, normal_quantile
 from jaxlink.errors import JaxlinkError
-from jaxlink.io.write.render import Table
+from jaxlink.io.write.render import Summarised, Table
 from jaxlink.model.sample import Sample
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Summarised):
     """Named estimates with Wald inference. `model_test` is the mixture's test against augmented."""
 
     formula: str
@@ -172,9 +172,3 @@ class Fit:
         decided = data.reviewed & use_review
         values[data.positions] = np.where(decided, data.arrays.get("review", 0), probs)
         return pd.Series(values, self._index, name="match_prob")
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary().to_html()

@@ -56,20 +56,10 @@ def as_dict(fit: Any) -> dict[str, Any]:
         return {term: float(v) if np.isfinite(v) else None for term, v in values.items()}
 
     limits, test = fit.conf_int(), fit.model_test
+    names = "method family formula match_model nobs dropped dropped_by reviewed false_link_rate"
     return {
-        "method": fit.method,
-        "family": fit.family,
-        "formula": fit.formula,
-        "match_model": fit.match_model,
-        "nobs": fit.nobs,
-        "dropped": fit.dropped,
-        "dropped_by": fit.dropped_by,
-        "reviewed": fit.reviewed,
-        "false_link_rate": fit.false_link_rate,
-        "dispersion": fit.dispersion,
-        "params": by_term(fit.params),
-        "bse": by_term(fit.bse),
-        "pvalues": by_term(fit.pvalues),
+        **{name: getattr(fit, name) for name in (*names.split(), "dispersion")},
+        **{name: by_term(getattr(fit, name)) for name in ("params", "bse", "pvalues")},
         "conf_int": {term: [float(low), float(high)] for term, low, high in limits.itertuples()},
         "naive_params": by_term(fit.naive.params),
         "model_test": None if test is None else test._asdict(),

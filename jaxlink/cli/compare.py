@@ -27,8 +27,4 @@ def run(args: argparse.Namespace) -> None:
     comparison = compare(args.formula, table, methods=methods, **options)
     if args.plot:
         forest_plot(comparison, args.plot)
-    if args.format == "json":
-        fits = {label: fit.to_dict() for label, fit in comparison.fits.items()}
-        model.print_json({"fits": fits, "skipped": comparison.skipped})
-    else:
-        model.print_table(comparison.summary(), args.format)
+    model.print_result(comparison.summary(), comparison.to_dict, args.format)

@@ -1,17 +1,12 @@
 """`jaxlink fit`: one corrected regression."""
 
 import argparse
-from typing import TYPE_CHECKING
+from typing import Any
 
 from jaxlink.cli import model
 from jaxlink.cli.kernel_cache import kept_kernels
 from jaxlink.errors import JaxlinkError
 from jaxlink.inputs import FitOptions
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from jaxlink.analysis.result import Fit
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -48,15 +43,12 @@ def run(args: argparse.Namespace) -> None:
     fitted = fit(args.formula, table, method=args.method, **options)
     if args.out:
         _write_rows(fitted, table, args)
-    if args.format != "json":
-        model.print_table(margins_table(fitted) if args.margins else fitted.summary(), args.format)
-    elif args.margins:
-        model.print_json(fitted.to_dict() | {"margins": fitted.margins().to_dict("index")})
-    else:
-        model.print_json(fitted.to_dict())
+    margins = {"margins": fitted.margins().to_dict("index")} if args.margins else {}
+    shown = margins_table(fitted) if args.margins else fitted.summary()
+    model.print_result(shown, lambda: fitted.to_dict() | margins, args.format)
 
 
-def _write_rows(fitted: "Fit", table: "pd.DataFrame", args: argparse.Namespace) -> None:
+def _write_rows(fitted: Any, table: Any, args: argparse.Namespace) -> None:
     from jaxlink.cli.reading import reading_options
     from jaxlink.io.read.table import load_table
     from jaxlink.io.write.files import refuse_overwriting, write_table

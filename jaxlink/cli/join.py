@@ -2,8 +2,12 @@
 
 import argparse
 import sys
+from inspect import unwrap
 
 from jaxlink.cli.reading import add_reading_options, reading_options
+from jaxlink.escaping import plain
+
+_OPTIONS = ("labels", "best", "id_a", "id_b", "source_a", "weight")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,25 +26,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from jaxlink.escaping import plain
-    from jaxlink.io.join.join import joined
+    from jaxlink.io.join.join import join
     from jaxlink.io.originals import LABELS
     from jaxlink.io.write.files import check_output, refuse_overwriting, write_table
 
     check_output(args.out)
     refuse_overwriting(args.out, [args.predictions, args.file_a, args.file_b, args.labels])
-    table = joined(
-        args.predictions,
-        args.file_a,
-        args.file_b,
-        labels=args.labels,
-        best=args.best,
-        id_a=args.id_a,
-        id_b=args.id_b,
-        source_a=args.source_a,
-        weight=args.weight,
-        reading=reading_options(args),
-    )
+    options = {name: getattr(args, name) for name in _OPTIONS} | reading_options(args)
+    table = unwrap(join)(args.predictions, args.file_a, args.file_b, **options)
     write_table(table, args.out)
     # Standard output carries nothing but the table, for `--out -`.
     for note in table.attrs["notes"]:

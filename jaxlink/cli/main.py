@@ -10,6 +10,7 @@ from importlib import import_module
 
 from jaxlink import __version__
 from jaxlink.errors import JaxlinkError, JaxlinkWarning
+from jaxlink.escaping import plain
 
 _COMMANDS = {
     "fit": "fit a regression to a linked file",
@@ -65,6 +66,4 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _tell(message: str) -> None:
-    from jaxlink.escaping import plain
-
     print("jaxlink:", plain(message), file=sys.stderr)

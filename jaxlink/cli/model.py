@@ -3,10 +3,12 @@
 import argparse
 import json
 import sys
+from collections.abc import Callable
 from typing import Any
 
 from jaxlink.cli.reading import add_reading_options, reading_options
 from jaxlink.errors import JaxlinkError
+from jaxlink.escaping import plain
 from jaxlink.inputs import INPUTS, inputs_of
 
 _FORMATS = ("text", "json", "csv", "markdown", "latex", "html")
@@ -38,18 +40,15 @@ def model_inputs(args: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
     return table, {name: value for name, value in vars(args).items() if name in ("family", *INPUTS)}
 
 
-def print_table(table: Any, output_format: str) -> None:
+def print_result(table: Any, values: Callable[[], Any], output_format: str) -> None:
+    if output_format == "json":
+        print(json.dumps(values(), indent=2, allow_nan=False))
+        return
     print(table.render(output_format).rstrip("\n"))
     if output_format == "csv":  # It has no room for notes, and warnings have been printed.
-        from jaxlink.escaping import plain
-
         for note in table.notes:
             if not note.startswith("Warning:"):
                 print("jaxlink: note:", plain(note), file=sys.stderr)
-
-
-def print_json(values: Any) -> None:
-    print(json.dumps(values, indent=2, allow_nan=False))
 
 
 def check_destination(path: str | None, args: argparse.Namespace) -> None:

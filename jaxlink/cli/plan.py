@@ -6,6 +6,7 @@ import sys
 from jaxlink.cli import model
 from jaxlink.cli.kernel_cache import kept_kernels
 from jaxlink.errors import JaxlinkError
+from jaxlink.escaping import plain
 from jaxlink.inputs import PlanOptions
 
 
@@ -28,7 +29,6 @@ def run(args: argparse.Namespace) -> None:
     table, options = model.model_inputs(args)
 
     from jaxlink.analysis.plan import plan
-    from jaxlink.escaping import plain
     from jaxlink.io.write.files import write_table
 
     request = {
@@ -42,7 +42,4 @@ def run(args: argparse.Namespace) -> None:
             f"then fit with --review {plain(args.review or 'is_match')} --review-prob review_prob.",
             file=sys.stderr,
         )
-    if args.format == "json":
-        model.print_json(planned.to_dict())
-    else:
-        model.print_table(planned.summary(), args.format)
+    model.print_result(planned.summary(), planned.to_dict, args.format)

@@ -15,7 +15,7 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--skip", metavar="N", type=int, help="lines above the column names")
     group.add_argument(
         "--missing",
-        metavar="[COL=]TEXT",
+        metavar="TEXT|COL=TEXT",
         action="append",
         help="another marker of a missing value, such as -99 or age=99; may be repeated",
     )

@@ -4,6 +4,7 @@ import argparse
 import sys
 
 from jaxlink.errors import JaxlinkError
+from jaxlink.escaping import plain
 
 _DEFAULT_N = 10_000
 _DEFAULT_REPS = 4000
@@ -42,7 +43,6 @@ def run(args: argparse.Namespace) -> None:
     from dataclasses import replace
     from pathlib import Path
 
-    from jaxlink.escaping import plain
     from jaxlink.io.write.files import write_table
     from jaxlink.io.write.render import Table
     from jaxlink.scenario.scenario import Scenario

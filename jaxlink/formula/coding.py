@@ -2,7 +2,7 @@
 
 import ast
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -15,29 +15,14 @@ from jaxlink.formula.values import Evaluator, transform_options
 from jaxlink.io.categories import Categories, find_levels
 from jaxlink.io.columns import merged_note, row_number
 
-# patsy's name for each contrast, and formulaic's.
-_CONTRASTS = {
-    "Treatment": "treatment",
-    "Sum": "sum",
-    "Helmert": "helmert",
-    "Diff": "diff",
-    "Poly": "poly",
-}
-
-
-class Coding(Protocol):
-    """`reduced` asks for the columns that remain when the intercept is already in the model."""
-
-    @property
-    def source(self) -> ast.expr: ...
-
-    def width(self, reduced: bool) -> int: ...
-
-    def columns(self, data: Evaluator, reduced: bool) -> dict[str, np.ndarray]: ...
+# By formulaic's names. patsy's start with a capital.
+_CONTRASTS = ("treatment", "sum", "helmert", "diff", "poly")
 
 
 @dataclass(frozen=True)
-class Number:
+class Coding:
+    """A number. `reduced` asks for the columns that remain beside the intercept."""
+
     name: str
     source: ast.expr
 
@@ -49,16 +34,11 @@ class Number:
 
 
 @dataclass(frozen=True)
-class Basis:
+class Basis(Coding):
     """A polynomial or a spline."""
 
-    name: str
     call: ast.Call
     options: dict[str, Any]
-
-    @property
-    def source(self) -> ast.expr:
-        return self.call.args[0]
 
     def width(self, reduced: bool) -> int:
         """At least the number of columns, known before they are computed."""
@@ -76,9 +56,7 @@ class Basis:
 
 
 @dataclass(frozen=True)
-class Category:
-    name: str
-    source: ast.expr
+class Category(Coding):
     levels: list[Any]
     contrast: str
     reference: Any
@@ -124,7 +102,7 @@ def choose_coding(factor: Factor, data: Evaluator) -> Coding:
     if isinstance(tree, ast.Call) and function in grammar.CATEGORICAL:
         options = grammar.bind(tree, ("contrasts", "levels", "reference"), skip=1)
         return _category(factor.name, tree.args[0], options, data)
-    return _category(factor.name, tree, {}, data) if data.is_category(tree) else Number(*factor)
+    return _category(factor.name, tree, {}, data) if data.is_category(tree) else Coding(*factor)
 
 
 def _basis(name: str, call: ast.Call) -> Basis:
@@ -135,7 +113,7 @@ def _basis(name: str, call: ast.Call) -> Basis:
             raise JaxlinkError(f"In {quoted(name)}, {option} is a whole number from 1 to {most}.")
     if len(options.get("knots") or []) > MAX_SPLINE_COLUMNS:
         raise JaxlinkError(f"In {quoted(name)}, the limit is {MAX_SPLINE_COLUMNS} knots.")
-    return Basis(name, call, options)
+    return Basis(name, call.args[0], call, options)
 
 
 def _category(
@@ -182,8 +160,8 @@ def _in_given_order(name: str, found: Categories, given: list[Any]) -> list[Any]
 def _contrast(node: ast.expr) -> tuple[str, Any]:
     """The kind of contrast and its reference level, from Treatment("b"), contr.sum and the like."""
     function = node.id if isinstance(node, ast.Name) else grammar.called(node) or ""
-    kind = _CONTRASTS.get(function, function.removeprefix("contr."))
-    if kind not in _CONTRASTS.values():
+    kind = function.lower() if function.istitle() else function.removeprefix("contr.")
+    if kind not in _CONTRASTS:
         raise JaxlinkError(
             f"{quoted(ast.unparse(node))} is not allowed as a contrast. Use Treatment('level'), "
             "Sum, Helmert, Diff or Poly."

@@ -9,11 +9,47 @@ import pandas as pd
 
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import quoted
+from jaxlink.formula import grammar
 from jaxlink.formula.design import Design
-from jaxlink.formula.steps import Step
-from jaxlink.io.columns import label_column
+from jaxlink.io.columns import find_column, label_column
 
 _MOST_STEPS = 100
+
+
+class Step(NamedTuple):
+    """Where a formula jumps: a condition, a rounding or a category made of its variables."""
+
+    tree: ast.expr
+    variables: frozenset[str]
+    counts: bool  # whether it is a number that goes up by one, as age // 10 does
+
+
+def find_steps(design: Design, table: pd.DataFrame) -> tuple[list[Step], set[str]]:
+    """The steps, and the variables that also enter outside any step."""
+    steps: dict[str, Step] = {}
+    smooth: set[str] = set()
+
+    def visit(node: ast.expr, is_category: bool = False) -> None:
+        variables = frozenset(find_column(table, name) for name in grammar.names_in(node))
+        op, function = getattr(node, "op", None), grammar.called(node)
+        is_logic = isinstance(node, ast.BoolOp) or isinstance(op, grammar.LOGIC)
+        counts = isinstance(op, ast.FloorDiv) or function in ("floor", "ceil")
+        jumps = isinstance(node, ast.Compare) or isinstance(op, ast.Mod) or function == "sign"
+        if isinstance(node, ast.Name):
+            smooth.update(variables)
+        elif function == "I" or (is_logic and len(variables) > 1):
+            for operand in grammar.operands(node):
+                visit(operand, is_category and function == "I")
+        elif variables and (is_category or is_logic or counts or jumps):
+            counts = counts and not is_category and steps.get(ast.dump(node), (0, 0, True))[2]
+            steps[ast.dump(node)] = Step(node, variables, counts)
+        else:
+            for operand in grammar.operands(node):
+                visit(operand)
+
+    for node, is_category in design.expressions:
+        visit(node, is_category)
+    return list(steps.values()), smooth
 
 
 class Contrast(NamedTuple):
@@ -23,14 +59,10 @@ class Contrast(NamedTuple):
     width: Any = 1.0
 
 
-def contrasts(design: Design, table: pd.DataFrame) -> Iterator[Contrast]:
-    return iter(_Contrasts(design, table))
-
-
-class _Contrasts:
+class Contrasts:
     def __init__(self, design: Design, table: pd.DataFrame) -> None:
         self.design, self.table, self.data = design, table, design.evaluator(table)
-        self.steps, self.smooth = design.steps(table)
+        self.steps, self.smooth = find_steps(design, table)
         # A step that several variables share is an effect of its own, and is held for each of them.
         self.shared = [step for step in self.steps if len(step.variables) > 1]
 

@@ -4,7 +4,7 @@ import ast
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import partial, reduce
+from functools import reduce
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -13,11 +13,11 @@ import pandas as pd
 
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import plain, quoted
-from jaxlink.formula.coding import Category, Coding, Number, choose_coding
+from jaxlink.formula.coding import Category, Coding, choose_coding
 from jaxlink.formula.limits import MAX_CROSSED_CATEGORIES, check_size
-from jaxlink.formula.steps import Steps, find_steps
 from jaxlink.formula.terms import Factor, Term
-from jaxlink.formula.values import Evaluator, Learned
+from jaxlink.formula.values import Evaluator
+from jaxlink.formula.variables import Learned
 from jaxlink.io.columns import find_column, missing_cells, row_number, with_labels_of
 
 # A product of factors, each by name and with whether it drops a level.
@@ -50,20 +50,24 @@ class Design:
 
     def rebuild(self, table: pd.DataFrame, fixed: dict[str, Any] | None = None) -> "Design":
         """The same columns for new data, with the levels, centres and knots of the first."""
-        _refuse_missing(table, self.variables, self._recipe.learned)
+        for name in self.variables:
+            blank = missing_cells(table, name, self._recipe.learned.levels_of(name))
+            if blank is not None:
+                where = (
+                    f"{quoted(name)} is missing in row {row_number(table.index, blank.argmax())}"
+                )
+                raise JaxlinkError(f"Column {where}. Fill it in or remove the row.")
         return _build(self._recipe, self.evaluator(table, fixed))
 
     def evaluator(self, table: pd.DataFrame, fixed: dict[str, Any] | None = None) -> Evaluator:
         labelled = self._recipe.labelled
         return Evaluator(with_labels_of(labelled, table), self._recipe.learned, None, fixed)
 
-    def steps(self, table: pd.DataFrame) -> Steps:
-        parts = [
-            (coding.source, isinstance(coding, Category))
-            for coding in self._recipe.codings.values()
-        ]
-        parts += [(offset.tree, False) for offset in self._recipe.offsets]
-        return find_steps(parts, partial(find_column, table))
+    @property
+    def expressions(self) -> list[tuple[ast.expr, bool]]:
+        """Each with whether it is used as a category."""
+        parts = [(c.source, isinstance(c, Category)) for c in self._recipe.codings.values()]
+        return parts + [(offset.tree, False) for offset in self._recipe.offsets]
 
     @property
     def text_levels(self) -> list[str]:
@@ -77,7 +81,6 @@ def build_design(
 ) -> Design:
     if not len(data.table):
         raise JaxlinkError("No row has a value in every column that the model uses.")
-    _refuse_missing(data.table, variables, data.learned)
     factors = {factor.name: factor for term in terms for factor in term}
     codings = {name: choose_coding(factor, data) for name, factor in factors.items()}
     names = [[factor.name for factor in term] for term in terms]
@@ -98,31 +101,17 @@ def _lost_by_coding_as_one(
     present = [set(term) for term in terms]
     if all(term - {name} in present for term in present if name in term):
         return
-    as_number, as_category = (
-        sum(
-            math.prod(
-                codings[part].width(drop) + (part == name and both and not drop)
-                for part, drop in block
-            )
-            for block in _full_rank_blocks(terms, codings, is_category | {name: both})
-        )
-        for both in (False, True)
-    )
+    widths = [
+        _full_rank_blocks(terms, codings, is_category | {name: both}) for both in (False, True)
+    ]
+    as_number, as_category = (sum(_width(block, codings) for block in blocks) for blocks in widths)
+    as_category += sum(_width(block, codings) for block in widths[1] if (name, False) in block)
     if as_category > as_number:
         yield (
             f"{quoted(name)} says yes or no and was taken as 1 and 0, so the rows that say no get "
             f"no coefficient in its terms. Write C({plain(name)}) to give them one; if that is "
             "not wanted, store the column as 1 and 0."
         )
-
-
-def _refuse_missing(table: pd.DataFrame, variables: list[str], learned: Learned) -> None:
-    for name in variables:
-        if (missing := missing_cells(table, name, learned.levels_of(name))) is not None:
-            raise JaxlinkError(
-                f"Column {quoted(name)} is missing in row "
-                f"{row_number(table.index, int(missing.argmax()))}. Fill it in or remove the row."
-            )
 
 
 def _full_rank_blocks(
@@ -157,19 +146,19 @@ def _full_rank_blocks(
     ]
 
 
+def _width(block: _Block, codings: dict[str, Coding]) -> int:
+    return math.prod(codings[name].width(drop) for name, drop in block)
+
+
 def _check_size(blocks: list[_Block], codings: dict[str, Coding], rows: int) -> None:
     if blocks:
-        widths = [math.prod(codings[name].width(drop) for name, drop in block) for block in blocks]
+        widths = [_width(block, codings) for block in blocks]
         widest = ":".join(name for name, _ in blocks[widths.index(max(widths))])
-        free = sum(_needs_no_memory(block, codings) for block in blocks)
+        own = [
+            n for n, c in codings.items() if type(c) is Coding and isinstance(c.source, ast.Name)
+        ]
+        free = sum(not block or (len(block) == 1 and block[0][0] in own) for block in blocks)
         check_size(widest, rows, sum(widths), sum(widths) - free)
-
-
-def _needs_no_memory(block: _Block, codings: dict[str, Coding]) -> bool:
-    if len(block) != 1:
-        return not block
-    coding = codings[block[0][0]]
-    return isinstance(coding, Number) and isinstance(coding.source, ast.Name)
 
 
 def _build(recipe: _Recipe, data: Evaluator) -> Design:
@@ -191,12 +180,9 @@ def _build(recipe: _Recipe, data: Evaluator) -> Design:
 
     offsets = [data.exact(tree, name) for name, tree in recipe.offsets]
     levels = {
-        _source_name(coding, data.table): sorted(
-            coding.levels,
-            key=lambda level: level is not coding.reference,
-        )
-        for coding in recipe.codings.values()
-        if isinstance(coding, Category)
+        find_column(data.table, c.source.id): sorted(c.levels, key=lambda v: v is not c.reference)
+        for c in recipe.codings.values()
+        if isinstance(c, Category) and isinstance(c.source, ast.Name)
     }
     offset = reduce(np.add, offsets) if offsets else None
     return Design(names, columns, offset, recipe.variables, levels, data.notes, [], recipe)
@@ -213,8 +199,3 @@ def _product(factors: list[np.ndarray], name: str, data: Evaluator) -> np.ndarra
         for factor in factors[1:]:
             values *= factor
     return np.asarray(data.finite(values, name))
-
-
-def _source_name(coding: Category, table: pd.DataFrame) -> str:
-    source = coding.source
-    return find_column(table, source.id) if isinstance(source, ast.Name) else coding.name

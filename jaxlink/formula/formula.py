@@ -14,7 +14,8 @@ from jaxlink.escaping import quoted
 from jaxlink.formula import grammar
 from jaxlink.formula.design import Design, build_design
 from jaxlink.formula.terms import Factor, FormulaText, Term
-from jaxlink.formula.values import Evaluator, Learned
+from jaxlink.formula.values import Evaluator
+from jaxlink.formula.variables import Learned
 from jaxlink.io import columns
 from jaxlink.io.columns import Binary
 

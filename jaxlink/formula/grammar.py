@@ -100,11 +100,7 @@ def column_names(factor: Factor) -> list[str]:
         if not tree.args:
             raise JaxlinkError(f"In {quoted(factor.name)}, {called(tree)}() needs a column.")
         tree = tree.args[0]  # The other arguments are options, which only `literal` reads.
-    return list(_names(tree, factor.name, depth=0))
-
-
-def names_in(node: ast.expr) -> list[str]:
-    return list(_names(node, "", depth=0))
+    return list(names_in(tree, factor.name))
 
 
 def named_levels(factor: Factor) -> Iterator[tuple[str, str]]:
@@ -121,14 +117,14 @@ def named_levels(factor: Factor) -> Iterator[tuple[str, str]]:
                 yield column.id, label.value  # type: ignore[attr-defined]
 
 
-def _names(node: ast.expr, term: str, depth: int) -> Iterator[str]:
+def names_in(node: ast.expr, term: str = "", depth: int = 0) -> Iterator[str]:
     if depth > MAX_DEPTH:
         raise JaxlinkError(f"The term {quoted(term)} is nested more than {MAX_DEPTH} deep.")
     if isinstance(node, ast.Name):
         yield node.id
     else:
         for operand in operands(node, term):
-            yield from _names(operand, term, depth + 1)
+            yield from names_in(operand, term, depth + 1)
 
 
 def operands(node: ast.expr, term: str = "") -> list[ast.expr]:

@@ -1,12 +1,10 @@
 """Evaluate a formula's expressions by walking their trees. Python's `eval` is never used."""
 
 import ast
-import re
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import reduce
 from itertools import pairwise
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -16,47 +14,21 @@ from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import listed, plain, quoted
 from jaxlink.formula import grammar
 from jaxlink.formula.limits import MAX_COLUMNS, check_size
-from jaxlink.formula.transforms import Transform, learn
+from jaxlink.formula.transforms import learn
+from jaxlink.formula.variables import Variables
 from jaxlink.io import columns
-from jaxlink.io.binary_words import binary_meaning
-from jaxlink.io.categories import Categories, categorize, find_levels, label_key, label_order
-from jaxlink.io.cells import name_key
-from jaxlink.io.number_text import as_written, looks_numeric
-from jaxlink.io.originals import value_labels
+from jaxlink.io.categories import Categories, categorize, find_levels
 
 
 @dataclass
-class Learned:
-    """What the formula and the fitted data decided, so that new data are coded the same way."""
-
-    declared: dict[str, set[Any]] = field(default_factory=dict)  # levels, by column
-    kinds: dict[str, str] = field(default_factory=dict)  # "number", "binary" or "category"
-    transforms: dict[str, Transform] = field(default_factory=dict)
-    labels: dict[str, list[Any]] = field(default_factory=dict)  # of columns compared with text
-
-    def levels_of(self, name: str) -> set[Any]:
-        return self.declared.setdefault(name_key(name), set())
-
-
-class Evaluator:
+class Evaluator(Variables):
     """The values of expressions on the rows of one table, none of them missing.
 
     `fixed` gives some expressions, by their `ast.dump`, values in place of their own.
     """
 
-    def __init__(
-        self,
-        table: pd.DataFrame,
-        learned: Learned,
-        frequency: np.ndarray | None = None,
-        fixed: dict[str, Any] | None = None,
-    ) -> None:
-        self.table, self.learned, self.frequency, self.fixed = table, learned, frequency, fixed
-        self.notes: list[str] = []
-        self._categories: dict[str, Categories] = {}
-
-    def is_category(self, node: ast.expr) -> bool:
-        return isinstance(node, ast.Name) and self._kind(node.id) == "category"
+    frequency: np.ndarray | None = None
+    fixed: dict[str, Any] | None = None
 
     def refuse_identifier(self, node: ast.expr, term: str) -> None:
         """Refuse far too many levels from a sample, before labelling millions of them."""
@@ -99,21 +71,6 @@ class Evaluator:
                 return known[key](values)
         except (ValueError, TypeError, IndexError, ArithmeticError, RuntimeError) as error:
             raise JaxlinkError(f"Cannot compute {quoted(term)}: {plain(error)}") from None
-
-    def says_yes_or_no(self, name: str) -> bool:
-        return self._kind(name) == "binary" or self._series(name).dtype.kind == "b"
-
-    def as_stored(self, node: ast.expr, items: list[Any]) -> list[Any]:
-        """A number in a formula is a stored code, and text a label: each as the column holds it."""
-        if not isinstance(node, ast.Name):
-            return items
-        series = self._series(node.id)
-        labels = value_labels(self.table, str(series.name))
-        if not columns.holds_numbers(series):
-            return [labels.get(item, item) if isinstance(item, Real) else item for item in items]
-        codes = [[c for c in labels if label_key(labels[c]) == label_key(item)] for item in items]
-        pairs = zip(items, codes, strict=True)
-        return [c for item, own in pairs for c in (isinstance(item, str) and own) or [item]]
 
     def finite(self, values: Any, term: str) -> Any:
         if not columns.all_finite(np.asarray(values)):
@@ -193,10 +150,8 @@ class Evaluator:
         if all(isinstance(item, int | float) for item in wanted):
             return np.isin(self._value(node, term), wanted)
         found, name = self.categories(node, term), ast.unparse(node)
-        known, wanted = (
-            self.learned.labels.setdefault(name, found.labels),
-            self.as_stored(node, wanted),
-        )
+        known = self.learned.labels.setdefault(name, found.labels)
+        wanted = self.as_stored(node, wanted)
         self.learned.levels_of(name).update(known)
         # A misspelt label would otherwise give a column of zeros.
         if -1 in (chosen := find_levels(wanted, known)):
@@ -205,111 +160,6 @@ class Evaluator:
                 f". It holds {listed(known)}."
             )
         return found.spread([code in chosen for code in self.among(node, found, known)]) == 1
-
-    def among(self, node: ast.expr, found: Categories, levels: list[Any]) -> list[int]:
-        """The position of each label that was found among the levels of the fit, or -1."""
-        is_float = isinstance(node, ast.Name) and self._series(node.id).dtype.kind == "f"
-        numbers = [label_order(level)[1] for level in levels if not label_order(level)[0]]
-        if is_float and len(set(numbers)) < len(numbers):
-            raise JaxlinkError(
-                f"{quoted(ast.unparse(node))} holds numbers, which cannot tell its levels "
-                f"{listed(levels)} apart. Give it as text, or read it with --verbatim."
-            )
-        return find_levels(found.labels, levels)
-
-    def _series(self, name: str) -> pd.Series:
-        return self.table[columns.find_column(self.table, name)]
-
-    def _categorized(self, name: str) -> Categories:
-        if name not in self._categories:
-            self._categories[name] = columns.label_column(
-                self.table, name, declared_order=True, declared=self.learned.levels_of(name)
-            )
-        return self._categories[name]
-
-    def _number(self, name: str) -> np.ndarray:
-        if (codes := columns.stored_codes(self.table, name)) is None:
-            return as_written(self.bare(name))
-        self._note(f"In the formula's arithmetic, {quoted(name)} stands for its stored codes.")
-        return codes
-
-    def bare(self, name: str) -> np.ndarray:
-        """A column as a term of its own, where yes is 1 whatever its code."""
-        series = self._series(name)
-        kind = self._kind(name)
-        if kind == "binary" or (kind == "number" and self._says_yes_or_no(name)):
-            binary = columns.binary_column(self.table, name, role="yes/no")
-            if binary.one is not None:
-                self._note(f"In {quoted(name)}, {quoted(binary.one)} was taken as 1.")
-            return binary.values
-        if columns.holds_numbers(series):
-            values = columns.stored_numbers(series)
-            if columns.all_finite(values):
-                return values
-        try:
-            values = columns.numeric_column(self.table, name)
-        except JaxlinkError as error:
-            if kind == "category" or columns.holds_numbers(series):
-                raise
-            raise JaxlinkError(f"{error} {_as_category_hint(name)}") from None
-        if any(str(cell)[:1] == "0" and str(cell)[1:].isdecimal() for cell in series.iloc[:1000]):
-            self._note(f"{quoted(name)} has leading zeros but was taken as a number.")
-        return values
-
-    def _says_yes_or_no(self, name: str) -> bool:
-        """New data may say yes and no where the fitted data said 1 and 0."""
-        series = self._series(name)
-        if columns.holds_numbers(series) or not len(series):
-            return False
-        words = categorize(series.iloc[:100]).labels
-        return all(
-            binary_meaning(word) is not None and not looks_numeric(str(word)) for word in words
-        )
-
-    def _kind(self, name: str) -> str:
-        if name not in self.learned.kinds:
-            self.learned.kinds[name] = self._infer_kind(name)
-        return self.learned.kinds[name]
-
-    def _infer_kind(self, name: str) -> str:
-        series = self._series(name)
-        if columns.holds_numbers(series) or series.dtype.kind in "mM":
-            return "number"
-        declared = isinstance(series.dtype, pd.CategoricalDtype)
-        # Evenly spaced rows tell numbers from labels without coding a million distinct values.
-        sample = [str(cell) for cell in series.iloc[:: max(len(series) // 2000, 1)]]
-        mostly_numbers = 2 * sum(map(looks_numeric, sample)) >= len(sample)
-        few_labels = len(set(sample)) <= 50
-        if few_labels:
-            binary = columns.as_binary(self._categorized(name))
-            if binary is not None and binary.one is not None:
-                return "binary"
-        if declared:
-            return "category"
-        if mostly_numbers or pd.api.types.infer_dtype(series) in ("date", "datetime", "time"):
-            return "number"
-        if few_labels:
-            self._refuse_mistyped_words(name)
-        _refuse_measurements(name, list(dict.fromkeys(sample)))
-        return "category"
-
-    def _refuse_mistyped_words(self, name: str) -> None:
-        """One "yse" among yes and no is a slip, not a third category."""
-        found = self._categorized(name)
-        meanings = [binary_meaning(label) for label in found.labels]
-        odd = np.isnan(found.spread([np.nan if m is None else m for m in meanings]))
-        if {0, 1} <= set(meanings) and 0 < odd.sum() <= max(1, len(odd) // 100):
-            position = int(odd.argmax())
-            raise JaxlinkError(
-                f"Column {quoted(name)} says yes or no, but has "
-                f"{quoted(found.labels[found.codes[position]])} in row "
-                f"{columns.row_number(self.table.index, position)}. Correct it, or leave the cell "
-                f"blank if the value is missing. {_as_category_hint(name)}"
-            )
-
-    def _note(self, note: str) -> None:
-        if note not in self.notes:
-            self.notes.append(note)
 
 
 def transform_options(call: ast.Call) -> dict[str, Any]:
@@ -322,19 +172,3 @@ def transform_options(call: ast.Call) -> dict[str, Any]:
                 f"{'a list of numbers' if name == 'knots' else 'one value'}."
             )
     return options
-
-
-def _refuse_measurements(name: str, labels: list[Any]) -> None:
-    """Many labels such as "72 kg" are numbers with a unit."""
-    matches = [re.fullmatch(r"-?[\d.,]+ ?(\D+)", str(label)) for label in labels[:100]]
-    units = [found[1] for found in matches if found]
-    if len(units) > max(10, len(matches) // 2) and len(set(units)) == 1:
-        raise JaxlinkError(
-            f"Column {quoted(name)} holds numbers with a unit: {listed(labels, 3)}. Remove "
-            f"{quoted(units[0])} from its cells. {_as_category_hint(name)}"
-        )
-
-
-def _as_category_hint(name: str) -> str:
-    written = name if name.isidentifier() else f"`{name}`"
-    return f"If its values are categories, write C({plain(written)})."

@@ -29,7 +29,7 @@ class Binary(NamedTuple):
 def matching_columns(table: pd.DataFrame, name: str) -> list[str]:
     """The columns with exactly this name, or else with it in another case or spacing."""
     names = list(table.columns)
-    for key in (str, _letters, name_key):
+    for key in (str, lambda text: fold(unicodedata.normalize("NFKC", str(text))), name_key):
         wanted = key(name)
         if matches := [column for column in names if key(column) == wanted]:
             return matches
@@ -55,11 +55,7 @@ def find_column(table: pd.DataFrame, name: str) -> str:
     raise JaxlinkError(f"There is no column {quoted(name)}. {hint}{present}")
 
 
-def _letters(name: object) -> str:
-    return fold(unicodedata.normalize("NFKC", str(name)))
-
-
-def row_number(rows: pd.Index, position: int) -> int:
+def row_number(rows: pd.Index, position: Any) -> int:
     """The number, from 1, that a row had before any rows were dropped."""
     return int(rows[position] if rows.dtype.kind in "iu" else position) + 1
 

@@ -4,8 +4,9 @@ Inside jaxlink, text stays as it was written until its use is known. A user gets
 columns, in which 250.1 and 250.10 are one number, and `restored` parts those again.
 """
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from functools import wraps
+from typing import Any, ParamSpec
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from jaxlink.io.cells import trimmed_cells
 # By column: its [code, label] pairs; and, where it is still text, any spellings of one number.
 LABELS, WRITTEN = "value_labels", "as_written"
 _SPELLINGS = "spellings"
+P = ParamSpec("P")
 
 
 class ByColumn(dict[str, Any]):
@@ -70,6 +72,11 @@ def published(table: pd.DataFrame) -> pd.DataFrame:
     if spelt:
         table.attrs[_SPELLINGS] = spelt
     return table
+
+
+def publishing(make: Callable[P, pd.DataFrame]) -> Callable[P, pd.DataFrame]:
+    """For a public function. Its `__wrapped__` gives the table with its text as written."""
+    return wraps(make)(lambda *arguments, **keywords: published(make(*arguments, **keywords)))
 
 
 def restored(table: pd.DataFrame) -> pd.DataFrame:

@@ -56,5 +56,4 @@ def broken_rules(arrays: Mapping[str, Any], model: Model) -> Iterator[tuple[str,
                 broken &= values == values
             if each.blank == "where unreviewed" and "review" in arrays:
                 broken = broken & ((values == values) | (arrays["review"] >= 0))
-            what = f"A {model.name} response" if name == "y" else name
-            yield name, f"{what} must be {each.rule}", values, broken
+            yield name, f"must be {each.rule}", values, broken

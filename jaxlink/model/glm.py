@@ -30,7 +30,7 @@ class Family(Model):
     residual: Callable[[Array, Array], Array]
     log_density: Callable[[Array, Array, Array], Array]
     draw: Callable[[Array, Array, Array], Array]  # from a key, the means and the dispersion
-    stabilise: Callable[[Array], Array] = lambda y: y  # to roughly normal, with constant variance
+    stabilise: Callable[[Array], Array]  # to roughly normal, with constant variance
     information: Callable[[Any], Any] = np.ones_like
     ratio_name: str | None = None
     has_dispersion: bool = False
@@ -97,6 +97,7 @@ BINOMIAL = Family(
     log_density=lambda y, eta, _: y * eta - jax.nn.softplus(eta),
     draw=lambda key, mu, _: (uniform(key, mu.shape) < mu).astype(mu.dtype),
     information=lambda eta: 1 - np.tanh(eta / 2) ** 2,
+    stabilise=lambda y: y,
     ratio_name="odds ratio",
     is_binary=True,
 )
@@ -110,6 +111,7 @@ GAUSSIAN = Family(
     residual=lambda y, eta: y - eta,
     log_density=lambda y, eta, phi: -((y - eta) ** 2 / phi + jnp.log(2 * jnp.pi * phi)) / 2,
     draw=lambda key, mu, phi: mu + jnp.sqrt(phi) * normal(key, mu.shape),
+    stabilise=lambda y: y,
     has_dispersion=True,
 )
 POISSON = Family(

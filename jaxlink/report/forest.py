@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from jaxlink.analysis.compare import Comparison
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import plain
+from jaxlink.io.write.whole import output_file
 
 _SUFFIXES = (".png", ".svg", ".pdf")
 _MOST_COLUMNS = 3
@@ -32,12 +33,10 @@ def forest_plot(
     panels = figure.subplots(rows, columns, sharey=True, squeeze=False).ravel()
     for panel in panels[len(terms) :]:
         panel.remove()
+    is_naive = [not fit.is_corrected for fit in comparison.fits.values()]
     for panel, term in zip(panels, terms, strict=False):
         shown = table[table["term"] == term]
-        places, is_naive = (
-            np.arange(len(shown)),
-            [not fit.is_corrected for fit in comparison.fits.values()],
-        )
+        places = np.arange(len(shown))
         colours = np.where(is_naive, "#888888", "#0072b2").tolist()
         panel.hlines(places, shown["lower"], shown["upper"], colours, linewidth=2)
         panel.scatter(shown["coef"], places, c=colours, zorder=3)
@@ -57,10 +56,8 @@ def forest_plot(
         panel.locator_params(axis="x", nbins=5)
     if path is not None:
         check_plot_path(path)
-        try:
-            figure.savefig(path)
-        except OSError as problem:
-            raise JaxlinkError(f"Cannot write {os.fspath(path)}: {problem.strerror}.") from None
+        with output_file(path) as file:
+            figure.savefig(file, format=Path(path).suffix[1:].lower())
     return figure
 
 

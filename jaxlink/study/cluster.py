@@ -6,7 +6,6 @@ import pickle
 import pkgutil
 import re
 import time
-import warnings
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import CancelledError, Future, wait
@@ -15,13 +14,12 @@ from functools import lru_cache
 from typing import Any
 
 from jaxlink import __version__
-from jaxlink.errors import JaxlinkError, JaxlinkWarning
+from jaxlink.errors import JaxlinkError, warn
 from jaxlink.escaping import plain, quoted
 from jaxlink.runtime.batching import concatenate
-from jaxlink.study.jobs import Job, run_locally
+from jaxlink.study.jobs import Finished, Job, Versions, current_versions, run_locally
 from jaxlink.study.plan import StudyPlan
 from jaxlink.study.replicates import Replicates, natural_chunk
-from jaxlink.study.store.manifest import Computed, Versions, current_versions
 
 # A task is several calls of the kernel, so that Dask's cost per task counts for little.
 _CALLS_PER_TASK = 16
@@ -69,7 +67,7 @@ def connected(client: Any) -> Iterator[Any]:
 
 def run_on_cluster(
     client: Any, plan: StudyPlan, runs: list[Job], chunk_size: int | None = None
-) -> Computed:
+) -> Finished:
     """Yield results in order. Dask gives a lost worker's tasks to the others."""
     import cloudpickle
     from distributed import KilledWorker
@@ -130,11 +128,9 @@ class _Workers:
         threads = self._client.nthreads()
         self.threads = sum(threads.values())
         if not threads and not self._has_warned:
-            warnings.warn(
+            warn(
                 "The scheduler has no workers. Waiting for one to join. Ctrl-C stops the run, and "
-                "with --out (in Python, out=) the same command then carries on where it stopped.",
-                JaxlinkWarning,
-                stacklevel=2,
+                "with --out (in Python, out=) the same command then carries on where it stopped."
             )
         self._has_warned = not threads
         for gone in self._versions.keys() - threads.keys():
@@ -200,7 +196,7 @@ def _task(packed: bytes, job: list[int], version: str) -> tuple[Replicates, Vers
     if version != __version__:
         raise JaxlinkError(f"A worker has jaxlink {__version__}, and the client has {version}.")
     parts = run_locally(_unpacked(packed), [Job(*job)])
-    return concatenate(found for _, found in parts), current_versions()
+    return concatenate(found for _, found, _ in parts), current_versions()
 
 
 @lru_cache(maxsize=2)

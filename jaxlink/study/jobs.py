@@ -1,11 +1,14 @@
 """A study cut into jobs, and running those on this machine."""
 
+import platform
 from collections.abc import Generator, Iterable, Iterator
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
+from jaxlink import __version__
 from jaxlink.engine.status import Status
 from jaxlink.runtime.batching import run_jobs
 from jaxlink.study.plan import StudyPlan
@@ -31,7 +34,18 @@ class Job(NamedTuple):
             yield Job(self.scenario, max(start, self.first), min(start + size, self.stop))
 
 
-Finished = Generator[tuple[Job, Replicates], None, None]
+Versions = dict[str, str]
+# Each job, with the versions of the process that computed it.
+Finished = Generator[tuple[Job, Replicates, Versions], None, None]
+
+
+def current_versions() -> Versions:
+    return {
+        "jaxlink": __version__,
+        "jax": jax.__version__,
+        "numpy": np.__version__,
+        "python": platform.python_version(),
+    }
 
 
 def blank_results(reps: int, methods: int, terms: int) -> Replicates:
@@ -65,7 +79,7 @@ def run_locally(plan: StudyPlan, runs: Iterable[Job], chunk_size: int | None = N
     yield from run_jobs(partial(_run, plan), jobs, float64=plan.precision == "float64")
 
 
-def _run(plan: StudyPlan, job: Job) -> tuple[Job, Replicates]:
+def _run(plan: StudyPlan, job: Job) -> tuple[Job, Replicates, Versions]:
     scenario = plan.scenarios[job.scenario]
     params, bse, status = run_replicates(scenario, plan.estimators, plan.seed, job.first, job.size)
     # An estimate without a standard error is a failure too, and needs a cause.
@@ -73,4 +87,4 @@ def _run(plan: StudyPlan, job: Job) -> tuple[Job, Replicates]:
     status[unusable & (status == Status.CONVERGED)] = Status.NOT_FINITE
     failed = status != Status.CONVERGED
     params[failed] = bse[failed] = np.nan
-    return job, Replicates(params, bse, status)
+    return job, Replicates(params, bse, status), current_versions()

@@ -5,8 +5,7 @@ import math
 import pandas as pd
 
 from jaxlink.io.write.render import Table
-from jaxlink.study.results import Results
-from jaxlink.study.tables import failures_table
+from jaxlink.study.tables import Results, failures_table
 
 _SHOWN = ("bias", "emp_se", "exact_se", "model_se", "coverage", "rel_efficiency")
 
@@ -44,7 +43,7 @@ def readable(study: Results, summary: pd.DataFrame) -> pd.DataFrame:
     shown = summary[[*names, "term", "method"]].astype(str).assign(failed=summary["failed"])
     for name in (name for name in _SHOWN if name in summary):
         is_ratio = name in ("coverage", "rel_efficiency")
-        decimals = 3 if is_ratio else _decimals(summary["bias_mcse"].median())
+        decimals = 3 if is_ratio else _decimals(summary["bias_mcse"].dropna().median())
         shown[name] = values = _aligned(summary[name], decimals)
         if not name.endswith("_se"):
             errors = _aligned(summary[f"{name}_mcse"], decimals)

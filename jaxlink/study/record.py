@@ -48,9 +48,12 @@ def record_of(plan: StudyPlan) -> StudyRecord:
         for scenario, settings in zip(plan.scenarios, described, strict=True)
     ]
     names = [str(scenario.name) for scenario in plan.scenarios]
+    groups = {
+        name: [s for own, s in zip(names, shown, strict=True) if own == name] for name in names
+    }
     varying = {
-        name: _varying([each for own, each in zip(names, shown, strict=True) if own == name])
-        for name in set(names)
+        name: [setting for setting in SETTINGS if len({each[setting] for each in group}) > 1]
+        for name, group in groups.items()
     }
     axes = [setting for setting in SETTINGS if any(setting in own for own in varying.values())]
     records, seen = [], Counter[str]()
@@ -148,7 +151,3 @@ def in_words(value: Any) -> str:
         del parts["probs"]
     words = (f"{name} {in_words(np.squeeze(part).tolist())}" for name, part in parts.items())
     return f"{kind}({', '.join(words)})"
-
-
-def _varying(group: list[dict[str, Any]]) -> list[str]:
-    return [name for name in SETTINGS if len({each[name] for each in group}) > 1]

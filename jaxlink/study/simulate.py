@@ -10,11 +10,18 @@ from typing import Any
 
 from jaxlink.errors import JaxlinkError, require_count
 from jaxlink.scenario.grid import scenarios_from
-from jaxlink.study.jobs import Job, blank_results, fill, missing_runs, run_locally
+from jaxlink.study.jobs import (
+    Versions,
+    blank_results,
+    current_versions,
+    fill,
+    missing_runs,
+    run_locally,
+)
 from jaxlink.study.plan import StudyPlan, labelled_methods
 from jaxlink.study.record import StudyRecord, record_of
 from jaxlink.study.replicates import Replicates, check_methods
-from jaxlink.study.store.manifest import Computed, Versions, current_versions
+from jaxlink.study.store.folder import writable_folder
 from jaxlink.study.study import Study
 
 
@@ -53,14 +60,12 @@ def simulate(
     _check(plan, record)
     computed_with: list[Versions] = []
     with ExitStack() as stack:
-        run, folder = partial(_run_here, plan), None
+        run, folder = partial(run_locally, plan), None
         if client is not None:
             from jaxlink.study.cluster import connected, run_on_cluster
 
             run = partial(run_on_cluster, stack.enter_context(connected(client)), plan)
         if out is not None:
-            from jaxlink.study.store.folder import writable_folder
-
             folder = stack.enter_context(writable_folder(out, record))
             folder.resume(results, run, [current_versions()] if client is None else [])
         runs = missing_runs(results)
@@ -74,12 +79,6 @@ def simulate(
                 folder.add(job, found, versions, at_once=chunk_size is not None)
             advance(job.size)
     return Study(record, results, plan, folder.versions if folder else computed_with)
-
-
-def _run_here(plan: StudyPlan, runs: list[Job], chunk_size: int | None = None) -> Computed:
-    with closing(run_locally(plan, runs, chunk_size)) as finished:
-        for job, found in finished:
-            yield job, found, current_versions()
 
 
 def _plan(given: Any, methods: Any, **options: Any) -> StudyPlan:

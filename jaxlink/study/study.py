@@ -1,29 +1,33 @@
-"""The results of a study. pandas is imported only when a table is asked for."""
+"""The results of a study."""
 
 import os
-import warnings
 from contextlib import suppress
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 
-from jaxlink.correction.estimator import Estimator
-from jaxlink.errors import JaxlinkError, JaxlinkWarning, require_count
+from jaxlink.errors import JaxlinkError, require_count, warn
 from jaxlink.escaping import listed, plain, quoted
+from jaxlink.io.write.render import Table
 from jaxlink.scenario.expectations import MethodExpectations, expectations
 from jaxlink.scenario.population import population
 from jaxlink.scenario.scenario import Scenario
+from jaxlink.study.file.scenarios import recorded_scenario
 from jaxlink.study.plan import StudyPlan, reference_among
+from jaxlink.study.printing import printed
 from jaxlink.study.record import StudyRecord, method_of
 from jaxlink.study.replicates import Replicates, draw_replicate
-from jaxlink.study.results import Results
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from jaxlink.io.write.render import Table
+from jaxlink.study.store.folder import read_folder
+from jaxlink.study.tables import (
+    Results,
+    estimates_table,
+    failures_table,
+    links_table,
+    summary_table,
+)
 
 # A variance from quadrature counts as exact only if a rougher rule agrees this closely.
 _EXACT_WITHIN = 1e-3
@@ -49,14 +53,12 @@ class Study(Results):
 
     def summary(
         self, *, reference: str | None = None, exact: bool = False, level: float = 0.95
-    ) -> "pd.DataFrame":
+    ) -> pd.DataFrame:
         """A row for each scenario, method and term, measured over the fits that converged.
 
         Each measure has its Monte Carlo error in `<name>_mcse`. `exact` adds the large-sample
         `exact_se` and `exact_bias` where the scenario has them, at one compilation per method.
         """
-        from jaxlink.study.tables import summary_table
-
         key = self.reference(reference), exact, level
         if key not in self._summaries:
             self._summaries[key] = summary_table(
@@ -66,33 +68,25 @@ class Study(Results):
 
     def table(
         self, *, reference: str | None = None, exact: bool = False, level: float = 0.95
-    ) -> "Table":
+    ) -> Table:
         """The main measures for reading, as text, Markdown, LaTeX or HTML."""
-        from jaxlink.study.printing import printed
-
         summary = self.summary(reference=reference, exact=exact, level=level)
         return printed(self, summary, self.reference(reference), level)
 
     @cached_property
-    def estimates(self) -> "pd.DataFrame":
+    def estimates(self) -> pd.DataFrame:
         """A row for each scenario, replicate, method and term."""
-        from jaxlink.study.tables import estimates_table
-
         return estimates_table(self)
 
-    def failures(self) -> "pd.DataFrame":
+    def failures(self) -> pd.DataFrame:
         """How many fits failed, by scenario, method and cause, and the first replicate that did."""
-        from jaxlink.study.tables import failures_table
-
         return failures_table(self)
 
-    def replicate(self, number: int, scenario: int | str | None = None) -> "pd.DataFrame":
+    def replicate(self, number: int, scenario: int | str | None = None) -> pd.DataFrame:
         """One replicate's data, drawn again, with `y`, `x1`, ..., `is_match` and `count`.
 
         Replicates are numbered from 0. `scenario` is a label or a position.
         """
-        from jaxlink.study.tables import links_table
-
         require_count(number, "A replicate's number", least=0)
         position = self.position(scenario)
         if number not in self.numbers[position]:
@@ -122,12 +116,7 @@ class Study(Results):
     def _scenario(self, position: int) -> Scenario:
         if self._plan is not None:
             return self._plan.scenarios[position]
-        from jaxlink.study.file.scenarios import recorded_scenario
-
         return recorded_scenario(self.record.scenarios[position].settings)
-
-    def _method(self, label: str) -> Estimator:
-        return self._plan.methods[label] if self._plan else method_of(self.record.methods[label])
 
     @cached_property
     def _exact(self) -> dict[tuple[int, str], Any]:
@@ -142,7 +131,8 @@ class Study(Results):
                 continue
             for label in self.methods:
                 with suppress(JaxlinkError):
-                    exact = expectations(self._method(label), scenario)
+                    own = self._plan and self._plan.methods[label]
+                    exact = expectations(own or method_of(self.record.methods[label]), scenario)
                     if isinstance(exact, MethodExpectations) and exact.error <= _EXACT_WITHIN:
                         found[position, label] = exact
         return found
@@ -150,17 +140,13 @@ class Study(Results):
 
 def load_study(folder: str | os.PathLike[str]) -> Study:
     """Open the results that `simulate(..., out=folder)` stored, changing nothing."""
-    from jaxlink.study.store.folder import read_folder
-
     manifest, results, damaged = read_folder(folder)
     study = Study(manifest.study, results, versions=manifest.versions)
     held, wanted = sum(map(len, study.numbers)), manifest.reps * len(results)
     if held < wanted:
         cause = f" Damaged: {listed([path.name for path in damaged])}." if damaged else ""
-        warnings.warn(
+        warn(
             f"{plain(folder)} holds {held:,} of its {wanted:,} replicates.{cause} "
-            "Run the study again to complete it.",
-            JaxlinkWarning,
-            stacklevel=2,
+            "Run the study again to complete it."
         )
     return study

@@ -1,4 +1,4 @@
-"""A study's results as data frames."""
+"""A study's estimates with the record that names them, and the data frames made of them."""
 
 from typing import Any
 
@@ -8,10 +8,25 @@ import pandas as pd
 from jaxlink.engine.status import Status
 from jaxlink.inputs import FIELDS
 from jaxlink.model.links import Links
+from jaxlink.study.jobs import NOT_RUN
 from jaxlink.study.measures import as_row, critical_value, efficiencies, measures
-from jaxlink.study.results import Results
+from jaxlink.study.record import StudyRecord
+from jaxlink.study.replicates import Replicates
 
 _CAUSES = {status.value: status.name.lower() for status in Status}
+
+
+class Results:
+    def __init__(self, record: StudyRecord, results: list[Replicates]) -> None:
+        done = [own.status[:, 0] != NOT_RUN for own in results]
+        self.record, self.methods = record, list(record.methods)
+        self.scenarios = [scenario.label for scenario in record.scenarios]
+        self.terms = max((scenario.terms for scenario in record.scenarios), key=len)
+        self.numbers = [np.flatnonzero(flags) for flags in done]
+        self.results = [
+            own if flags.all() else Replicates(*(part[flags] for part in own))
+            for own, flags in zip(results, done, strict=True)
+        ]
 
 
 def summary_table(
@@ -40,7 +55,6 @@ def summary_table(
 
 def estimates_table(study: Results) -> pd.DataFrame:
     """Text is held as categories, which keeps millions of rows small."""
-    terms = max((scenario.terms for scenario in study.record.scenarios), key=len)
     parts = []
     for position, (params, bse, status) in enumerate(study.results):
         reps, methods, width = params.shape
@@ -50,7 +64,7 @@ def estimates_table(study: Results) -> pd.DataFrame:
             "scenario": pd.Categorical.from_codes(scenario, study.scenarios),
             "replicate": np.repeat(study.numbers[position], methods * width),
             "method": pd.Categorical.from_codes(method, study.methods),
-            "term": pd.Categorical.from_codes(term, terms),
+            "term": pd.Categorical.from_codes(term, study.terms),
             "true": np.array(study.record.scenarios[position].settings["beta"])[term],
             "estimate": params.flatten(),
             "se": bse.flatten(),

@@ -58,7 +58,7 @@ def versions(seed):
     )
     narrow = table.astype({"a1c": "float32", "age": "int8"})
     decimals = table.assign(a1c=[None if v != v else Decimal(str(v)) for v in table["a1c"]])
-    rows = [table.columns, *table.astype(object).fillna("").to_numpy()]
+    rows = [table.columns, *table.astype(object).where(table.notna(), "").to_numpy()]
     writers = {
         "csv": table.to_csv,
         "european.csv": lambda path: table.to_csv(path, sep=";", decimal=",", na_rep="NA"),

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-from jaxlink.correction.augmented.planning import draw_review
 from numpy.testing import assert_allclose
 from support import linked
 
 import jaxlink as jl
+from jaxlink.correction.planning import draw_review
 
 TABLE = linked(rate=0.1)
 UNREVIEWED = TABLE.drop(columns="is_match")

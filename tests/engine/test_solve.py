@@ -286,6 +286,6 @@ def test_float32_products_ask_for_the_highest_precision():
         return jl.solve(logistic_score, jnp.zeros(2), {"x": x, "y": jnp.ones(9)}).params[1]
 
     products = re.findall(
-        ".*dot_general.*", jax.jit(jax.grad(slope)).lower(np.ones((9, 2))).as_text()
+        ".*stablehlo.dot_general.*", jax.jit(jax.grad(slope)).lower(np.ones((9, 2))).as_text()
     )
     assert products and all("HIGHEST" in product for product in products)

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxlink as jl
-from jaxlink.formula.contrasts import contrasts
+from jaxlink.formula.contrasts import Contrasts
 from jaxlink.formula.formula import Formula
 from jaxlink.io.read.table import load_table
 
@@ -106,7 +106,7 @@ def test_any_formula(seed):
             formula.response_values(TABLE, binary=False)
             table = TABLE[~formula.missing(TABLE)]
             design = formula.design(table, draw.choice([None, np.arange(1.0, len(table) + 1)]))
-            list(contrasts(design, table))
+            list(Contrasts(design, table))
             built += 1
         except jl.JaxlinkError:
             pass

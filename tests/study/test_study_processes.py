@@ -250,5 +250,5 @@ def test_the_kernels_lower_for_cuda(names, float64, monkeypatch):
         assert exported.out_avals[0].shape == (7, len(names), 2)
         assert exported.out_avals[0].dtype == (np.float64 if float64 else np.float32)
         assert "callback" not in exported.mlir_module()
-        products = re.findall(".*dot_general.*", exported.mlir_module())
+        products = re.findall(".*stablehlo.dot_general.*", exported.mlir_module())
         assert products and all("HIGHEST" in product for product in products)

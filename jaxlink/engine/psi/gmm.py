@@ -18,9 +18,7 @@ from jaxlink.engine.rows import Weighting
 from jaxlink.engine.status import Status
 from jaxlink.engine.variance import design_outer_sum, is_valid, sandwich
 from jaxlink.errors import JaxlinkError
-from jaxlink.runtime.precision import (
-    full_precision,
-)
+from jaxlink.runtime.precision import full_precision
 
 
 class _Criterion(Equations):

@@ -15,7 +15,7 @@ from jaxlink.engine.psi.solution import Solution
 from jaxlink.engine.roots import can_be_rescued
 from jaxlink.engine.rows import Weighting
 from jaxlink.engine.status import Status
-from jaxlink.errors import require_count
+from jaxlink.errors import JaxlinkError, require_count
 from jaxlink.runtime.compiling import jit_for
 from jaxlink.runtime.padding import fit_length, pad_rows
 from jaxlink.runtime.precision import as_float, is_tracing, to_host, working_precision
@@ -52,9 +52,9 @@ def prepared(psi: Psi, theta: Any, data: Any, *counting: Any) -> tuple[Any, Any,
     if is_tracing():
         return theta, jax.tree.map(jnp.asarray, data), jax.tree.map(jnp.asarray, weighting), rows
     length = fit_length(rows, (psi, *(leaf.shape[1:] for leaf in jax.tree.leaves(data))))
-    data, weighting = jax.tree.map(lambda leaf: pad_rows(leaf, length), (data, weighting))
-    weighting.frequency[rows:] = 0  # type: ignore[index]
-    return theta, data, weighting, rows
+    data, padded = jax.tree.map(lambda leaf: pad_rows(leaf, length), (data, weighting))
+    padded.frequency[rows:] = 0
+    return theta, data, padded, rows
 
 
 def run_one(
@@ -78,4 +78,9 @@ def run_one(
             real, weights = jax.tree.map(lambda leaf: leaf[:rows], (data, weighting.combined))
             problem = Problem(task.psi, theta, real, as_float(weights))
             raise_if_ill_posed(problem, solution.status, solving=task.solving)
+    if task.is_square and solution.status == Status.INVALID_DATA:
+        raise JaxlinkError(
+            "The weights leave too little for a variance: clusters must number at least two, and "
+            "for small_sample the frequencies must add up to more than the number of parameters."
+        )
     return replace(solution, influence=solution.influence[:rows])

@@ -16,13 +16,9 @@ from jaxlink.engine.roots import find_root, root_at
 from jaxlink.engine.rows import Weighting
 from jaxlink.engine.status import Status
 from jaxlink.engine.variance import is_valid, sandwich, small_sample_factor
-from jaxlink.errors import JaxlinkError
 from jaxlink.runtime.batching import map_datasets, map_lanes, redo_lanes
 from jaxlink.runtime.compiling import jit_for
-from jaxlink.runtime.precision import (
-    full_precision,
-    is_tracing,
-)
+from jaxlink.runtime.precision import full_precision, is_tracing
 
 
 def solve(
@@ -46,8 +42,8 @@ def solve(
     >>> float(solution.params), round(float(solution.bse), 4)
     (3.0, 1.2472)
     """
-    task = Task(psi, small_sample, max_steps)
-    return _run(task, theta0, data, (weights, sampling_weights, clusters))
+    counting = (weights, sampling_weights, clusters)
+    return run_one(_solve_one, Task(psi, small_sample, max_steps), theta0, data, counting)
 
 
 def sandwich_at(
@@ -61,8 +57,8 @@ def sandwich_at(
     small_sample: bool = False,
 ) -> Solution:
     """The bread, meat, influence values and covariance at an estimate found elsewhere."""
-    task = Task(psi, small_sample, solving=False)
-    return _run(task, theta, data, (weights, sampling_weights, clusters))
+    counting = (weights, sampling_weights, clusters)
+    return run_one(_solve_one, Task(psi, small_sample, solving=False), theta, data, counting)
 
 
 def solve_batch(
@@ -95,16 +91,6 @@ def solve_batch(
             redone = map_datasets(jit_for(_solve_chunk, 1, lanes), (retry,), theta0, lanes)
             solutions = redo_lanes(solutions, stuck, redone)
     return solutions
-
-
-def _run(task: Task, theta: Any, data: Any, counting: tuple[Any, Any, Any]) -> Solution:
-    solution = run_one(_solve_one, task, theta, data, counting)
-    if not is_tracing() and solution.status == Status.INVALID_DATA:
-        raise JaxlinkError(
-            "The weights leave too little for a variance: clusters must number at least two, and "
-            "for small_sample the frequencies must add up to more than the number of parameters."
-        )
-    return solution
 
 
 @full_precision

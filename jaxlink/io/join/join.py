@@ -18,7 +18,7 @@ from jaxlink.io.join.labels import SCORE, read_decisions, review_of_links
 from jaxlink.io.join.pairs import Pairs, find_ids, pair_index, pairs_from_index
 from jaxlink.io.join.records import Records
 from jaxlink.io.join.sides import Sides, find_sides
-from jaxlink.io.originals import WRITTEN, kept_originals, published
+from jaxlink.io.originals import WRITTEN, kept_originals, publishing
 from jaxlink.io.read.options import ReadOptions
 from jaxlink.io.read.table import read_with, require_applied
 
@@ -26,6 +26,7 @@ _WEIGHTS = ("match_weight", "match_probability", "score", "weight")
 _RESERVED = ("is_match", "match_weight", "match_probability")
 
 
+@publishing
 def join(
     predictions: Any,
     file_a: Any,
@@ -57,24 +58,6 @@ def join(
         A row per link, with both records' columns, the linker's scores, and `is_match`: 1, 0, or
         NaN where not reviewed. `attrs["notes"]` reports what was done.
     """
-    options = {"labels": labels, "best": best, "id_a": id_a, "id_b": id_b, "source_a": source_a}
-    return published(joined(predictions, file_a, file_b, **options, weight=weight, reading=reading))
-
-
-def joined(
-    predictions: Any,
-    file_a: Any,
-    file_b: Any,
-    *,
-    labels: Any,
-    best: bool,
-    id_a: str | None,
-    id_b: str | None,
-    source_a: str | None,
-    weight: str | None,
-    reading: dict[str, Any],
-) -> pd.DataFrame:
-    """`join`, with the files' text as it was written."""
     if sum(isinstance(s, str) and s == "-" for s in (predictions, file_a, file_b, labels)) > 1:
         raise JaxlinkError("Only one of the tables can come from standard input.")
     if weight is not None and not best:

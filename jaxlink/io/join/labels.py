@@ -1,11 +1,9 @@
 """Attach reviewers' decisions to links."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 
-from jaxlink.errors import JaxlinkError, JaxlinkWarning
+from jaxlink.errors import JaxlinkError, warn
 from jaxlink.escaping import listed, quoted
 from jaxlink.io.binary_words import binary_meaning
 from jaxlink.io.categories import categorize
@@ -76,17 +74,13 @@ def review_of_links(
         notes.append(f"Labels with no decision, taken as not reviewed: {blank:,}.")
     if len(stray := np.flatnonzero(decided & ~used)):
         examples = ", ".join(f"{labels.describe(int(row))} in row {row + 1}" for row in stray[:3])
-        _warn(
+        warn(
             f"{len(stray):,} of {int(decided.sum()):,} labels match no link and were left out, "
             f"such as {examples}. Draw the review from the final links."
         )
     if matches and not non_matches:
-        _warn(
+        warn(
             "The labels hold only matches. If non-matches were left out of them, every "
             "correction will take the linkage to be perfect: add each pair that was reviewed."
         )
     return review
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, JaxlinkWarning, stacklevel=4)

@@ -16,10 +16,8 @@ from jaxlink.io.cells import trimmed_cells
 def id_text(ids: pd.Series) -> pa.ChunkedArray:
     """IDs as text, null where missing, whichever type they were stored in."""
     kind = pd.api.types.infer_dtype(ids)
-    if (
-        kind == "floating"
-        and (too_long := ids.abs().fillna(0).to_numpy() >= _exact_below(ids)).any()
-    ):
+    exact_below = 2**24 if str(ids.dtype).lower() == "float32" else 2**53
+    if kind == "floating" and (too_long := ids.abs().fillna(0).to_numpy() >= exact_below).any():
         raise JaxlinkError(
             f"Column {quoted(ids.name)} stores the ID {ids.iloc[int(too_long.argmax())]:.0f} as a "
             "floating-point number, which loses its last digits. Store the IDs as text."
@@ -30,10 +28,6 @@ def id_text(ids: pd.Series) -> pa.ChunkedArray:
         labels = map(clean_label, ids.astype(object).where(ids.notna(), None))
         cells = pa.array([None if label is None else str(label) for label in labels], pa.string())
     return trimmed_cells(pa.table({"id": cells})["id"].cast(pa.string()))
-
-
-def _exact_below(floats: pd.Series) -> int:
-    return 2**24 if str(floats.dtype).lower() == "float32" else 2**53
 
 
 def _as_number(ids: pa.ChunkedArray) -> pa.ChunkedArray:

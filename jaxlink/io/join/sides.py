@@ -2,7 +2,6 @@
 
 import operator
 import re
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -11,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxlink.errors import JaxlinkError, JaxlinkWarning
+from jaxlink.errors import JaxlinkError, warn
 from jaxlink.escaping import listed, quoted
 from jaxlink.io.categories import categorize, clean_label, label_key
 from jaxlink.io.columns import matching_columns
@@ -289,7 +288,7 @@ def _by_copies(pairs: Pairs, options: list[Sides], a: Records, b: Records) -> in
         )
         if 10 * len(strays) > len(rows):
             raise JaxlinkError(message)
-        warnings.warn(message, JaxlinkWarning, stacklevel=5)
+        warn(message, stacklevel=6)
     return winner
 
 

@@ -3,19 +3,19 @@
 import io
 import os
 import sys
-import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from inspect import unwrap
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 
-from jaxlink.errors import JaxlinkError, JaxlinkWarning
+from jaxlink.errors import JaxlinkError, warn
 from jaxlink.escaping import plain, quoted
 from jaxlink.io.categories import label_order
 from jaxlink.io.columns import find_column, matching_columns
-from jaxlink.io.originals import WRITTEN, kept_originals, published, restored, value_labels
+from jaxlink.io.originals import WRITTEN, kept_originals, publishing, restored, value_labels
 from jaxlink.io.read.frames import as_frame
 from jaxlink.io.read.inference import infer_numbers
 from jaxlink.io.read.options import ReadOptions
@@ -36,6 +36,7 @@ _SIGNATURES = {
 }
 
 
+@publishing
 def read_table(
     source: Any,
     *,
@@ -70,15 +71,11 @@ def read_table(
     options = ReadOptions(encoding, decimal, delimiter, sheet, skip, missing, identifiers, verbatim)
     table = read_with(source, options)
     table.attrs["notes"] += require_applied([(options, table)])
-    return published(table)
-
-
-def load_table(source: Any, **reading: Any) -> pd.DataFrame:
-    """`read_table` for jaxlink's own use, with text left as written until its use is known."""
-    options = ReadOptions(**reading)
-    table = read_with(source, options)
-    table.attrs["notes"] += require_applied([(options, table)])
     return table
+
+
+# For jaxlink's own use, with text left as written until its use is known.
+load_table: Callable[..., pd.DataFrame] = unwrap(read_table)
 
 
 def read_with(source: Any, options: ReadOptions) -> pd.DataFrame:
@@ -109,8 +106,7 @@ def require_applied(read: list[tuple[ReadOptions, pd.DataFrame]]) -> list[str]:
     messages = [
         f"The missing-value code {quoted(code)} matches no cell." for code in sorted(unmatched)
     ]
-    for message in messages:
-        warnings.warn(message, JaxlinkWarning, stacklevel=4)
+    warn(*messages, stacklevel=5)
     return messages
 
 

@@ -3,7 +3,6 @@
 import gzip
 import os
 import re
-import secrets
 import sys
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -17,6 +16,7 @@ import pandas as pd
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import plain, spreadsheet_text
 from jaxlink.io.originals import LABELS
+from jaxlink.io.write.whole import output_file
 
 _XLSX_ROWS, _XLSX_COLUMNS, _XLSX_CELL = 1_048_575, 16_384, 32_767
 # A spreadsheet that expects another delimiter would start a new cell, or formula, at these.
@@ -30,23 +30,13 @@ def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     """
     if path == "-":
         sys.stdout.flush()
-        shown = frame.map(_printable).rename(columns=plain) if sys.stdout.isatty() else frame
-        _write_text(shown, sys.stdout.buffer, ",")
+        if sys.stdout.isatty():
+            frame = frame.map(lambda v: plain(v) if isinstance(v, str) else v).rename(columns=plain)
+        _write_text(frame, sys.stdout.buffer, ",")
         return
     write = _writer(path)
-    target = Path(os.path.realpath(Path(path).expanduser()))
-    draft = target.with_name(f".{secrets.token_hex(8)}.part")
-    try:
-        with draft.open("xb") as file:
-            if target.exists():
-                draft.chmod(target.stat().st_mode & 0o777)  # Linked records are often private.
-            write(frame, file)
-        draft.replace(target)
-    except OSError as error:
-        raise JaxlinkError(f"Cannot write {plain(path)}: {error.strerror or error}.") from None
-    finally:
-        with suppress(OSError):
-            draft.unlink()
+    with output_file(path) as file:
+        write(frame, file)
 
 
 def check_output(path: str | os.PathLike[str]) -> None:
@@ -86,10 +76,6 @@ def _writer(path: str | os.PathLike[str]) -> Callable[[pd.DataFrame, BinaryIO], 
         f"Cannot tell which format to write from the name {plain(path)}. End it with .csv, .tsv, "
         ".csv.gz, .tsv.gz, .parquet or .xlsx."
     )
-
-
-def _printable(value: Any) -> Any:
-    return plain(value) if isinstance(value, str) else value
 
 
 def _write_text(frame: pd.DataFrame, file: Any, delimiter: str) -> None:

@@ -23,8 +23,6 @@ from jaxlink.escaping import (
     spreadsheet_text,
 )
 
-__all__ = ["FORMATS", "Table", "plain"]
-
 FORMATS = ("text", "markdown", "latex", "csv", "html")
 
 
@@ -72,7 +70,7 @@ class Table:
 
     def to_latex(self) -> str:
         """A `table` environment that needs no package."""
-        columns = self._columns(latex_text, lambda number: latex_text(_true_minus(number)))
+        columns = self._columns(latex_text, lambda number: latex_text(number.replace("-", "−")))
         rows = [" & ".join(row) + r" \\" for row in zip(*map(_padded, columns), strict=True)]
         alignment = "".join("r" if column.numeric else "l" for column in columns)
         remarks = [f"{key}: {value}" for key, value in self.facts] + self.notes
@@ -134,6 +132,18 @@ class Table:
         return columns
 
 
+class Summarised:
+    """A result that prints as its summary, in a terminal or a notebook."""
+
+    summary: Callable[..., Table]
+
+    def __repr__(self) -> str:
+        return self.summary().to_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().to_html()
+
+
 def _is_missing(value: object) -> bool:
     return pd.api.types.is_scalar(value) and bool(pd.isna(value))
 
@@ -155,10 +165,6 @@ def _number(value: Any) -> str:
 
 def _p_value(value: Any) -> str:
     return "<0.0001" if value < 1e-4 else f"{value:.4f}"
-
-
-def _true_minus(number: str) -> str:
-    return number.replace("-", "−")
 
 
 def _csv_cell(value: Any) -> str:

@@ -27,7 +27,7 @@ class _Measure(NamedTuple):
     is_ratio: bool = False
 
 
-GRID_PLOTS = {
+GRID_PLOTS: dict[str, _Measure] = {
     "efficiency": _Measure("rel_efficiency", "Efficiency for {term}: variance of {reference} "
                            "over the method's", 1, is_ratio=True),
     "mse": _Measure("mse_efficiency", "Accuracy for {term}: mean squared error of {reference} "

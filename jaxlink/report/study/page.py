@@ -6,20 +6,18 @@ import io
 import os
 import warnings
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
-from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import plain
 from jaxlink.io.write.render import Table
-from jaxlink.report.study.plots import plot_study, require_study, study_terms
+from jaxlink.io.write.whole import output_file
+from jaxlink.report.study.plots import plot_study, require_study
+from jaxlink.study.jobs import current_versions
 from jaxlink.study.record import in_words
-from jaxlink.study.store.files import write_whole
-from jaxlink.study.store.manifest import current_versions
 from jaxlink.study.study import Study
 
 _MOST_IN_DETAIL = 4
@@ -87,14 +85,12 @@ def write_report(
     ]
     for heading, body in sections.items():
         lines += [f'<section id="{anchors[heading]}">\n<h2>{heading}</h2>', body, "</section>"]
-    try:
-        write_whole(Path(path).expanduser().resolve(), "\n".join([*lines, "</html>\n"]).encode())
-    except OSError as error:
-        raise JaxlinkError(f"Cannot write {plain(path)}: {error.strerror or error}.") from None
+    with output_file(path) as file:
+        file.write("\n".join([*lines, "</html>\n"]).encode())
 
 
 def _replicates(study: Study, term: str | None) -> dict[str, str]:
-    term = term or study_terms(study)[:2][-1]
+    term = term or study.terms[:2][-1]
     having = [place for place, each in enumerate(study.record.scenarios) if term in each.terms]
     spread = np.linspace(0, len(having) - 1, min(len(having), _MOST_IN_DETAIL)).round()
     shown = [having[int(place)] for place in spread]

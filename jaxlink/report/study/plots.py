@@ -42,7 +42,7 @@ def plot_study(
     require_study(study)
     if kind not in KINDS:
         raise JaxlinkError(f"Unknown plot {quoted(kind)}. Choose from {', '.join(KINDS)}.")
-    terms = study_terms(study)
+    terms = study.terms
     term = terms[min(1, len(terms) - 1)] if term is None else term
     own = reference if isinstance(reference, Mapping) else dict.fromkeys(study.methods, reference)
     shown = list(own) if methods is None else _several(methods)
@@ -62,10 +62,6 @@ def plot_study(
     if len(positions) * (len(shown) if kind == "zip" else 1) > _MOST_PANELS:
         raise JaxlinkError(f"That is over {_MOST_PANELS} panels. Choose some with scenario=.")
     return _REPLICATE_PLOTS[kind](view)
-
-
-def study_terms(study: Study) -> list[str]:
-    return max((scenario.terms for scenario in study.record.scenarios), key=len)
 
 
 def require_study(study: object) -> None:

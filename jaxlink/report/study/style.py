@@ -16,12 +16,7 @@ from jaxlink.study.study import Study
 _COLOURS = ("#7f7f7f", "#222222", "#56b4e9", "#e69f00", "#0072b2", "#d55e00", "#009e73", "#cc79a7")
 _MORE_COLOURS = ("#882255", "#999933", "#332288")
 _MARKERS = "osD^vPh<>"
-GUIDE: dict[str, Any] = {
-    "color": "#444444",
-    "linewidth": 0.8,
-    "linestyle": (0, (4, 3)),
-    "zorder": 1,
-}
+GUIDE: dict[str, Any] = {"color": "#444", "linewidth": 0.8, "linestyle": (0, (4, 3)), "zorder": 1}
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,12 @@
 """The scenarios and grids of a study file."""
 
-import warnings
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxlink.errors import JaxlinkError, JaxlinkWarning
+from jaxlink.errors import JaxlinkError, warn
 from jaxlink.escaping import plain, quoted
 from jaxlink.io.columns import find_column, number_or_yes_no
 from jaxlink.io.read.table import read_table
@@ -144,5 +143,5 @@ def _resampled(options: dict[str, Any], key: str, folder: Path) -> Resampled:
     if not complete.all():
         notes.append(f"{np.sum(~complete):,} row(s) with a missing covariate are not resampled.")
     for note in notes:
-        warnings.warn(f"{plain(file)}: {note}", JaxlinkWarning, stacklevel=2)
+        warn(f"{plain(file)}: {note}")
     return Resampled(values[complete])

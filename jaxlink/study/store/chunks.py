@@ -8,9 +8,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from jaxlink.io.write.whole import whole_file
 from jaxlink.study.jobs import Job
 from jaxlink.study.replicates import Replicates
-from jaxlink.study.store.files import write_whole
 from jaxlink.study.store.manifest import Manifest
 
 _NAME = re.compile(r"(\d+)-(\d+)-(\d+)\.parquet")
@@ -28,24 +28,24 @@ def write_chunk(folder: Path, manifest: Manifest, job: Job, results: Replicates)
     reps, methods, terms = results.params.shape
     method, term = np.tile(np.indices((methods, terms), np.int32).reshape(2, -1), reps)
     columns = {
-        "scenario": _labels(np.zeros_like(term), [scenario.label]),
+        "scenario": pa.DictionaryArray.from_arrays(np.zeros_like(term), [scenario.label]),
         "replicate": np.repeat(np.arange(job.first, job.stop, dtype=np.int64), methods * terms),
-        "method": _labels(method, list(manifest.study.methods)),
-        "term": _labels(term, scenario.terms),
+        "method": pa.DictionaryArray.from_arrays(method, list(manifest.study.methods)),
+        "term": pa.DictionaryArray.from_arrays(term, scenario.terms),
         "estimate": results.params.astype(np.float64).ravel(),
         "se": results.bse.astype(np.float64).ravel(),
         "status": np.repeat(results.status.astype(np.int8), terms),
     }
-    sink = pa.BufferOutputStream()
-    pq.write_table(
-        pa.table(columns, metadata={_DIGEST: _digest(manifest, job, results)}),
-        sink,
-        use_dictionary=["scenario", "method", "term", "status"],
-        column_encoding={"replicate": "DELTA_BINARY_PACKED"},
-        write_page_checksum=True,
-    )
-    name = f"{job.scenario:04d}-{job.first:010d}-{job.stop:010d}.parquet"
-    write_whole(folder / name, sink.getvalue().to_pybytes())
+    with whole_file(
+        folder / f"{job.scenario:04d}-{job.first:010d}-{job.stop:010d}.parquet"
+    ) as file:
+        pq.write_table(
+            pa.table(columns, metadata={_DIGEST: _digest(manifest, job, results)}),
+            file,
+            use_dictionary=["scenario", "method", "term", "status"],
+            column_encoding={"replicate": "DELTA_BINARY_PACKED"},
+            write_page_checksum=True,
+        )
 
 
 def read_chunk(path: Path, manifest: Manifest, job: Job) -> Replicates | None:
@@ -62,10 +62,6 @@ def read_chunk(path: Path, manifest: Manifest, job: Job) -> Replicates | None:
     except (pa.ArrowException, OSError, ValueError, KeyError, TypeError):
         return None
     return results if is_sound else None
-
-
-def _labels(codes: np.ndarray, labels: list[str]) -> pa.DictionaryArray:
-    return pa.DictionaryArray.from_arrays(codes, labels)
 
 
 def _digest(manifest: Manifest, job: Job, results: Replicates) -> bytes:

@@ -3,7 +3,6 @@
 import os
 import secrets
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
@@ -11,19 +10,18 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxlink.errors import JaxlinkError, JaxlinkWarning
+from jaxlink.errors import JaxlinkError, warn
 from jaxlink.escaping import plain, quoted
+from jaxlink.io.write.whole import DRAFTS
 from jaxlink.runtime.batching import concatenate
-from jaxlink.study.jobs import Job, blank_results, fill, missing_runs
+from jaxlink.study.jobs import Finished, Job, Versions, blank_results, fill, missing_runs
 from jaxlink.study.record import StudyRecord, has_functions
 from jaxlink.study.replicates import Replicates
 from jaxlink.study.store.chunks import chunks_in, read_chunk, write_chunk
-from jaxlink.study.store.files import DRAFTS, LOCK, locked
+from jaxlink.study.store.lock import LOCK, locked
 from jaxlink.study.store.manifest import (
     MANIFEST,
-    Computed,
     Manifest,
-    Versions,
     first_difference,
     read_manifest,
     write_manifest,
@@ -90,7 +88,7 @@ class Folder:
         return self._manifest.versions
 
     def resume(
-        self, results: list[Replicates], run: Callable[[list[Job]], Computed], known: list[Versions]
+        self, results: list[Replicates], run: Callable[[list[Job]], Finished], known: list[Versions]
     ) -> None:
         """Fill `results` with what is stored, once it is sure that `run` would give the same.
 
@@ -119,7 +117,7 @@ class Folder:
                 # Readers of Parquet folders pass over names that start with an underscore.
                 aside = path.replace(path.with_name(f"_{path.name}.damaged"))
                 message = f"A damaged chunk is computed again. It was moved to {plain(aside)}."
-                warnings.warn(message, JaxlinkWarning, stacklevel=3)
+                warn(message, stacklevel=4)
 
     def add(self, job: Job, found: Replicates, versions: Versions, *, at_once: bool) -> None:
         """Gather neighbouring jobs for a few seconds, so that files are neither tiny nor late."""
@@ -146,7 +144,7 @@ class Folder:
                 write_chunk(self.path / _CHUNKS, self._manifest, whole, concatenate(parts))
             self._flushed_at = time.monotonic()
 
-    def _replay(self, samples: dict[Job, Replicates], run: Callable[[list[Job]], Computed]) -> None:
+    def _replay(self, samples: dict[Job, Replicates], run: Callable[[list[Job]], Finished]) -> None:
         """Compute some stored replicates again: this sees changes of code, as settings cannot."""
         study = self._manifest.study
         again: dict[int, list[Replicates]] = {}

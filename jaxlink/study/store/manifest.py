@@ -2,29 +2,18 @@
 
 import hashlib
 import json
-import platform
-from collections.abc import Generator
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-import jax
-import numpy as np
-
-from jaxlink import __version__
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import listed, plain, quoted
-from jaxlink.study.jobs import Job
+from jaxlink.io.write.whole import whole_file
+from jaxlink.study.jobs import Versions
 from jaxlink.study.record import ScenarioRecord, StudyRecord, in_words
-from jaxlink.study.replicates import Replicates
-from jaxlink.study.store.files import write_whole
 
 FORMAT_VERSION = 1
 MANIFEST = "study.json"
-
-Versions = dict[str, str]
-# Finished jobs, each with the versions of the process that computed it.
-Computed = Generator[tuple[Job, Replicates, Versions], None, None]
 
 
 @dataclass(frozen=True)
@@ -35,19 +24,11 @@ class Manifest:
     study: StudyRecord
 
 
-def current_versions() -> Versions:
-    return {
-        "jaxlink": __version__,
-        "jax": jax.__version__,
-        "numpy": np.__version__,
-        "python": platform.python_version(),
-    }
-
-
 def write_manifest(folder: Path, manifest: Manifest) -> None:
     content = {"format_version": FORMAT_VERSION, **asdict(manifest)}
     text = json.dumps(content | {"sha256": _digest(content)}, indent=1)
-    write_whole(folder / MANIFEST, f"{text}\n".encode())
+    with whole_file(folder / MANIFEST) as file:
+        file.write(f"{text}\n".encode())
 
 
 def read_manifest(folder: Path) -> Manifest:

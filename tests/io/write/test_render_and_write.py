@@ -12,9 +12,10 @@ from hypothesis import strategies as st
 from markdown_it import MarkdownIt
 
 from jaxlink.errors import JaxlinkError
+from jaxlink.escaping import plain
 from jaxlink.io.read.table import read_table
 from jaxlink.io.write.files import refuse_overwriting, write_table
-from jaxlink.io.write.render import Table, plain
+from jaxlink.io.write.render import Table
 
 RESULTS = Table(
     "Fit",

@@ -38,7 +38,10 @@ def read_workbook(data: bytes, options: ReadOptions, notes: list[str]) -> pd.Dat
     body = [number for number in range(start, len(rows)) if rows[number] is not blank]
     used = [i for i in range(width) if any(is_filled(rows[n][i]) for n in chain([top], body))]
     names = layout.column_names(_as_text([header[index] for index in used]))
-    text = pa.table([_text_array([rows[n][index] for n in body]) for index in used], names=names)
+    text = pa.table(
+        [pa.array(_as_text(rows[n][index] for n in body), pa.string()) for index in used],
+        names=names,
+    )
     body = body[: layout.without_footer(text, notes).num_rows]
     _refuse_placeholders(sheet, set(body))
     fill_merged(rows, merges, body, dict(zip(used, names, strict=True)), notes)
@@ -74,10 +77,6 @@ def _refuse_placeholders(sheet: Sheet, body: set[int]) -> None:
 
 def _as_text(cells: Any) -> list[str]:
     return ["" if cell is None else str(cell) for cell in cells]
-
-
-def _text_array(cells: list[Any]) -> pa.Array:
-    return pa.array(_as_text(cells), pa.string())
 
 
 def _typed_frame(

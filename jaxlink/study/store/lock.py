@@ -1,31 +1,15 @@
-"""Files that appear whole or not at all, and a lock that ends with its process."""
+"""A lock on a folder that ends with its process."""
 
 import errno
-import os
-import secrets
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import plain
 
 LOCK = ".lock"
-DRAFTS = ".*.part"
-
-
-def write_whole(path: Path, data: bytes) -> None:
-    draft = path.with_name(DRAFTS.replace("*", secrets.token_hex(8)))
-    try:
-        with draft.open("xb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        with suppress(OSError):
-            draft.unlink()
 
 
 @contextmanager
