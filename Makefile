@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-more test-slow lint bench
+.PHONY: demo test test-more test-slow test-floors lint docs bench
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxlink demo
@@ -15,6 +15,15 @@ test-more: $(VENV)/.installed-test
 
 test-slow: $(VENV)/.installed-test
 	$(BIN)/pytest -m slow -s tests/slow
+
+test-floors:
+	$(PYTHON) -m venv $(VENV)-floors
+	sed -n '/^dependencies/,/^]/s/^ *"\([^>]*\)>=\([^,"]*\).*/\1==\2/p' pyproject.toml > $(VENV)-floors/floors.txt
+	$(VENV)-floors/bin/pip install --quiet --editable '.[test]' --constraint $(VENV)-floors/floors.txt
+	$(VENV)-floors/bin/pytest -n auto --maxprocesses 4 --dist worksteal
+
+docs: $(VENV)/.installed-docs
+	$(BIN)/mkdocs build
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .

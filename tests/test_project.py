@@ -1,7 +1,12 @@
 """The manual's code, the public names, and the direction of imports."""
 
 import ast
+import inspect
 import re
+import runpy
+import shutil
+import subprocess
+import sys
 from graphlib import TopologicalSorter
 
 import pytest
@@ -9,6 +14,7 @@ from support import ROOT
 
 import jaxlink as jl
 from jaxlink.correction.methods import METHODS
+from jaxlink.inputs import FitOptions, PlanOptions, inputs_of
 
 LAYERS = ["runtime", "engine", "model", "correction", "io", "formula", "analysis", "scenario"]
 LAYERS += ["study", "report", "cli"]
@@ -19,9 +25,11 @@ SOURCES = {
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/fitting.md", "docs/engine.md", "docs/workbench.md"]
+    "page", ["README.md", "docs/index.md", "docs/fitting.md", "docs/engine.md", "docs/workbench.md"]
 )
-def test_the_code_in_the_manual_runs(page):
+def test_the_code_in_the_manual_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(ROOT / "examples" / "two_files.py")
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
     assert blocks
     exec(compile("\n".join(blocks), page, "exec"), {"__name__": "__main__"})
@@ -64,3 +72,26 @@ def test_only_the_corrections_ask_which_method_they_hold():
     )
     for module, source in SOURCES.items():
         assert module.startswith("jaxlink.correction") or not re.search(asking, source), module
+
+
+@pytest.mark.slow
+def test_the_examples_of_adding_an_input_a_method_and_a_model(tmp_path):
+    shutil.copytree(ROOT / "jaxlink", tmp_path / "jaxlink")
+    page = (ROOT / "docs" / "developing.md").read_text("utf-8")
+    for kind, name, code in re.findall(r'```(\w+) title="(.*?)"\n(.*?)```', page, re.DOTALL):
+        if kind == "diff":
+            lines, before = code.splitlines(keepends=True), (tmp_path / name).read_text("utf-8")
+            old, new = ("".join(line[1:] for line in lines if line[0] != sign) for sign in "+-")
+            assert before.count(old) == 1
+            code = before.replace(old, new)
+        (tmp_path / name).write_text(code, "utf-8")
+    done = subprocess.run([sys.executable, "use.py"], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "hazard ratio" in done.stdout and "Mean trust: 0." in done.stdout
+    assert "trust must be between 0 and 1, but row 1 of 'age'" in done.stderr
+
+
+def test_help_shows_every_option():
+    for function, options in [(jl.fit, FitOptions), (jl.plan, PlanOptions)]:
+        assert set(inspect.signature(function).parameters) > set(inputs_of(options))
+        assert "review_strata: Strata within which" in function.__doc__

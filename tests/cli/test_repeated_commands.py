@@ -26,7 +26,7 @@ def command(tmp_path):
 
 @pytest.mark.parametrize("terms", [2, 8, 20])
 def test_every_method_runs_twice_from_one_cache(command, tmp_path, terms):
-    noise = np.random.default_rng(0).normal(size=(terms - 2, 6000))
+    noise = np.random.default_rng(1).normal(size=(terms - 2, 6000))
     columns = {"a": None, **{f"z{i}": values for i, values in enumerate(noise)}}
     table = linked(n=6000, rate=0.4)
     table.assign(**{k: v for k, v in columns.items() if k != "a"}).to_csv(tmp_path / "links.csv")

@@ -34,7 +34,8 @@ def test_each_command_twice(page, tmp_path, request):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     (tmp_path / "study.toml").write_text('version = 1\nmethods = ["naive"]\nscenario.design = "B"')
     jl.example_links().to_csv(tmp_path / "links.csv", index=False)
-    if "labels.csv" in "".join(commands(page)) and "demo" not in commands(page)[0]:
+    subprocess.run([sys.executable, "examples/two_files.py"], cwd=tmp_path, check=True)
+    if "labels.csv" in "".join(commands(page)):
         health = request.getfixturevalue("shared") / "data" / "health"
         for name in ("people", "outcomes", "labels"):
             shutil.copy(health / f"{name}.csv", tmp_path)
