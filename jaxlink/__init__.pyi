@@ -53,4 +53,6 @@ from .engine.psi.bootstrap import Bootstrap as Bootstrap
 from .engine.psi.solution import Solution as Solution
 from .io.write.render import Table as Table
 from .model.links import Links as Links
+from .scenario.reviews import Bands as Bands
+from .scenario.reviews import Score as Score
 from .study.study import Study as Study

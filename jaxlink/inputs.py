@@ -23,7 +23,9 @@ class Input:
     help: str
     rule: str = ""  # its range in words
     allows: Callable[[Any], Any] | None = None  # the same, for NumPy and JAX arrays alike
+    jointly: tuple[str, Callable[[Any, Any], Any]] | None = None  # a rule for a pair
     blank: Literal["refused", "zero", "drops the row", "where unreviewed"] = "refused"
+    varies: bool = False  # whether it is useless if all links have the same value
     single: bool = False  # whether one number may stand for every link
     universal: bool = False  # whether it describes the data, so that every method accepts it
     needs: str = ""
@@ -33,15 +35,30 @@ class Input:
 
 
 # fmt: off
-class _Everywhere(TypedDict, total=False):
+class _Reviewing(TypedDict, total=False):
     review: Annotated[Any, Input(
-        Kind.FLAG, "1 for a true link, 0 for a false one, blank if not reviewed",
-        "1, 0, or missing if not reviewed", lambda r: (r == 0) | (r == 1) | (r != r),
-        universal=True)]
+        Kind.FLAG, "1 for a true link, 0 for a false one, blank if not reviewed; with several "
+        "reviewers, a column for each",
+        "1, 0, or missing if not reviewed", lambda r: ~((r < 0) | (r > 1)),
+        universal=True, placeholder="COL[,COL]")]
     review_prob: Annotated[Any, Input(
         Kind.NUMBER, "each link's chance of review (default: the reviewed share)",
         "above 0 and at most 1", lambda p: (p > 0) & (p <= 1),
         blank="where unreviewed", single=True, universal=True, needs="review", placeholder="P|COL")]
+    reviewer_accuracy: Annotated[Any, Input(
+        Kind.PAIR, "the reviewers' sensitivity and specificity: how often they call a true link "
+        "true, and a false link false", "above 0 and at most 1", lambda p: (p > 0) & (p <= 1),
+        jointly=("add up to more than 1", lambda a, b: a + b > 1),
+        single=True, universal=True, needs="review", placeholder="SENS,SPEC")]
+    score: Annotated[Any, Input(
+        Kind.NUMBER, "the linker's score, as a weight or a probability (augmented)",
+        "a number for every link", lambda s: s == s, varies=True)]
+    safe: Annotated[Any, Input(
+        Kind.FLAG, "links taken as true without review; a blank is not safe (augmented, reviewed, "
+        "mixture)", "1 or 0", lambda s: (s == 0) | (s == 1), blank="zero")]
+
+
+class _Everywhere(_Reviewing, total=False):
     mismatch_rate: Annotated[Any, Input(
         Kind.NUMBER, "the share of false links (chambers, mixture; for plan, in place of a pilot)",
         "at least 0 and below 1", lambda r: (r >= 0) & (r < 1), single=True, placeholder="P|COL")]
@@ -52,31 +69,38 @@ class _Everywhere(TypedDict, total=False):
         "a number of at least 0", lambda w: (w >= 0) & (w < inf), field="sampling_weight")]
 
 
-class _Fitting(_Everywhere, total=False):
+class _Counted(TypedDict, total=False):
+    weights: Annotated[Any, Input(
+        Kind.NUMBER, "frequencies: how many identical links each row stands for",
+        "a whole number of at least 0 (for survey weights, use sampling_weights)",
+        lambda w: (w >= 0) & (w < inf) & (w == w.round()), universal=True, field="frequency")]
+
+
+class _Fitting(_Everywhere, _Counted, total=False):
     match_prob: Annotated[Any, Input(
         Kind.PAIR, "the known P(true link | x, y) at y = 0 and y = 1 (chipperfield, optimal)",
         "between 0 and 1", lambda p: (p >= 0) & (p <= 1), placeholder="COL0,COL1")]
-    safe: Annotated[Any, Input(
-        Kind.FLAG, "links known to be true; a blank is not safe (mixture)",
-        "1 or 0", lambda s: (s == 0) | (s == 1), blank="zero")]
     block: Annotated[Any, Input(
         Kind.GROUP, "blocks within which responses were exchanged (chambers)")]
     audit_size: Annotated[Any, Input(
         Kind.NUMBER, "how many links each block's rate was estimated from (chambers)",
         "at least 1", lambda m: (m >= 1) & (m < inf),
         single=True, needs="mismatch_rate", placeholder="N|COL")]
-    weights: Annotated[Any, Input(
-        Kind.NUMBER, "frequencies: how many identical links each row stands for",
-        "a whole number of at least 0 (for survey weights, use sampling_weights)",
-        lambda w: (w >= 0) & (w < inf) & (w == w.round()), universal=True, field="frequency")]
     cluster: Annotated[Any, Input(
         Kind.GROUP, "clusters for the standard errors, with no small-sample factor")]
 
 
-class PlanOptions(_Everywhere, total=False):
+class _Tables(TypedDict, total=False):
     review_strata: Annotated[Any, Input(
         Kind.GROUP, "strata within which the review was random, in place of review_prob",
         universal=True, needs="review", excludes="review_prob", field=None)]
+    unsure: Annotated[float | None, Input(
+        Kind.NUMBER, "the share of a true link that the answer 'unsure' counts as, such as 0.5",
+        "between 0 and 1", lambda u: (u >= 0) & (u <= 1),
+        single=True, universal=True, needs="review", field=None, placeholder="P")]
+
+
+class PlanOptions(_Everywhere, _Tables, total=False):
     prior_model: Annotated[str | None, Input(
         Kind.SETTING, "terms that predict match status: added to the covariates (augmented), or "
         "the whole model (mixture)", placeholder="'~ terms'")]
@@ -87,8 +111,16 @@ class FitOptions(PlanOptions, _Fitting, total=False):
         Kind.SETTING, "where match probabilities come from: cells, model, or terms to add to the "
         "model; terms with the response are all of it (chipperfield, optimal)",
         placeholder="cells|'~ terms'")]
+    safe_false_rate: Annotated[float | None, Input(
+        Kind.NUMBER, "a share of false links among the safe ones, whose effect is shown beside the "
+        "estimates (default: 0.01; augmented)", "above 0 and below 1", lambda r: (r > 0) & (r < 1),
+        single=True, needs="safe", placeholder="P")]
     weighting: Annotated[str | None, Input(
         Kind.SETTING, "the weights (chambers; default: blue)", placeholder="ratio|ll|blue")]
+
+
+class AuditOptions(_Reviewing, _Tables, _Counted, total=False):
+    pass
 
 
 class BatchOptions(_Fitting, total=False):

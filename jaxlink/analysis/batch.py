@@ -17,7 +17,7 @@ from jaxlink.engine.status import Status
 from jaxlink.engine.variance import is_valid
 from jaxlink.errors import JaxlinkError
 from jaxlink.inputs import BatchOptions, Kind, given_options, shows
-from jaxlink.model.arrays import ARRAYS, Facts, broken_rules, links_from_arrays
+from jaxlink.model.arrays import ARRAYS, Facts, broken_in_words, broken_rules, links_from_arrays
 from jaxlink.model.model import Model
 from jaxlink.model.registry import model_named
 from jaxlink.runtime.batching import map_datasets, map_lanes, redo_lanes
@@ -82,7 +82,7 @@ def fit_batch(
 
     fits = run(chosen, arrays | chosen.batch_arrays(arrays, model))
     for lane in np.flatnonzero(fits.status == Status.INVALID_DATA)[:1]:
-        _raise_invalid(lane, numbers | {name: a[lane] for name, a in arrays.items()}, model)
+        _raise_invalid(lane, numbers | {name: a[lane] for name, a in arrays.items()}, model, chosen)
     empty = np.flatnonzero(fits.status == Status.EMPTY_CELL)
     if chosen.fallback is not None and empty.size:
         lanes = {name: values[empty] for name, values in arrays.items()}
@@ -97,7 +97,8 @@ def _fit_chunk(
 
     def fit_lane(lane: dict[str, Any]) -> Fits:
         arrays = numbers | lane
-        valid = ~jnp.any(reduce(or_, (b for *_, b in broken_rules(arrays, facts.family)), False))
+        rules = broken_rules(arrays, facts.family, whole_decisions=not method.weighs_by_design)
+        valid = ~jnp.any(reduce(or_, (broken for *_, broken in rules), False))
         arrays["weights"] = jnp.where(jnp.arange(length) < rows, arrays.get("weights", 1.0), 0)
         if (sampling := arrays.get("sampling_weights")) is not None:
             arrays["sampling_weights"] = sampling / jnp.average(sampling, weights=arrays["weights"])
@@ -114,10 +115,12 @@ def _fit_chunk(
 _compiled_chunk = jax.jit(_fit_chunk, static_argnums=(0, 1))
 
 
-def _raise_invalid(lane: int, arrays: dict[str, Any], model: Model) -> None:
-    for name, rule, values, broken in broken_rules(arrays, model):
+def _raise_invalid(lane: int, arrays: dict[str, Any], model: Model, method: Estimator) -> None:
+    for name, rule, values, broken in broken_rules(
+        arrays, model, whole_decisions=not method.weighs_by_design
+    ):
         if broken.any() and not np.ndim(values):
-            raise JaxlinkError(f"{name} {rule}, not {values:g}.")
+            raise JaxlinkError(broken_in_words(name, f"{name} {rule}", values))
         if broken.any():
             raise JaxlinkError(
                 f"{name} {rule}, but it is {values[broken.argmax()]:g} in data set {lane}, row "
@@ -137,7 +140,9 @@ def _shaped(given: dict[str, Any], model: Model) -> tuple[dict[str, Any], dict[s
         )
     arrays, numbers = {"x": x, "y": y}, {}
     for name, value in given.items():
-        if value.ndim == 0 and ARRAYS[name].single:
+        if ARRAYS[name].single and ARRAYS[name].kind is Kind.PAIR and value.shape == (2,):
+            value = (jnp if is_traced(value) else np).broadcast_to(value, (x.shape[1], 2))
+        elif value.ndim == 0 and ARRAYS[name].single and ARRAYS[name].kind is not Kind.PAIR:
             numbers[name] = value.astype(float)
             continue
         last = {Kind.PAIR: (2,), Kind.MATRIX: value.shape[-1:]}.get(ARRAYS[name].kind, ())

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxlink.analysis.fit import fit_quietly
 from jaxlink.analysis.read import Request, read_columns, read_request
 from jaxlink.analysis.result import Fit
+from jaxlink.analysis.stated import safe_and_reviewed
 from jaxlink.analysis.summary import facts
 from jaxlink.correction.estimator import Estimator
 from jaxlink.correction.methods import METHODS, method_from, unusable
@@ -94,7 +95,10 @@ def compare(
     chosen = [method_from(method) for method in names or METHODS]
     for unused in set.intersection(*(unusable(method, request.options) for method in chosen)):
         raise JaxlinkError(f"None of these methods can use {unused}.")
-    read_columns(request)  # A mistyped column is an error, not a reason to skip a method.
+    read = read_columns(request)  # A mistyped column is an error, not a reason to skip a method.
+    # A review that took in safe links stands for them too, so only the mixture need trust them.
+    is_trusted = "score" in read or not safe_and_reviewed(read).any()
+    is_trusted |= all(method.weighs_by_design for method in chosen)
     _require_same_rows(request)
     fits, skipped = {}, {}
     for method in chosen:
@@ -102,6 +106,9 @@ def compare(
             raise JaxlinkError(f"Two methods are both called {method.label}.")
         # The shared options change what is estimated, so a method that cannot take them is skipped.
         left_out = unusable(method, request.options) - Estimator.accepts
+        left_out |= (
+            {"safe", "safe_false_rate"} if method.weighs_by_design and not is_trusted else set()
+        )
         own = {name: value for name, value in request.options.items() if name not in left_out}
         try:
             fits[method.label] = fit_quietly(request._replace(options=own), method)

@@ -3,12 +3,13 @@
 from typing import Any, Unpack
 
 from jaxlink.analysis import kernel
-from jaxlink.analysis.checks.hausman import LEVEL, hausman_test
+from jaxlink.analysis.checks.hausman import hausman_test
 from jaxlink.analysis.checks.review import cautions
+from jaxlink.analysis.checks.unsure import if_unsure_were_decided
 from jaxlink.analysis.prepare import prepare
 from jaxlink.analysis.read import Request, read_request
 from jaxlink.analysis.result import Fit
-from jaxlink.correction.estimator import Estimator
+from jaxlink.correction.estimator import TEST_LEVEL, Estimator
 from jaxlink.errors import warn
 from jaxlink.inputs import FitOptions, shows
 
@@ -51,7 +52,8 @@ def fit_quietly(request: Request, method: str | Estimator | None) -> Fit:
             "false links. Name the review column with review (--review)."
         )
     test = rival and hausman_test(outcome, rival.method, sample)
-    if rival and test and test.pvalue < LEVEL:
+    if rival and test and test.pvalue < TEST_LEVEL:
         doubts.append(rival.warning.format(p=test.pvalue))
+    prepared.notes.extend(if_unsure_were_decided(prepared))
     outcome = outcome._replace(influence=None)
     return Fit(request.formula.text, doubts, test, prepared, outcome, request.index)

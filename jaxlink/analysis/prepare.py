@@ -8,6 +8,13 @@ import numpy as np
 import pandas as pd
 
 from jaxlink.analysis.read import Column, Request, read_columns
+from jaxlink.analysis.stated import (
+    check_ranges,
+    checked_arrays,
+    false_safe_links,
+    only_design_will_do,
+    review_notes,
+)
 from jaxlink.correction.estimator import Estimator
 from jaxlink.correction.methods import chosen_method
 from jaxlink.errors import JaxlinkError
@@ -15,7 +22,6 @@ from jaxlink.escaping import listed, quoted
 from jaxlink.formula.design import Design
 from jaxlink.formula.formula import Formula, any_of
 from jaxlink.inputs import INPUTS
-from jaxlink.model.arrays import broken_rules
 from jaxlink.model.sample import Sample
 
 
@@ -50,11 +56,14 @@ class _MatchTerms:
 def prepare(request: Request, method: str | Estimator | None) -> Prepared:
     formula, table, model, options, _ = request
     chosen = chosen_method(method, model, options)
+    columns = read_columns(request)
+    if method is None and only_design_will_do(columns):
+        chosen = chosen_method("augmented", model, options)
     text = chosen.match_formula
     side = None if text is None else Formula.parse(text, table, response=False)
-    rows = _complete_rows(request, read_columns(request), side)
-    _check_ranges(rows, request)
-    arrays, labels = _arrays(rows.columns)
+    rows = _complete_rows(request, columns, side)
+    check_ranges(rows.table, rows.columns, model, whole_decisions=not chosen.weighs_by_design)
+    arrays, labels = checked_arrays(rows.columns, safe_unseen=chosen.weighs_by_design)
     design = formula.design(rows.table, arrays.get("weights"))
     terms = _MatchTerms() if side is None else _match_terms(side, request, rows.table, arrays)
     built = {"x": design.columns, "predictors": terms.predictors}
@@ -75,6 +84,9 @@ def prepare(request: Request, method: str | Estimator | None) -> Prepared:
     parts: list[Any] = [*rows.columns.values(), *filter(None, [design, terms.design])]
     notes = [*table.attrs["notes"], *rows.notes, *(note for part in parts for note in part.notes)]
     warnings = [warning for part in parts for warning in part.warnings]
+    if chosen.is_correction:
+        notes += review_notes(rows.columns, safe_unseen=chosen.weighs_by_design)
+        warnings += false_safe_links(rows.columns) * chosen.weighs_by_design
     return Prepared(*chosen.settled_on(sample), design, rows, list(dict.fromkeys(notes)), warnings)
 
 
@@ -109,50 +121,6 @@ def _dropped_note(table: pd.DataFrame, missing: dict[str, np.ndarray]) -> list[s
         any_words |= bool(words)
     way_out = " To keep such a word as a category, read its column with --verbatim." * any_words
     return [f"Rows dropped for a missing value: {', '.join(parts)}.{way_out}"] * bool(parts)
-
-
-def _check_ranges(rows: Rows, request: Request) -> None:
-    def place(name: str, row: Any) -> str:
-        return f"row {rows.table.index[row] + 1} of {quoted(rows.columns[name].source)}"
-
-    arrays = {name: column.values for name, column in rows.columns.items()}
-    for name, rule, values, broken in broken_rules(arrays, request.model):
-        rule = f"A {request.model.name} response {rule}" if name == "y" else f"{name} {rule}"
-        if not np.ndim(values) and broken.any():
-            raise JaxlinkError(f"{rule}, not {values:g}.")
-        if broken.any():
-            value = values[broken.argmax()]
-            found = "is missing" if np.isnan(value) else f"holds {value:g}"
-            raise JaxlinkError(f"{rule}, but {place(name, broken.argmax())} {found}.")
-    for name, column in rows.columns.items():
-        if column.labels is not None and column.values.min() < 0:
-            raise JaxlinkError(f"{name} is missing in {place(name, column.values.argmin())}.")
-
-
-def _arrays(columns: dict[str, Column]) -> tuple[dict[str, Any], dict[str, list[Any]]]:
-    """The values, with what follows from the rows that were kept, and the groups' labels."""
-    arrays, labels = {name: column.values for name, column in columns.items()}, {}
-    frequency = arrays.get("weights")
-    if (sampling := arrays.get("sampling_weights")) is not None:
-        if not sampling.any():
-            raise JaxlinkError("Every row has a weight of zero.")
-        # With a mean of 1, their scale cannot reach a bandwidth or a penalty.
-        arrays["sampling_weights"] = sampling / np.average(sampling, weights=frequency)
-    for name, column in columns.items():
-        if column.labels is not None:
-            present, arrays[name] = np.unique(column.values, return_inverse=True)
-            labels[name] = [column.labels[code] for code in present]
-    if len(labels.get("cluster", "..")) < 2:
-        raise JaxlinkError("A clustered variance needs at least two clusters.")
-    if (strata := arrays.pop("review_strata", None)) is not None:
-        reviewed = np.bincount(strata, (arrays["review"] >= 0) * arrays.get("weights", 1))
-        if not reviewed.all():
-            raise JaxlinkError(
-                f"No link of stratum {quoted(labels['review_strata'][reviewed.argmin()])} was "
-                "reviewed, so nothing stands for it. Merge it with a similar stratum."
-            )
-        arrays["review_prob"] = (reviewed / np.bincount(strata, frequency))[strata]
-    return arrays, labels
 
 
 def _match_terms(

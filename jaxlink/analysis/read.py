@@ -1,6 +1,8 @@
 """The first step of a fit: its options, and the columns of the table that they name."""
 
 from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +13,7 @@ from jaxlink.escaping import quoted
 from jaxlink.formula.formula import Formula
 from jaxlink.inputs import INPUTS, Input, Kind, given_options
 from jaxlink.io import columns
+from jaxlink.io.answers import UNSURE, Answers, answer_column
 from jaxlink.io.read.table import load_table
 from jaxlink.model.model import Model
 from jaxlink.model.registry import MODELS, model_named
@@ -30,18 +33,29 @@ class Column(NamedTuple):
     labels: list[Any] | None = None
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    answers: Answers | None = None  # behind a review
 
     def at(self, rows: np.ndarray) -> "Column":
-        if isinstance(self.values, list):
-            return self._replace(values=[column[rows] for column in self.values])
-        return self._replace(values=self.values[rows]) if np.ndim(self.values) else self
+        def taken(values: Any) -> Any:
+            return values[rows] if np.ndim(values) else values
+
+        is_list = isinstance(self.values, list)
+        values = list(map(taken, self.values)) if is_list else taken(self.values)
+        answers = self.answers and Answers(self.answers.values[:, rows])
+        return self._replace(values=values, answers=answers)
+
+
+def read_options(
+    keywords: Mapping[str, Any], options: type, caller: str, table: Any
+) -> dict[str, Any]:
+    given = given_options(keywords, options, caller)
+    return {name: _aligned(value, name, table) for name, value in given.items()}
 
 
 def read_request(
     formula: str, table: Any, family: str, keywords: Mapping[str, Any], options: type, caller: str
 ) -> Request:
-    given = given_options(keywords, options, caller)
-    given = {name: _aligned(value, name, table) for name, value in given.items()}
+    given = read_options(keywords, options, caller, table)
     frame = load_table(table)
     by_function = {model.written_as: model for model in MODELS.values() if model.written_as}
     parsed = Formula.parse(formula, frame, response=True, functions=by_function)
@@ -59,11 +73,7 @@ def read_request(
 def read_columns(request: Request) -> dict[str, Column]:
     """The response, as y, and every option that holds values."""
     formula, table, model, options, _ = request
-    read = {
-        name: _read(table, value, name, INPUTS[name])
-        for name, value in options.items()
-        if INPUTS[name].kind is not Kind.SETTING
-    }
+    read = option_columns(table, options)
     frequency = np.fmax(read["weights"].values, 0) if "weights" in read else None
     parts = [
         _with_note(
@@ -77,14 +87,64 @@ def read_columns(request: Request) -> dict[str, Column]:
     return {"y": Column(values, formula.response, notes=notes), **read}
 
 
+def option_columns(table: pd.DataFrame, options: Mapping[str, Any]) -> dict[str, Column]:
+    read = {
+        name: _read(table, value, name, INPUTS[name])
+        for name, value in options.items()
+        if INPUTS[name].kind is not Kind.SETTING and name != "review"
+    }
+    if "unsure" in read and np.ndim(read["unsure"].values):
+        raise JaxlinkError("unsure is one number from 0 to 1: what such an answer counts as.")
+    if "review" in options:
+        unsure = read["unsure"].values if "unsure" in read else None
+        read = {"review": _review(table, options["review"], unsure), **read}
+    return read
+
+
+def _review(table: pd.DataFrame, value: Any, unsure: float | None) -> Column:
+    located = [_located(table, each, "review") for each in _reviewers(table, value)]
+    names = [name for _, name in located]
+    if repeated := [name for holder, name in located if holder is table and names.count(name) > 1]:
+        raise JaxlinkError(f"review names {quoted(repeated[0])} twice.")
+    read = [_with_note(answer_column(*each), each[1]) for each in located]
+    answers = Answers(np.array([each.values for each in read]))
+    if unsure is None and answers.any_unsure.any():
+        reviewer, row = np.argwhere(answers.values == UNSURE)[0]
+        holder, name = located[reviewer]
+        raise JaxlinkError(
+            f"In the review column {quoted(name)}, {quoted(holder[name].iloc[row])} in row "
+            f"{row + 1} is neither yes nor no. Say what share of a true link such an answer counts "
+            "as, with unsure (--unsure 0.5). A blank would drop the hardest links from the review."
+        )
+    is_plain = len(read) == 1 and unsure is None
+    values = read[0].values if is_plain else answers.decisions(unsure or 0)
+    notes = tuple(note for each in read for note in each.notes)
+    return Column(values, ", ".join(names), notes=notes, answers=None if is_plain else answers)
+
+
+def _reviewers(table: pd.DataFrame, value: Any) -> list[Any]:
+    if isinstance(value, str):
+        is_one = "," not in value or columns.matching_columns(table, value)
+        return [value] if is_one else [name.strip() for name in value.split(",")]
+    if isinstance(value, pd.DataFrame):
+        return [column for _, column in value.items()]
+    is_short = isinstance(value, list | tuple) and 0 < len(value) < len(table)
+    if is_short and all(isinstance(each, str) or np.ndim(each) == 1 for each in value):
+        return list(value)
+    return (
+        list(value.T)
+        if isinstance(value, np.ndarray) and value.ndim == 2 and value.size
+        else [value]
+    )
+
+
 def _read(table: pd.DataFrame, value: Any, name: str, declared: Input) -> Column:
     if declared.single and isinstance(value, int | float | np.number):
         return Column(np.float64(value), name)
     if declared.kind is Kind.PAIR:
-        pair = [_located(table, column, name) for column in _two_columns(value)]
-        return Column(
-            [columns.numeric_column(*each) for each in pair], ", ".join(n for _, n in pair)
-        )
+        one = replace(declared, kind=Kind.NUMBER)
+        pair = [_read(table, part, name, one) for part in _two_parts(value, declared)]
+        return Column([part.values for part in pair], ", ".join(part.source for part in pair))
     holder, source = _located(table, value, name)
     if declared.kind is Kind.GROUP:
         groups = columns.label_column(holder, source)
@@ -93,7 +153,8 @@ def _read(table: pd.DataFrame, value: Any, name: str, declared: Input) -> Column
     if declared.kind is Kind.FLAG:
         column = _with_note(columns.binary_column(holder, source, role=name), source)
     else:
-        column = Column(columns.numeric_column(holder, source), source)
+        numbers = columns.score_column if name == "score" else columns.numeric_column
+        column = Column(numbers(holder, source), source)
     return (
         column._replace(values=np.nan_to_num(column.values)) if declared.blank == "zero" else column
     )
@@ -116,22 +177,29 @@ def _located(table: pd.DataFrame, value: Any, option: str) -> tuple[pd.DataFrame
     return pd.DataFrame({option: values}), option
 
 
-def _two_columns(value: Any) -> list[Any]:
+def _two_parts(value: Any, declared: Input) -> list[Any]:
     if isinstance(value, str):
         value = [name.strip() for name in value.split(",")]
+        with suppress(ValueError):
+            value = [float(part) for part in value] if declared.single else value
+    elif declared.single and np.shape(value) == (2,):
+        value = list(value)
     elif not isinstance(value, list | tuple) or len(value) != 2:
         value = list(np.atleast_2d(np.asarray(value).T))
+    if len(value) != 2 and declared.single:
+        raise JaxlinkError(
+            f"Give two numbers or two columns, such as 0.98,0.9, for {declared.help}."
+        )
     if len(value) != 2:
         raise JaxlinkError(
             "match_prob needs two columns: P(true link | x, y = 0) and P(true link | x, y = 1). "
-            "A linker's match probability is neither: give it as a predictor, as in "
-            "prior_model='~ match_weight'."
+            "A linker's match probability is neither: give it as score (--score)."
         )
     return list(value)
 
 
 def _aligned(value: Any, name: str, table: Any) -> Any:
-    if isinstance(value, tuple | list) and INPUTS[name].kind is Kind.PAIR and len(value) == 2:
+    if isinstance(value, tuple | list) and any(np.ndim(part) for part in value[:2]):
         return [_aligned(column, name, table) for column in value]
     if np.ma.isMaskedArray(value):
         return np.ma.filled(value.astype(float), np.nan)

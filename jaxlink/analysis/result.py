@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxlink.analysis import effects, kernel, summary
 from jaxlink.analysis.prepare import Prepared
+from jaxlink.correction.augmented.remarks import score_test
 from jaxlink.correction.baselines import Naive
 from jaxlink.correction.estimator import Outcome
 from jaxlink.engine.psi.solution import ChiSquareTest, normal_quantile
@@ -74,11 +75,17 @@ class Fit(Summarised):
         data = self._sample
         if self.reviewed:
             weights = data.weights * data.review_weight
-            return float(weights @ (data.arrays["review"] == 0) / weights.sum())
+            unseen = data.weights.sum() - data.without_safe().weights.sum()
+            return float(np.clip(weights @ (1 - data.matched) / (weights.sum() + unseen), 0, 1))
         rate = self._outcome.details.get("mismatch_rate")
         if rate is None and self._outcome.match_prob is not None:
             rate = 1 - np.average(self._outcome.match_prob, weights=data.weights)
         return None if rate is None else float(rate)
+
+    @property
+    def score_test(self) -> ChiSquareTest | None:
+        """Of the assumption that the regression is the same among true links at every score."""
+        return score_test(self._outcome)
 
     @property
     def dispersion(self) -> float | None:
@@ -161,7 +168,8 @@ class Fit(Summarised):
     def match_probabilities(self, *, use_review: bool = True) -> pd.Series:
         """Each link's probability of being true, with NaN for dropped rows.
 
-        A reviewed link gets its decision, unless `use_review` is false.
+        A reviewed link gets its decision, unless `use_review` is false. With `reviewer_accuracy`
+        the decision is one more piece of evidence.
         """
         probs, data = self._outcome.match_prob, self._sample
         if probs is None:
@@ -169,6 +177,10 @@ class Fit(Summarised):
                 f"{self.method} gives no match probabilities. Use augmented or mixture."
             )
         values = np.full(len(self._index), np.nan)
-        decided = data.reviewed & use_review
-        values[data.positions] = np.where(decided, data.arrays.get("review", 0), probs)
+        said = data.arrays.get("review", 0)
+        if (accuracy := data.arrays.get("reviewer_accuracy")) is not None:
+            if_true = probs * accuracy[0] ** said * (1 - accuracy[0]) ** (1 - said)
+            if_false = (1 - probs) * accuracy[1] ** (1 - said) * (1 - accuracy[1]) ** said
+            said = if_true / np.maximum(if_true + if_false, np.finfo(float).tiny)
+        values[data.positions] = np.where(data.reviewed & use_review, said, probs)
         return pd.Series(values, self._index, name="match_prob")

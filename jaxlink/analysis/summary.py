@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxlink.analysis.checks.review import score_names
 from jaxlink.analysis.prepare import Prepared
 from jaxlink.correction.estimator import Outcome
 from jaxlink.engine.psi.solution import ChiSquareTest
+from jaxlink.escaping import quoted
 from jaxlink.io.write.render import Table
 
 
@@ -55,14 +57,14 @@ def as_dict(fit: Any) -> dict[str, Any]:
     def by_term(values: pd.Series) -> dict[str, float | None]:
         return {term: float(v) if np.isfinite(v) else None for term, v in values.items()}
 
-    limits, test = fit.conf_int(), fit.model_test
+    limits, tests = fit.conf_int(), {"model_test": fit.model_test, "score_test": fit.score_test}
     names = "method family formula match_model nobs dropped dropped_by reviewed false_link_rate"
     return {
         **{name: getattr(fit, name) for name in (*names.split(), "dispersion")},
         **{name: by_term(getattr(fit, name)) for name in ("params", "bse", "pvalues")},
         "conf_int": {term: [float(low), float(high)] for term, low, high in limits.itertuples()},
         "naive_params": by_term(fit.naive.params),
-        "model_test": None if test is None else test._asdict(),
+        **{name: None if test is None else test._asdict() for name, test in tests.items()},
         "notes": fit.notes,
         "warnings": fit.warnings,
     }
@@ -74,7 +76,12 @@ def notes(prepared: Prepared, outcome: Outcome, test: ChiSquareTest | None) -> I
     if "dispersion" in outcome.details:
         yield f"Dispersion: {outcome.details['dispersion']:.4g}."
     if test and (rival := method.rival_on(sample)):
-        found = f"χ² = {test.statistic:.3g} on {test.df} df, p = {test.pvalue:.2g}"
-        yield f"Test of {rival.test}: {found}."
+        yield f"Test of {rival.test}: {test.in_words()}."
+    if "score" in method.accepts and "score" not in sample.arrays:
+        for name in score_names(prepared.rows)[:1]:
+            yield (
+                f"{quoted(name)} looks like the linker's score. Given as score (--score), it can "
+                "make the estimates much more precise."
+            )
     if "cluster" in sample.labels and method.is_correction:
         yield f"The standard errors allow for {len(sample.labels['cluster']):,} clusters."

@@ -9,7 +9,7 @@ from typing import Any
 from jaxlink.cli.reading import add_reading_options, reading_options
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import plain
-from jaxlink.inputs import INPUTS, inputs_of
+from jaxlink.inputs import INPUTS, Kind, inputs_of
 
 _FORMATS = ("text", "json", "csv", "markdown", "latex", "html")
 
@@ -27,7 +27,8 @@ def add_model_arguments(parser: argparse.ArgumentParser, options: type) -> None:
     )
     group = parser.add_argument_group("the data")
     for name, each in inputs_of(options).items():
-        flag, kind = "--" + name.replace("_", "-"), _number_or_column if each.single else str
+        is_number = each.single and each.kind is Kind.NUMBER
+        flag, kind = "--" + name.replace("_", "-"), _number_or_column if is_number else str
         group.add_argument(flag, metavar=each.placeholder, help=each.help, type=kind)
     add_reading_options(parser)
 

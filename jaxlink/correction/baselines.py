@@ -17,6 +17,7 @@ class Naive(Estimator):
     model_kind = Model
     is_correction = False
     needs_review = False
+    weighs_by_design = True
 
     def estimate(self, links: Links) -> Fitted:
         return Fitted(solve_counted(links))
@@ -29,15 +30,18 @@ class Naive(Estimator):
 class Reviewed(Estimator):
     """Reviewed true links alone, each standing for 1/p links: always consistent, and wasteful."""
 
+    accepts = Estimator.accepts | {"safe"}
     model_kind = Model
+    weighs_by_design = True
 
     def estimate(self, links: Links) -> Fitted:
-        return Fitted(solve_counted(links, links.review_weight * links.matched))
+        safe = 0 if links.safe is None else links.safe
+        return Fitted(solve_counted(links, links.review_weight * links.matched + safe))
 
     def warnings_on(self, sample: Sample, outcome: Outcome) -> Iterator[str]:
         yield from thin_review.cautions(sample, fewest_false=0)
         if sample.model.is_binary and not sample.reviewed.all():
-            true, y = sample.arrays["review"] == 1, sample.arrays["y"]
+            true, y = (sample.arrays["review"] > 0) | sample.safe, sample.arrays["y"]
             rarer = min(sample.count(true & (y == 1)), sample.count(true & (y == 0)))
             if rarer < 5 * len(sample.terms):
                 lack = f"only {rarer} reviewed true links have the rarer response"

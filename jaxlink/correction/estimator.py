@@ -20,6 +20,7 @@ from jaxlink.model.model import Model
 from jaxlink.model.sample import Sample
 from jaxlink.runtime.precision import full_precision
 
+TEST_LEVEL = 0.01  # below this p-value, a test of an assumption becomes a warning
 IndexFunction = Callable[[Array, Links], Array]
 
 
@@ -66,6 +67,8 @@ class Estimator(ABC):
     model_kind: ClassVar[type[Model]] = Family
     name_variants: ClassVar[Mapping[str, Mapping[str, Any]]] = {}  # what may follow a colon
     is_correction: ClassVar[bool] = True
+    # Whether it takes safe links as outside the review, and decisions between 0 and 1.
+    weighs_by_design: ClassVar[bool] = False
     # A scenario tells such a method its true rates, and its equations are no sum over links.
     rests_on_blocks: ClassVar[bool] = False
 
@@ -169,10 +172,11 @@ def run_estimator(estimator: Estimator, links: Links) -> Fitted:
             f"{estimator.name} needs a clerical review: give review (--review), which is 1 for a "
             "true link, 0 for a false one and missing where not reviewed."
         )
+    links = links.with_safe_unseen() if estimator.weighs_by_design else links
     fitted = estimator.estimate(links.with_review_prob())
     if not estimator.needs_review:
         return fitted
-    has_true_link = jnp.sum(links.matched * links.frequency) > 0
+    has_true_link = jnp.sum((links.review > 0) * links.frequency) > 0
     return fitted._replace(estimate=fitted.estimate.requiring(has_true_link, Status.NO_REVIEW))
 
 

@@ -70,6 +70,11 @@ def _require_usable(method: Estimator, options: Mapping[str, Any]) -> Estimator:
             f"{method.label} cannot use {name} (--{name.replace('_', '-')}). "
             f"Leave it out, or choose {' or '.join(able)}."
         )
+    if "reviewer_accuracy" in options and not method.weighs_by_design:
+        raise JaxlinkError(
+            f"{method.label} takes every decision as right, so it cannot use reviewer_accuracy. "
+            "Choose augmented or reviewed."
+        )
     return method
 
 
@@ -77,7 +82,10 @@ def _default(options: Mapping[str, Any]) -> Estimator:
     """`augmented` where there is a review; otherwise whichever method the given inputs point to."""
     given = {"prior_model" if name == "predictors" else name: None for name in options}
     first = "augmented" if "review" in options else "naive"
-    for name in (first, "chipperfield", "chambers", "mixture"):
+    # Safe links alone point to the mixture, whose levels they anchor.
+    if "safe" in options and not {"score", "reviewer_accuracy", "unsure"} & options.keys():
+        first = "mixture"
+    for name in (first, "chipperfield", "chambers", "mixture", "augmented"):
         if not unusable(METHODS[name], given):
             return METHODS[name]
     names = " and ".join(sorted(name for name in options if not INPUTS[name].universal))

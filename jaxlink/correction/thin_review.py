@@ -21,7 +21,7 @@ def require_decisions(method: str, sample: Sample) -> None:
             f"No link was reviewed: the review column is blank in every row used. {method} "
             "needs decisions in it. Without any, leave the column out and use mixture or chambers."
         )
-    if not sample.count(sample.arrays["review"] == 1):
+    if not sample.count(sample.arrays["review"] > 0):
         raise JaxlinkError(
             "No reviewed link is true. Check the coding: 1 is a true link, 0 a false one, and a "
             "link that was not reviewed is blank."
@@ -29,8 +29,10 @@ def require_decisions(method: str, sample: Sample) -> None:
 
 
 def cautions(sample: Sample, fewest_false: int = 5) -> Iterator[str]:
-    reviewed, false = sample.count(sample.reviewed), sample.count(sample.arrays["review"] == 0)
-    if false > reviewed / 2 and not sample.unequal_review:
+    sample = sample.without_safe()
+    reviewed = sample.count(sample.reviewed)
+    false = int(np.ceil(np.nansum(sample.frequency * (1 - sample.arrays["review"])) - 1e-9))
+    if false > reviewed / 2 and not (sample.unequal_review or sample.safe.any()):
         yield (
             f"The review says that {false / reviewed:.0%} of links are false. Check its coding: "
             "1 is a true link, and a link that was not reviewed must be blank, not 0."
@@ -49,9 +51,9 @@ def cautions(sample: Sample, fewest_false: int = 5) -> Iterator[str]:
 
 def only_false_links(sample: Sample) -> Iterator[str]:
     """A level of a dummy in which the review saw one response only on false links."""
-    if not sample.model.is_binary or (seen := sample.reviewed).all():
+    if not sample.model.is_binary or (seen := sample.reviewed | sample.safe).all():
         return
-    y, true = sample.arrays["y"][seen], sample.arrays["review"][seen]
+    y, true = sample.arrays["y"][seen], sample.arrays["review"][seen] != 0
     for name, column in zip(sample.terms, sample.arrays["x"], strict=True):
         if not np.isin(values := column[seen], (0, 1)).all():
             continue

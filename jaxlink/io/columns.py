@@ -191,6 +191,12 @@ def _bad_cell(series: pd.Series, position: int, fault: str) -> JaxlinkError:
     )
 
 
+def score_column(table: pd.DataFrame, name: str) -> np.ndarray:
+    """As `numeric_column`, except that a stored infinity stays: it is a certain match."""
+    series = table[find_column(table, name)]
+    return stored_numbers(series) if holds_numbers(series) else numeric_column(table, name)
+
+
 def binary_column(table: pd.DataFrame, name: str, *, role: str) -> Binary:
     """The column as 1, 0 and NaN. `role` says in messages what the column is for."""
     series = table[find_column(table, name)]

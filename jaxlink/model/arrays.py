@@ -41,7 +41,9 @@ def links_from_arrays(arrays: Mapping[str, Any], *, rows_last: bool = False, **m
     return links if match_prob is None else links.with_match_probs(*match_prob)
 
 
-def broken_rules(arrays: Mapping[str, Any], model: Model) -> Iterator[tuple[str, str, Any, Any]]:
+def broken_rules(
+    arrays: Mapping[str, Any], model: Model, *, whole_decisions: bool = False
+) -> Iterator[tuple[str, str, Any, Any]]:
     """For each column with a range: its input, the rule, its values, and which lie outside it."""
     for name, given in arrays.items():
         declared = ARRAYS.get(name) or INPUTS[name]
@@ -55,5 +57,20 @@ def broken_rules(arrays: Mapping[str, Any], model: Model) -> Iterator[tuple[str,
             if name == "y":
                 broken &= values == values
             if each.blank == "where unreviewed" and "review" in arrays:
-                broken = broken & ((values == values) | (arrays["review"] >= 0))
+                is_unseen = (values != values) | ((values == 0) & (arrays.get("safe", 0) == 1))
+                broken = broken & (~is_unseen | (arrays["review"] >= 0))
             yield name, f"must be {each.rule}", values, broken
+        if declared.jointly:
+            rule, allows = declared.jointly
+            yield name, f"must {rule}", columns[0] + columns[1], ~allows(*columns)
+        if declared.varies:
+            yield name, "must vary between links", given.max(), given.max() == given.min()
+        if name == "review" and whole_decisions:
+            rule = "must be 1, 0, or missing (only augmented and reviewed take means)"
+            yield name, rule, given, (given > 0) & (given < 1)
+
+
+def broken_in_words(name: str, rule: str, value: float) -> str:
+    """For a rule on a single number, or on all of a column's values together."""
+    is_constant = name in INPUTS and INPUTS[name].varies
+    return f"{rule}, {'but is always' if is_constant else 'not'} {value:g}."

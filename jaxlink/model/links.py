@@ -16,6 +16,14 @@ _STATIC = {"static": True}
 Class = TypeVar("Class", bound=type)
 
 
+def unbiased(said: Any, accuracy: Any) -> Any:
+    """From the decisions of reviewers who err at known rates, what has the mean of the truth."""
+    if accuracy is None:
+        return said
+    sensitivity, specificity = accuracy
+    return (said - (1 - specificity)) / (sensitivity + specificity - 1)
+
+
 def _with_a_field_for_each_input(cls: Class) -> Class:
     for name in (name for name in FIELDS.values() if name not in cls.__annotations__):
         cls.__annotations__[name] = Any
@@ -35,10 +43,13 @@ class Links:
     x: Any
     response: Any
     frequency: Any
-    review: Any = None  # 1, 0, or NaN where not reviewed
+    review: Any = None  # 1, 0, a mean of decisions, or NaN where not reviewed
     review_prob: Any = None  # read on reviewed links only
     offset: Any = None
     mismatch_rate: Any = None
+    score: Any = None
+    safe: Any = None
+    reviewer_accuracy: Any = None
     sampling_weight: Any = None
     match_prob: Any = None  # π at the observed response
     match_prob0: Any = None
@@ -63,10 +74,24 @@ class Links:
 
     @property
     def matched(self) -> Array:
-        """1 for a link reviewed and found true, else 0."""
+        """1 for a link reviewed and found true, else 0; or what has that mean, if reviewers err."""
         if self.review is None:
             return jnp.zeros_like(self.frequency)
-        return (self.review == 1).astype(self.frequency.dtype)
+        return jnp.where(self.reviewed, unbiased(self.review, self.reviewer_accuracy), 0)
+
+    def reviewer_noise(self, match_prob: Array) -> Any:
+        """The variance that reviewers' errors add to `matched`."""
+        if self.reviewer_accuracy is None:
+            return 0
+        sensitivity, specificity = self.reviewer_accuracy
+        if_true, if_false = sensitivity * (1 - sensitivity), specificity * (1 - specificity)
+        spread = match_prob * if_true + (1 - match_prob) * if_false
+        return (self.doubtful > 0) * spread / (sensitivity + specificity - 1) ** 2
+
+    @property
+    def doubtful(self) -> Array:
+        """The frequency of each link that is not safe."""
+        return self.frequency if self.safe is None else self.frequency * (self.safe == 0)
 
     @property
     def review_weight(self) -> Array:
@@ -106,6 +131,15 @@ class Links:
     def with_match_probs(self, if_zero: Array, if_one: Array) -> "Links":
         observed = jnp.where(self.response == 1, if_one, if_zero)
         return replace(self, match_prob=observed, match_prob0=if_zero, match_prob1=if_one)
+
+    def with_safe_unseen(self) -> "Links":
+        """Safe links are outside the review, whose default chance is its share of the others."""
+        if self.safe is None or self.review is None:
+            return self
+        links = replace(self, review=jnp.where(self.safe == 0, self.review, jnp.nan))
+        share = weighted_mean(links.reviewed, self.doubtful)
+        given = share if self.review_prob is None else self.review_prob
+        return replace(links, review_prob=jnp.where(self.safe == 0, given, 1))
 
     def with_review_prob(self) -> "Links":
         """Take the reviewed share as the review probability, unless one was given."""

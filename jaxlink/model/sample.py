@@ -1,11 +1,12 @@
 """One table's links on the host, checked and named: what a method looks at outside its kernel."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from jaxlink.model.links import unbiased
 from jaxlink.model.model import Model
 
 
@@ -42,6 +43,26 @@ class Sample:
     def reviewed(self) -> np.ndarray:
         review = self.arrays.get("review")
         return np.zeros(self.rows, bool) if review is None else review >= 0
+
+    @property
+    def safe(self) -> np.ndarray:
+        return np.broadcast_to(self.arrays.get("safe", 0) == 1, self.rows)
+
+    @property
+    def matched(self) -> np.ndarray:
+        """As `Links.matched`."""
+        said = self.arrays.get("review", 0)
+        return np.where(self.reviewed, unbiased(said, self.arrays.get("reviewer_accuracy")), 0)
+
+    def without_safe(self) -> "Sample":
+        """The links that the review was drawn from: where no safe one was seen, the others."""
+        if not self.safe.any() or self.reviewed[self.safe].any():
+            return self
+        return replace(self, arrays={**self.arrays, "weights": self.frequency * ~self.safe})
+
+    def by_term(self, values: np.ndarray) -> str:
+        pairs = zip(self.terms, values, strict=True)
+        return ", ".join(f"{term} {value:.4g}" for term, value in pairs)
 
     @property
     def review_weight(self) -> np.ndarray:

@@ -50,7 +50,7 @@ def draw_links(process: Process, n: int, words: Any, number: Any) -> Links:
         return _generated(process, process.generator(key, n), n)
     for_x, for_y, for_match, for_review, for_stranger = jax.random.split(key, 5)
     covariates, level = process.covariates.draw(for_x, n)
-    more = {"cell": level}
+    more: dict[str, Any] = {"cell": level}
     if process.is_permuted:
         errors = process.match_rate
         block = jnp.asarray(np.arange(n) * len(errors.mismatch_rates) // n)
@@ -72,8 +72,22 @@ def draw_links(process: Process, n: int, words: Any, number: Any) -> Links:
             false_mean = process.given(*process.covariates.draw(for_stranger, n)).mean
         matched = chance < given.match_rate
         response = respond(jnp.where(matched, given.mean, false_mean))
-    review = jnp.where(uniform(for_review, (n,)) < given.review_rate, matched, jnp.nan)
-    return process.links(given, response, review.astype(response.dtype), **more)
+    reviewed, decision = uniform(for_review, (n,)) < given.review_rate, matched
+    # These keys come from outside the split, which would otherwise change every replicate.
+    for_score, for_errors = jax.random.split(jax.random.fold_in(for_review, 1))
+    if process.score is not None:
+        more["score"] = process.score.draw(for_score, matched)
+    if process.is_banded:
+        reviewed, more["review_prob"] = process.review_rate.draw(more.get("score", response))
+    if process.accepts_unseen:
+        more["safe"] = (more["review_prob"] == 0).astype(response.dtype)
+    if (accuracy := process.reviewer_accuracy) is not None:
+        decision = matched ^ (
+            uniform(for_errors, (n,)) > jnp.where(matched, accuracy[0], accuracy[1])
+        )
+        more["reviewer_accuracy"] = jnp.broadcast_to(accuracy[:, None], (2, n))
+    review = jnp.where(reviewed, decision, jnp.nan).astype(response.dtype)
+    return process.links(given, response, review, **more)
 
 
 def _exchange(is_false: Array, block: Array, blocks: int) -> Array:

@@ -37,15 +37,20 @@ def population(process: Process) -> Population:
         raise JaxlinkError(
             "Permuted links are not independent, so they have no exact expectations."
         )
-    covariates = process.covariates
+    if process.is_banded:
+        raise JaxlinkError("A review of fixed size has no large-sample limit. Simulate it instead.")
+    covariates, is_binary = (
+        process.covariates,
+        process.family.is_binary and process.has_plain_review,
+    )
     if process.has_cells:
         return Population(cell_table(process), "enumeration", [])
-    if process.family.is_binary and isinstance(covariates, Resampled):
+    if is_binary and isinstance(covariates, Resampled):
         rows, counts = np.unique(covariates.values, axis=0, return_counts=True)
         if len(rows) <= _MOST_ENUMERATED_ROWS:
             return Population(_outcomes(process, rows.T, counts / counts.sum()), "enumeration", [])
     is_normal = isinstance(covariates, Normal) and not len(covariates.binary)
-    if process.family.is_binary and is_normal and covariates.count in _NODES:
+    if is_binary and is_normal and covariates.count in _NODES:
         nodes = _NODES[covariates.count]
         fine, rough = (_quadrature(process, order) for order in (nodes, 3 * nodes // 4))
         return Population(fine, "quadrature", [rough])
@@ -94,7 +99,7 @@ def _quadrature(process: Process, order: int) -> Links:
 @jax.jit
 def _sampled(process: Process, part: int) -> Links:
     rows = _MONTE_CARLO_ROWS
-    if process.family.is_binary and process.generator is None:
+    if process.family.is_binary and process.generator is None and process.has_plain_review:
         covariates = process.covariates.draw(jax.random.key(part), rows // 4)[0]
         return _outcomes(process, covariates, jnp.full(rows // 4, 4 / rows))
     links = draw_links(process, rows, seed_words(0), part)

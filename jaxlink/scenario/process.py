@@ -15,6 +15,7 @@ from jaxlink.model.glm import BINOMIAL
 from jaxlink.model.links import Links
 from jaxlink.scenario.covariates import Discrete, Normal, Resampled
 from jaxlink.scenario.profiles import Computed, Permuted, profile_at
+from jaxlink.scenario.reviews import Bands
 
 _STATIC = {"static": True}
 _PROBE_ROWS = 2**18
@@ -39,6 +40,9 @@ class Process:
     false_mean: Any = None
     review_rate: Any = None
     dispersion: Any = None
+    score: Any = None
+    reviewer_accuracy: Any = None
+    accepts_unseen: bool = field(default=False, metadata=_STATIC)
     family: Any = field(default=BINOMIAL, metadata=_STATIC)
     generator: Callable[..., Any] | None = field(default=None, metadata=_STATIC)
 
@@ -47,10 +51,19 @@ class Process:
         return isinstance(self.match_rate, Permuted)
 
     @property
+    def is_banded(self) -> bool:
+        return isinstance(self.review_rate, Bands)
+
+    @property
+    def has_plain_review(self) -> bool:
+        """Whether a link's whole distribution follows from x, in six outcomes if y is binary."""
+        return self.score is None and self.reviewer_accuracy is None and not self.is_banded
+
+    @property
     def has_cells(self) -> bool:
         """Whether a data set is a table of counts."""
         is_discrete = isinstance(self.covariates, Discrete) and self.family.is_binary
-        return is_discrete and not self.is_permuted
+        return is_discrete and not self.is_permuted and self.has_plain_review
 
     def given(self, covariates: Array, level: Array | None) -> Conditional:
         x = jnp.concatenate([jnp.ones_like(covariates, shape=(1, covariates.shape[1])), covariates])
@@ -63,18 +76,23 @@ class Process:
             self.family.mean(self.beta @ x),
             profile_at(match_rate, covariates, level, jax.nn.sigmoid),
             false_mean,
-            profile_at(self.review_rate, covariates, level, jax.nn.sigmoid),
+            profile_at(
+                np.ones(()) if self.is_banded else self.review_rate,
+                covariates,
+                level,
+                jax.nn.sigmoid,
+            ),
         )
 
     def links(self, given: Conditional, response: Array, review: Array, **more: Any) -> Links:
         """Links with all that an analyst could be told, the true π included where there is one."""
         is_constant = getattr(self.review_rate, "shape", None) == ()
+        is_constant |= self.is_banded and not len(self.review_rate.cuts)
         links = Links(
-            **{"frequency": jnp.ones_like(response), **more},
+            **{"frequency": jnp.ones_like(response), "review_prob": given.review_rate, **more},
             x=given.x,
             response=response,
             review=review,
-            review_prob=given.review_rate,
             family=self.family,
             unequal_review=not is_constant,
         )

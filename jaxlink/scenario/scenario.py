@@ -13,6 +13,7 @@ from jaxlink.model.registry import model_named
 from jaxlink.scenario.covariates import Covariates, Discrete, Drawn, Normal, numbers
 from jaxlink.scenario.process import Process, with_marginal_mean
 from jaxlink.scenario.profiles import Curve, Permuted, checked_profile
+from jaxlink.scenario.reviews import Bands, Score
 
 _MOST_ROWS = 50_000_000
 
@@ -27,6 +28,10 @@ class Scenario:
     `match_rate=Permuted(...)` exchanges responses within blocks. `covariates` is `Normal`,
     `Discrete`, `Resampled` or a function of `(key, n)`.
 
+    `score=Score(...)` gives each link a linker's score, and `review_rate=Bands(...)` reviews fixed
+    numbers of links by bands of it. `reviewer_accuracy` is the reviewers' sensitivity and
+    specificity, which the methods are told.
+
     `generator(key, n)` replaces all of that. It returns one data set as a dict of the arrays that
     `fit_batch` takes; only `n`, `beta` and `family` then apply.
     """
@@ -39,6 +44,8 @@ class Scenario:
     review_rate: Any = 0.1
     family: str = "binomial"
     dispersion: float = 1.0
+    score: Score | None = None
+    reviewer_accuracy: tuple[float, float] | None = None
     generator: Callable[[Any, int], Mapping[str, Any]] | None = None
     name: str = "scenario"
 
@@ -49,7 +56,7 @@ class Scenario:
 
     @staticmethod
     def design(letter: str, **changes: Any) -> "Scenario":
-        """One of the standard designs A, B, C, D, E and H, with any settings changed."""
+        """One of the standard designs A, B, C, D, E, H and L, with any settings changed."""
         if str(letter).upper() not in _DESIGNS:
             raise JaxlinkError(f"Unknown design {letter!r}. Choose from {', '.join(_DESIGNS)}.")
         return Scenario(**{"name": letter.upper(), **_DESIGNS[letter.upper()], **changes})
@@ -90,8 +97,10 @@ class Scenario:
             match_rate = self.match_rate.checked()
         else:
             match_rate = checked_profile(self.match_rate, "match_rate", covariates, *_ABOVE_ZERO)
-        review_rate = checked_profile(self.review_rate, "review_rate", covariates, *_PROBABILITY)
-        process = Process(beta, covariates, match_rate, None, review_rate, dispersion, family)
+        review = self._review(covariates)
+        process = Process(
+            beta, covariates, match_rate, dispersion=dispersion, family=family, **review
+        )
         if isinstance(self.false_response, str) and self.false_response == "marginal":
             return with_marginal_mean(process).checked()
         if isinstance(match_rate, Permuted):
@@ -99,6 +108,29 @@ class Scenario:
         allowed = _FALSE_MEANS.get(family.name, (lambda mean: mean > 0, "positive"))
         false_mean = checked_profile(self.false_response, "false_response", covariates, *allowed)
         return replace(process, false_mean=false_mean).checked()
+
+    def _review(self, covariates: Covariates) -> dict[str, Any]:
+        rate, accuracy = self.review_rate, self.reviewer_accuracy
+        if not isinstance(self.score, Score | None):
+            raise JaxlinkError("score must be a Score, such as Score(separation=2.5).")
+        found: dict[str, Any] = {"score": self.score and self.score.checked()}
+        if accuracy is not None:
+            found["reviewer_accuracy"] = pair = numbers(accuracy, "reviewer_accuracy")
+            if pair.shape != (2,) or pair.max() > 1 or pair.sum() <= 1:
+                raise JaxlinkError(
+                    "reviewer_accuracy must be a sensitivity and a specificity of at most 1, which "
+                    "add up to more than 1."
+                )
+        if not isinstance(rate, Bands):
+            return found | {
+                "review_rate": checked_profile(rate, "review_rate", covariates, *_PROBABILITY)
+            }
+        bands = rate.checked()
+        if isinstance(self.match_rate, Permuted):
+            raise JaxlinkError("review_rate cannot be Bands where responses are permuted.")
+        if len(bands.cuts) and self.score is None:
+            raise JaxlinkError("review_rate has cuts, so the scenario needs a score.")
+        return found | {"review_rate": bands, "accepts_unseen": not bands.reviews.all()}
 
     def __getstate__(self) -> dict[str, Any]:
         return {setting.name: getattr(self, setting.name) for setting in fields(self)}
@@ -126,4 +158,12 @@ _DESIGNS: dict[str, dict[str, Any]] = {
     "D": {"match_rate": Curve(1.5, -0.5), "false_response": Curve(-0.4, 0.6)},
     "E": {"covariates": Discrete((-2, -1, 0, 1, 2)), "match_rate": (0.95, 0.9, 0.8, 0.6, 0.4)},
     "H": {"match_rate": Curve(2.5, quadratic=-1.2), "false_response": Curve(-0.3, -0.8)},
+    "L": {
+        "n": 40_000,
+        "beta": (-2, 0.7, 0.5),
+        "covariates": Normal(1, binary=(0.3,)),
+        "match_rate": Curve(np.log(0.95 / 0.05) + 0.3, (-0.4, -0.5)),
+        "score": Score(2.5),
+        "review_rate": Bands(300, cuts=(0.5, 1.5, 2.5)),
+    },
 }

@@ -18,6 +18,12 @@ from jaxlink.study.plan import StudyPlan
 
 # Code is never stored. A run on a stored study finds a changed function by its results.
 FUNCTION = "<function>"
+_KINDS = {
+    "intercept": "curve",
+    "mismatch_rates": "permuted",
+    "reviews": "bands",
+    "separation": "score",
+}
 
 
 @dataclass(frozen=True)
@@ -91,6 +97,7 @@ def _settings(scenario: Scenario) -> dict[str, Any]:
     settings = {"n": int(scenario.n), "beta": process.beta.tolist(), "family": process.family.name}
     if process.generator is not None:
         return settings | {"generator": FUNCTION}
+    optional = {"score": process.score, "reviewer_accuracy": process.reviewer_accuracy}
     is_marginal = isinstance(scenario.false_response, str)
     return settings | {
         "covariates": _plain(process.covariates),
@@ -98,6 +105,8 @@ def _settings(scenario: Scenario) -> dict[str, Any]:
         "false_response": "marginal" if is_marginal else _plain(process.false_mean),
         "review_rate": _plain(process.review_rate),
         "dispersion": float(process.dispersion),
+        # Only where they are set, so that a study stored without them is still the same study.
+        **{name: _plain(value) for name, value in optional.items() if value is not None},
     }
 
 
@@ -143,7 +152,7 @@ def in_words(value: Any) -> str:
         return f"({', '.join(map(in_words, value))})"
     if not isinstance(value, dict):
         return f"{value:.6g}" if isinstance(value, float) else str(value)
-    kind = value.get("kind", "curve" if "intercept" in value else "permuted")
+    kind = value.get("kind") or next(_KINDS[key] for key in value if key in _KINDS)
     if kind == "resampled":
         return f"resampled({value['rows']} rows, {value['sha256'][:6]})"
     parts = {name: part for name, part in value.items() if name != "kind" and np.any(part)}

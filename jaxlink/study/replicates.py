@@ -41,6 +41,8 @@ def check_methods(scenario: Scenario, methods: tuple[Estimator, ...]) -> None:
     for method in methods:
         if chosen_method(method, process.family, {}).match_formula:
             raise JaxlinkError("A scenario has no columns, so a model cannot be a formula.")
+        if process.accepts_unseen and method.is_correction and "safe" not in method.accepts:
+            raise JaxlinkError(f"{method.label} cannot use a band that is accepted unseen.")
         if method.needs_review and np.array_equal(process.review_rate, 0):
             raise JaxlinkError(f"{method.label} needs a review, but review_rate is 0.")
     kernel, static, *arguments = _call(scenario, methods, 0, 0)
@@ -122,11 +124,16 @@ def draw_and_fit(
 _draw_one = jax.jit(draw_links, static_argnums=1)
 
 
+def _told(method: Estimator, links: Links) -> Links:
+    """What a method is told of the truth. It must find the rest from the data."""
+    return replace(
+        links,
+        mismatch_rate=links.mismatch_rate if method.rests_on_blocks else None,
+        reviewer_accuracy=links.reviewer_accuracy if method.weighs_by_design else None,
+    )
+
+
 def _fit_all(methods: tuple[Estimator, ...], links: Links) -> Replicates:
-    untold = replace(links, mismatch_rate=None)
-    estimates = [
-        run_estimator(method, links if method.rests_on_blocks else untold).estimate
-        for method in methods
-    ]
+    estimates = [run_estimator(method, _told(method, links)).estimate for method in methods]
     parts = [(each.params, jnp.sqrt(jnp.diag(each.cov)), each.status) for each in estimates]
     return Replicates(*(jnp.stack(part) for part in zip(*parts, strict=True)))  # type: ignore[arg-type]

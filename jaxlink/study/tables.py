@@ -95,7 +95,7 @@ def links_table(links: Links) -> pd.DataFrame:
     columns |= {f"x{number}": x for number, x in enumerate(links.covariates, 1)}
     columns |= {"is_match": np.nan if links.review is None else links.review}
     columns |= {"count": links.frequency}
-    apart = ("review", "frequency", "match_prob", "predictors")
+    apart = ("review", "frequency", "match_prob", "predictors", "reviewer_accuracy")
     for name in dict.fromkeys(["review_prob", "match_prob0", "match_prob1", *FIELDS.values()]):
         if name not in apart and getattr(links, name) is not None:
             columns[name] = getattr(links, name)

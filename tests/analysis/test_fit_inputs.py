@@ -128,7 +128,7 @@ def test_clusters_of_copies_undo_the_copying():
         (TABLE, {"method": "chambers", "review": None}, "needs a mismatch rate"),
         (TABLE, {"method": "chambers", "cluster": "b"}, "chambers cannot use cluster"),
         (TABLE, {"method": "naive", "match_model": "cells"}, "naive cannot use match_model"),
-        (TABLE, {"method": "augmented", "safe": "b"}, "choose mixture"),
+        (TABLE, {"method": "optimal", "safe": "b"}, "choose reviewed or augmented or mixture"),
         (TABLE, {"method": "mixture", "safe": "b"}, "safe.* but the review found it false"),
         (TABLE, {"prior_model": "~ y"}, "leave the response out"),
         (TABLE, {"method": "optimal", "family": "gaussian"}, "binomial response"),

@@ -362,6 +362,16 @@ SLOW = {
 }
 
 
+# The standard errors of `augmented` now allow for false links that the review missed.
+CORRECTED = {
+    *(f"{case}/se" for case in ("review", "review, prior, survey", "augmented:unweighted")),
+    *(f"{case}/se" for case in ("own augmented", "effects", "batch")),
+    *(f"effects/{name}" for name in ("limits", "predict se", "predict limits", "margins se")),
+    *(f"compare {family}/augmented se" for family in RESPONSES),
+    "discrete/augmented se",
+}
+
+
 def outcome(case):
     """Text, or a flat list of numbers, under keys such as `review/coef` and `review/se`."""
     with warnings.catch_warnings():
@@ -385,6 +395,9 @@ def test_the_numbers_are_those_of_the_release(case):
     assert released
     close = partial(pytest.approx, rel=1e-7, abs=1e-9)
     expected = {key: old if isinstance(old, str) else close(old) for key, old in released.items()}
+    for key in CORRECTED & released.keys():
+        expected[key] = pytest.approx(released[key], rel=0.05, abs=0.01)
+        assert "limits" in key or np.all(np.greater(found[key], released[key]))
     assert {key: found.get(key) for key in released} == expected
 
 

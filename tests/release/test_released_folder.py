@@ -1,4 +1,4 @@
-"""A result folder that release 0.1.0 wrote must open whole, and extend.
+"""A result folder that release 0.1.0 wrote must open whole.
 
 It holds what `jaxlink simulate study.toml --out results` wrote at commit ca6f1df, less the report.
 """
@@ -38,11 +38,19 @@ def test_it_opens_whole(folder):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxlink.JaxlinkWarning")
-def test_it_extends(folder):
-    plan = jl.read_study(STUDY / "study.toml")
-    jl.simulate(plan, reps=5, out=folder)
-    extended, fresh = jl.load_study(folder), jl.simulate(plan, reps=5)
-    assert_holds_the_stored_replicates(extended)
-    assert len(extended.estimates) == 5 * len(METHODS) * 2 and extended.failures().empty
+def test_it_says_why_it_cannot_be_extended(folder):
+    with pytest.raises(jl.JaxlinkError, match="errors of 'augmented' have been corrected"):
+        jl.simulate(jl.read_study(STUDY / "study.toml"), reps=5, out=folder)
+    assert_holds_the_stored_replicates(jl.load_study(folder))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxlink.JaxlinkWarning")
+def test_all_but_the_corrected_errors_come_out_as_stored(folder):
+    stored = jl.load_study(folder).estimates
+    fresh = jl.simulate(jl.read_study(STUDY / "study.toml")).estimates
+    corrected = stored["method"] == "augmented"
+    assert (fresh["se"] / stored["se"])[corrected].between(1.001, 1.1).all()
+    fresh.loc[corrected, "se"] = stored["se"]
     # Normal covariates are drawn in float32, whose last bit can depend on the processor.
-    pd.testing.assert_frame_equal(extended.estimates, fresh.estimates, rtol=1e-6, atol=1e-7)
+    pd.testing.assert_frame_equal(stored, fresh, rtol=1e-6, atol=1e-7)

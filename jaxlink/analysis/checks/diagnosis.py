@@ -17,7 +17,7 @@ def raise_failure(status: Status, method: Estimator, sample: Sample) -> NoReturn
         review = sample.arrays["review"]
         subsets[" once the links found false are set aside"] = subsets[""] & (review != 0)
         if method.review_use(sample) == "links":
-            subsets[" among the reviewed true links"] = subsets[""] & (review == 1)
+            subsets[" among the reviewed true links"] = subsets[""] & ((review > 0) | sample.safe)
     for where, rows in subsets.items():
         x, y = _scaled_design(sample, rows), np.asarray(sample.arrays["y"])[..., rows]
         _raise_if_collinear(x, np.array(sample.terms), where)

@@ -7,19 +7,16 @@ import numpy as np
 from jaxlink.analysis import kernel
 from jaxlink.correction.estimator import Estimator, Outcome
 from jaxlink.correction.methods import unusable
-from jaxlink.engine.psi.solution import ChiSquareTest
+from jaxlink.engine.psi.solution import ChiSquareTest, gap_test
 from jaxlink.engine.status import Status
 from jaxlink.inputs import INPUTS
 from jaxlink.model.sample import Sample
 
-LEVEL = 0.01
-
 
 def hausman_test(own: Outcome, rival: Estimator, sample: Sample) -> ChiSquareTest | None:
     """None where the rival cannot be fitted. The variance comes from paired influence values."""
-    from scipy.special import chdtrc
-
-    unused = unusable(rival, INPUTS)
+    # A review that took in safe links stands for them too, so the rival need not trust them.
+    unused = unusable(rival, INPUTS) | ({"safe"} if sample.reviewed[sample.safe].any() else set())
     arrays = {name: values for name, values in sample.arrays.items() if name not in unused}
     robust = kernel.run(rival, replace(sample, arrays=arrays), with_influence=True)
     if robust.status != Status.CONVERGED or own.influence is None or robust.influence is None:
@@ -31,10 +28,4 @@ def hausman_test(own: Outcome, rival: Estimator, sample: Sample) -> ChiSquareTes
         effects /= np.sqrt(np.maximum(sample.frequency, 1))
     unit = np.sqrt(np.diag(robust.cov))
     gap, effects = (own.params - robust.params) / unit, effects / unit[:, None]
-    values, directions = np.linalg.eigh(effects @ effects.T)
-    # Where the two all but coincide, as when every link is reviewed, there is nothing to test.
-    distinct = values > 1e-8
-    if not distinct.any():
-        return None
-    statistic = float(np.sum((gap @ directions[:, distinct]) ** 2 / values[distinct]))
-    return ChiSquareTest(statistic, int(distinct.sum()), float(chdtrc(distinct.sum(), statistic)))
+    return gap_test(gap, effects @ effects.T)

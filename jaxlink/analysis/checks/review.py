@@ -12,7 +12,7 @@ from jaxlink.correction.estimator import Outcome
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import quoted
 from jaxlink.io.cells import name_key
-from jaxlink.io.columns import holds_numbers, numeric_column, stored_numbers
+from jaxlink.io.columns import score_column
 from jaxlink.model.sample import Sample
 
 # In standard errors: far enough that a correct design almost never trips it.
@@ -22,8 +22,8 @@ _MOST_EXPECTED_BEYOND = 9
 _CONTRADICTED = 12  # a χ² on one degree of freedom that is passed once in 2,000 times
 _SCORE = re.compile(r"((match|link(age)?) ?(weight|prob(ability)?|score)|score|posterior)( link)?")
 _WAY_OUT = (
-    "If the review was stratified or targeted, give review_prob or review_strata; otherwise "
-    "estimates may be biased."
+    "If the review was stratified or targeted, give review_prob or review_strata, and mark links "
+    "that were accepted unseen as safe; otherwise estimates may be biased."
 )
 
 
@@ -33,19 +33,22 @@ def cautions(prepared: Prepared, outcome: Outcome) -> Iterator[str]:
     yield from prepared.warnings
     yield from method.warnings_on(sample, outcome)
     if method.review_use(sample):
-        yield from review_design(sample, linker_scores(prepared.rows))
+        yield from review_design(sample.without_safe(), linker_scores(prepared.rows))
     yield from contradicted_rates(sample)
     yield from thin_support(sample, outcome.params, by_review=method.review_use(sample) == "links")
 
 
-def linker_scores(rows: Rows) -> dict[str, np.ndarray]:
+def score_names(rows: Rows) -> list[str]:
     """The columns of the table that are named as a linker names its score."""
-    found = {}
-    for name, series in rows.table.items():
-        if _SCORE.fullmatch(name_key(name)) and name != rows.columns["review"].source:
-            with suppress(JaxlinkError):
-                stored = holds_numbers(series)  # An infinite weight is a certain match.
-                found[name] = stored_numbers(series) if stored else numeric_column(rows.table, name)
+    decisions = rows.columns["review"].source if "review" in rows.columns else None
+    return [n for n in rows.table.columns if _SCORE.fullmatch(name_key(n)) and n != decisions]
+
+
+def linker_scores(rows: Rows) -> dict[str, np.ndarray]:
+    found = {column.source: column.values for n, column in rows.columns.items() if n == "score"}
+    for name in score_names(rows):
+        with suppress(JaxlinkError):
+            found[name] = score_column(rows.table, name)
     return found
 
 
@@ -55,6 +58,7 @@ def review_design(sample: Sample, scores: dict[str, np.ndarray]) -> Iterator[str
     if "review_prob" not in sample.arrays:
         weight = weight * sample.count() / found
     chances = np.broadcast_to(sample.arrays.get("review_prob", found / sample.count()), sample.rows)
+    chances = np.where(frequency > 0, chances, 0)
     expected = frequency @ chances
     if abs(found - expected) > _IMPLAUSIBLE * np.sqrt(frequency @ (chances * (1 - chances))) + 0.5:
         yield (
@@ -82,9 +86,11 @@ def review_design(sample: Sample, scores: dict[str, np.ndarray]) -> Iterator[str
     }
     columns |= dict(zip(sample.predictor_names, arrays.get("predictors", []), strict=False))
     for name, values in (columns | {name: _bounded(s) for name, s in scores.items()}).items():
-        centred = values - np.mean(values)
+        centred = values - np.average(values, weights=frequency)
         # The larger of two variance estimates, since few reviewed links may have a rare value.
-        variance = max(spread @ centred**2, spread.sum() * np.mean(centred**2))
+        variance = max(
+            spread @ centred**2, spread.sum() * np.average(centred**2, weights=frequency)
+        )
         if (
             variance > 0
             and np.ptp(centred) > 0

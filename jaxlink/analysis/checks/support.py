@@ -35,13 +35,14 @@ def thin_support(sample: Sample, beta: np.ndarray, *, by_review: bool) -> Iterat
             "Merge rare levels, check extreme values, or drop the term."
         )
     reviewed = sample.reviewed[rows]
-    if not by_review or reviewed.all() or sample.count(sample.reviewed) < _FEWEST_REVIEWS:
+    unknown = ~(reviewed | sample.safe[rows])
+    if not by_review or not unknown.any() or sample.count(sample.reviewed) < _FEWEST_REVIEWS:
         return
     # With some 85% of a coefficient on links that weigh more than its tenth heaviest review,
     # those links have fewer than ten reviews to stand for them.
     copies = np.minimum(frequency[reviewed], _FEWEST_REVIEWS).astype(int)
     tenth = np.sort(np.repeat(shares[:, reviewed], copies, axis=1))[:, -_FEWEST_REVIEWS]
-    unreviewed = shares * (frequency * ~reviewed)
+    unreviewed = shares * (frequency * unknown)
     beyond = np.sum(unreviewed * (shares > tenth[:, None]), axis=1) / unreviewed.sum(axis=1)
     if (unseen := ~thin & (beyond > _MOST_UNREVIEWED)).any():
         yield (

@@ -1,18 +1,25 @@
 """The default: consistent by the review design alone, and sharpened by a working model."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlink.correction.augmented.working_model import recalibrated
-from jaxlink.correction.estimator import Estimator, Fitted, solve_counted
+from jaxlink.correction.augmented import remarks
+from jaxlink.correction.augmented.score import review_rate_by_score, standard_score
+from jaxlink.correction.augmented.variance import meat, tilted_gap
+from jaxlink.correction.augmented.working_model import WorkingModel, recalibrated
+from jaxlink.correction.estimator import Estimator, Fitted, Outcome, solve_counted
 from jaxlink.engine.roots import find_root
+from jaxlink.engine.rows import standardise, weighted_mean
 from jaxlink.engine.variance import sandwich
 from jaxlink.model.links import Links
 from jaxlink.model.model import Model
+from jaxlink.model.sample import Sample
 
 # False links inflate the naive residual spread, which blunts the evidence until it is refitted.
 _PILOT_ROUNDS = 2
@@ -24,52 +31,101 @@ class Augmented(Estimator):
 
     `prior_model` adds predictors of match status to the working model. `weighted=False` leaves
     out the efficiency weights, so that a misspecified regression keeps the estimand of `reviewed`.
+    `use_score=False` ignores a scenario's score, for comparison.
     """
 
     prior_model: str | None = None
     weighted: bool = True
-    accepts: ClassVar[frozenset[str]] = Estimator.accepts | {"prior_model"}
+    use_score: bool = True
+    weighs_by_design = True
+    accepts: ClassVar[frozenset[str]] = Estimator.accepts | {
+        "prior_model", "score", "safe", "safe_false_rate"
+    }  # fmt: skip
     model_kind = Model
-    name_variants: ClassVar = {"unweighted": {"weighted": False}}
+    name_variants: ClassVar = {"unweighted": {"weighted": False}, "no-score": {"use_score": False}}
 
     @property
     def label(self) -> str:
-        return self.name + ":unweighted" * (not self.weighted)
+        return self.name + ":unweighted" * (not self.weighted) + ":no-score" * (not self.use_score)
 
     def estimate(self, links: Links) -> Fitted:
-        first = solve_counted(links)
+        first, score = solve_counted(links), None
+        if links.score is not None and self.use_score:
+            score = standard_score(links.score, links.doubtful)
         pilot, true_link_weights = first.params, links.frequency
         if not links.model.is_binary:
-            pilot, true_link_weights = _sharpened(links, pilot)
-        model = recalibrated(links, links.model.evidence(links, pilot, true_link_weights))
-        weights = efficiency_weights(model.typical, links.reviewed_share) if self.weighted else 1
+            pilot, true_link_weights = _sharpened(links, pilot, score)
+        model = _working_model(links, pilot, true_link_weights, score)
+        weights = _weights(links, model, score) if self.weighted else jnp.ones_like(model.typical)
         equations = links.model.equations(links, weights * links.corrected(model.match_prob))
         root = find_root(equations, pilot)
         # A model fitted to the review flatters it, so the variance uses held-out residuals.
         held_out = links.model.equations(links, weights * links.corrected(model.held_out))
         scores = held_out.scores(root.params)
-        estimate = sandwich(equations, root, links.weighting, scores=scores)
+        if_true = links.model.equations(links, weights).scores(root.params)
+        spread = meat(links, model, scores, if_true)
+        estimate = sandwich(equations, root, links.weighting, scores=scores, meat=spread)
         estimate = estimate.after(model.status).after(first.status)
-        return Fitted(estimate, model.match_prob, {"typical_match_prob": model.typical}, first)
+
+        details = {"typical_match_prob": model.typical}
+        if links.safe is not None:
+            details["if_safe_false"] = _if_safe_false(links, model, weights, estimate.params)
+            score = standardise(links.safe, links.frequency) if score is None else score
+        if score is not None and self.weighted:
+            details["tilted_gap"] = tilted_gap(links, model, weights, root, score)
+        return Fitted(estimate, model.match_prob, details, first)
+
+    def warnings_on(self, sample: Sample, outcome: Outcome) -> Iterator[str]:
+        yield from super().warnings_on(sample, outcome)
+        yield from remarks.warnings(sample, outcome)
+
+    def notes_on(self, sample: Sample, outcome: Outcome) -> Iterator[str]:
+        yield from super().notes_on(sample, outcome)
+        yield from remarks.notes(sample, outcome)
 
 
-def efficiency_weights(typical: Any, review_rate: Any) -> Any:
-    """The best weights, 1 / (π̄ + (1 − π̄)/p), to the power 3/4.
+def efficiency_weights(typical: Any, review_rate: Any, noise: Any = 0) -> Any:
+    """The best weights, 1 / (π̄ + (1 − π̄ + noise)/p), to the power 3/4.
 
     That keeps nearly all of their gain, and the intervals hold better when π̄ is poorly estimated.
     """
     library = np if isinstance(typical, np.ndarray) else jnp
     # Square roots vectorise, where powers and reciprocal roots do not.
-    root = library.sqrt(typical + (1 - typical) / review_rate)
+    root = library.sqrt(typical + (1 - typical + noise) / review_rate)
     return 1 / (root * library.sqrt(root))
 
 
-def _sharpened(links: Links, pilot: Array) -> tuple[Array, Array]:
+def _weights(links: Links, model: WorkingModel, score: Array | None) -> Array:
+    rate, noise = weighted_mean(links.reviewed, links.doubtful), 0
+    if score is not None and links.unequal_review:
+        rate = review_rate_by_score(links, score)
+    if links.reviewer_accuracy is not None:
+        noise = links.reviewer_noise(model.typical) / jnp.maximum(model.typical, 1e-6)
+    return efficiency_weights(model.typical, rate, noise)
+
+
+def _working_model(
+    links: Links, pilot: Array, true_link_weights: Array, score: Array | None
+) -> WorkingModel:
+    return recalibrated(links, links.model.evidence(links, pilot, true_link_weights), score)
+
+
+def _sharpened(links: Links, pilot: Array, score: Array | None) -> tuple[Array, Array]:
     """Refit the pilot with the links that look false weighted down."""
 
     def refit(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        match_prob = recalibrated(links, links.model.evidence(links, *carry)).match_prob
-        counts = jnp.where(links.reviewed, links.matched, match_prob)
+        counts = _working_model(links, *carry, score).match_prob
+        if links.reviewer_accuracy is None:
+            counts = jnp.where(links.reviewed, links.matched, counts)
         return solve_counted(links, counts, carry[0]).params, links.frequency * counts
 
     return lax.fori_loop(0, _PILOT_ROUNDS, refit, (pilot, links.frequency))
+
+
+def _if_safe_false(links: Links, model: WorkingModel, weights: Array, params: Array) -> Array:
+    """The estimates if a stated share of the safe links had a stranger's response."""
+    rate = remarks.SAFE_FALSE_RATE if links.safe_false_rate is None else links.safe_false_rate
+    evidence = links.model.evidence(links, params, links.frequency * model.match_prob)
+    if_safe = jax.nn.sigmoid(jnp.log((1 - rate) / rate) + evidence.log_ratio(evidence.observed))
+    counts = jnp.where(links.safe == 0, links.corrected(model.match_prob), if_safe)
+    return solve_counted(links, weights * counts, params).params

@@ -27,6 +27,23 @@ class ChiSquareTest(NamedTuple):
     df: Any
     pvalue: Any
 
+    def in_words(self) -> str:
+        return f"χ² = {self.statistic:.3g} on {self.df} df, p = {self.pvalue:.2g}"
+
+
+def gap_test(gap: np.ndarray, cov: np.ndarray) -> ChiSquareTest | None:
+    """Whether two estimates have one limit, from their gap in units of a standard error."""
+    from scipy.special import chdtrc
+
+    if not (np.isfinite(gap).all() and np.isfinite(cov).all()):
+        return None
+    values, directions = np.linalg.eigh(cov)
+    # Where the two all but coincide, as when every link is reviewed, there is nothing to test.
+    if not (distinct := values > 1e-8).any():
+        return None
+    statistic = float(np.sum((gap @ directions[:, distinct]) ** 2 / values[distinct]))
+    return ChiSquareTest(statistic, int(distinct.sum()), float(chdtrc(distinct.sum(), statistic)))
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from jaxlink.io.read.table import read_table
 from jaxlink.scenario.covariates import Discrete, Normal, Resampled
 from jaxlink.scenario.grid import SETTINGS, grid
 from jaxlink.scenario.profiles import Curve, Permuted
+from jaxlink.scenario.reviews import Bands, Score
 from jaxlink.scenario.scenario import Scenario
 from jaxlink.study.file.keys import at_key, checked_table
 from jaxlink.study.record import has_functions
@@ -20,7 +21,10 @@ from jaxlink.study.record import has_functions
 _SETTINGS = tuple(name for name in SETTINGS if name != "generator")
 _PROFILES = ("match_rate", "false_response", "review_rate")
 _READING = {"encoding": str, "decimal": str, "delimiter": str, "sheet": str | int, "skip": int}
-_VALUE_KEYS = {"kind", *(part.name for kind in (Curve, Permuted) for part in fields(kind))}
+_VALUE_KEYS = {
+    "kind",
+    *(part.name for kind in (Curve, Permuted, Bands, Score) for part in fields(kind)),
+}
 
 
 def scenarios_in(tables: Any, shared_grid: Any, folder: Path) -> list[Scenario]:
@@ -92,6 +96,10 @@ def _value(name: str, value: Any, key: str, folder: Path) -> Any:
         raise JaxlinkError(f"{key} must be text in quotes, not {quoted(value)}.")
     if name == "covariates":
         return _covariates(value, key, folder)
+    if name == "score":
+        return _built(Score, value, key)
+    if name == "review_rate" and isinstance(value, dict) and value.keys() & {"reviews", "cuts"}:
+        return _built(Bands, value, key, required=("reviews",))
     if name in _PROFILES and isinstance(value, dict):
         is_permuted = name == "match_rate" and value.keys() & {"mismatch_rates", "shifts"}
         if is_permuted:

@@ -152,16 +152,28 @@ class Folder:
             again.setdefault(job.scenario, []).append(found)
         for job, old in samples.items():
             new = concatenate(again[job.scenario])
-            moved = np.maximum(np.abs(new.params - old.params), np.abs(new.bse - old.bse))
-            differs = (moved > _REPLAY_TOLERANCE[study.precision] * old.bse).any(axis=2)
+            moved = np.abs([new.params - old.params, new.bse - old.bse])
+            differs = (moved > _REPLAY_TOLERANCE[study.precision] * old.bse).any(axis=3)
             differs |= (new.status == 0) != (old.status == 0)
             # A fit on the brink of failing may come out otherwise on another machine.
-            for column in np.flatnonzero(differs.sum(axis=0) > job.size // 50):
+            estimates, errors = differs.sum(axis=1) > job.size // 50
+            for column in np.flatnonzero(estimates | errors):
+                if not estimates[column]:
+                    self._refuse_corrected_errors(list(study.methods)[column])
                 raise self._refusal(
                     f"{quoted(list(study.methods)[column])} now gives other estimates in scenario "
                     f"{quoted(study.scenarios[job.scenario].label)}, so a function in the study "
                     "or the software has changed"
                 )
+
+    def _refuse_corrected_errors(self, method: str) -> None:
+        if any(each.get("jaxlink") == "0.1.0" for each in self.versions):
+            raise JaxlinkError(
+                f"{plain(self.path)} cannot be extended: jaxlink 0.1.0 computed it, and the "
+                f"standard errors of {quoted(method)} have been corrected since. They were too "
+                "small when a review found few false links. The folder is untouched and still "
+                "opens. Choose another folder."
+            )
 
     def _refusal(self, difference: str) -> JaxlinkError:
         return JaxlinkError(

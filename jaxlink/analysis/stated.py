@@ -1,0 +1,137 @@
+"""The columns that the options name: their ranges, and the design of the review that they state."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxlink.analysis.read import Column
+from jaxlink.errors import JaxlinkError
+from jaxlink.escaping import quoted
+from jaxlink.model.arrays import broken_in_words, broken_rules
+from jaxlink.model.glm import BINOMIAL
+from jaxlink.model.model import Model
+
+Columns = Mapping[str, Column]
+_MARK_SAFE = "If those links were accepted unseen, mark them as safe (--safe)."
+
+
+def check_ranges(
+    table: pd.DataFrame, columns: Columns, model: Model = BINOMIAL, *, whole_decisions: bool = False
+) -> None:
+    """The index of `table` holds each row's position in the user's own."""
+
+    def place(name: str, row: Any) -> str:
+        return f"row {table.index[row] + 1} of {quoted(columns[name].source)}"
+
+    arrays = {name: column.values for name, column in columns.items()}
+    for name, rule, values, broken in broken_rules(arrays, model, whole_decisions=whole_decisions):
+        rule = f"A {model.name} response {rule}" if name == "y" else f"{name} {rule}"
+        if not np.ndim(values) and broken.any():
+            raise JaxlinkError(broken_in_words(name, rule, values))
+        if broken.any():
+            value = values[broken.argmax()]
+            found = "is missing" if np.isnan(value) else f"holds {value:g}"
+            way_out = f" {_MARK_SAFE}" * (name == "review_prob" and bool(value == 0))
+            raise JaxlinkError(f"{rule}, but {place(name, broken.argmax())} {found}.{way_out}")
+    for name, column in columns.items():
+        if column.labels is not None and column.values.min() < 0:
+            raise JaxlinkError(f"{name} is missing in {place(name, column.values.argmin())}.")
+
+
+def checked_arrays(
+    columns: Columns, *, safe_unseen: bool
+) -> tuple[dict[str, Any], dict[str, list[Any]]]:
+    """The values, with what follows from the rows that were kept, and the groups' labels.
+
+    With `safe_unseen`, safe links lose any decision and any chance of review.
+    """
+    arrays, labels = {name: column.values for name, column in columns.items()}, {}
+    arrays.pop("unsure", None)
+    if (sampling := arrays.get("sampling_weights")) is not None:
+        if not sampling.any():
+            raise JaxlinkError("Every row has a weight of zero.")
+        # With a mean of 1, their scale cannot reach a bandwidth or a penalty.
+        arrays["sampling_weights"] = sampling / np.average(sampling, weights=arrays.get("weights"))
+    for name, column in columns.items():
+        if column.labels is not None:
+            present, arrays[name] = np.unique(column.values, return_inverse=True)
+            labels[name] = [column.labels[code] for code in present]
+    if len(labels.get("cluster", "..")) < 2:
+        raise JaxlinkError("A clustered variance needs at least two clusters.")
+    if "review" in arrays:
+        _settle_review(arrays, labels, safe_unseen)
+    return arrays, labels
+
+
+def _settle_review(arrays: dict[str, Any], labels: dict[str, list[Any]], safe_unseen: bool) -> None:
+    rows = len(arrays["review"])
+    safe = np.broadcast_to(arrays.get("safe", 0) == 1, rows)
+    drawn_from = arrays.get("weights", 1) * ~(safe & safe_unseen)
+    if "reviewer_accuracy" in arrays:
+        arrays["reviewer_accuracy"] = [np.full(rows, part) for part in arrays["reviewer_accuracy"]]
+    if (strata := arrays.pop("review_strata", None)) is not None:
+        reviewed = np.bincount(strata, (arrays["review"] >= 0) * drawn_from)
+        if (bare := (reviewed == 0) & (np.bincount(strata, ~safe) > 0)).any():
+            raise JaxlinkError(
+                f"No link of stratum {quoted(labels['review_strata'][bare.argmax()])} was "
+                f"reviewed, so nothing stands for it. Merge it with a similar stratum. {_MARK_SAFE}"
+            )
+        arrays["review_prob"] = (reviewed / np.maximum(np.bincount(strata, drawn_from), 1))[strata]
+    if safe_unseen and safe.all():
+        raise JaxlinkError("Every link is safe, so there is nothing to correct: use naive.")
+    for name in ("review", "review_prob"):
+        if safe_unseen and safe.any() and np.ndim(arrays.get(name, 0)):
+            arrays[name] = np.where(safe, np.nan, arrays[name])
+
+
+def safe_and_reviewed(columns: Columns) -> np.ndarray:
+    if not {"safe", "review"} <= columns.keys():
+        return np.zeros(1, bool)
+    return (columns["safe"].values == 1) & (columns["review"].values >= 0)
+
+
+def only_design_will_do(columns: Columns) -> bool:
+    """Whether the review has several reviewers, or is stated to give safe links no chance."""
+    if not {"safe", "review"} <= columns.keys():
+        return False
+    review, safe = columns["review"], columns["safe"].values == 1
+    is_bare: Any
+    if "review_strata" in columns:
+        strata = columns["review_strata"].values
+        is_bare = ~np.isin(strata, strata[review.values >= 0])
+    else:
+        is_bare = columns["review_prob"].values == 0 if "review_prob" in columns else False
+    return review.answers is not None or bool(np.any(is_bare & safe))
+
+
+def review_notes(columns: Columns, *, safe_unseen: bool) -> list[str]:
+    if "review" not in columns:
+        return []
+    review, notes = columns["review"], []
+    frequency = columns["weights"].values if "weights" in columns else np.ones(len(review.values))
+    if review.answers and (agreement := review.answers.agreement(frequency)):
+        notes.append(f"A link counts by its reviewers' mean answer. {agreement.in_words()}")
+    if "reviewer_accuracy" in columns:
+        sensitivity, specificity = map(np.mean, columns["reviewer_accuracy"].values)
+        notes.append(
+            f"The decisions are corrected for a sensitivity of {sensitivity:.3g} and a "
+            f"specificity of {specificity:.3g}, which are taken as exact."
+        )
+    if safe_unseen and "safe" in columns:
+        safe = int(frequency @ columns["safe"].values)
+        notes.append(
+            f"The {safe:,} safe links are assumed true, and the review stands for the rest."
+        )
+    return notes
+
+
+def false_safe_links(columns: Columns) -> list[str]:
+    both = safe_and_reviewed(columns)
+    if not both.any() or not (false := np.count_nonzero(columns["review"].values[both] < 0.5)):
+        return []
+    return [
+        f"{false:,} of the {both.sum():,} safe links that were reviewed are false, but all safe "
+        "links are taken as true. Leave safe out, so that the review decides."
+    ]

@@ -1,0 +1,71 @@
+"""A linker's score, and a review that takes fixed numbers of links from bands of it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlink.errors import JaxlinkError
+from jaxlink.runtime.random import normal, uniform
+from jaxlink.scenario.covariates import numbers
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Score:
+    """A normal score of variance 1, whose mean is `separation` on a true link and 0 on a false one.
+
+    A share `relatives` of the false links score as true ones do.
+    """
+
+    separation: Any = 2.5
+    relatives: Any = 0.0
+
+    def checked(self) -> "Score":
+        separation = numbers(self.separation, "score.separation")
+        relatives = numbers(self.relatives, "score.relatives")
+        if separation.ndim or relatives.ndim or not 0 <= relatives <= 1:
+            raise JaxlinkError("score needs one separation, and a share of relatives from 0 to 1.")
+        return Score(separation, relatives)
+
+    def draw(self, key: Array, matched: Array) -> Array:
+        for_noise, for_relatives = jax.random.split(key)
+        looks_true = matched | (uniform(for_relatives, matched.shape) < self.relatives)
+        return self.separation * looks_true + normal(for_noise, matched.shape)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Bands:
+    """A review of fixed size, from the bands into which `cuts` divide the score.
+
+    `reviews` is a total, shared equally, or a number for each band. A band with 0 is accepted
+    unseen, and its links are marked `safe`. With no cuts the review is a simple random sample.
+    """
+
+    reviews: Any
+    cuts: Any = ()
+
+    def checked(self) -> "Bands":
+        cuts = numbers(self.cuts, "review_rate.cuts").reshape(-1)
+        reviews, count = numbers(self.reviews, "review_rate.reviews"), len(cuts) + 1
+        if np.any(np.diff(cuts) <= 0):
+            raise JaxlinkError("review_rate.cuts must rise.")
+        is_whole = np.all((reviews >= 0) & (reviews % 1 == 0))
+        if reviews.shape not in ((), (count,)) or not is_whole or reviews.sum() < count:
+            raise JaxlinkError(
+                f"review_rate.reviews must be a whole number of at least {count}, or {count} whole "
+                "numbers, one for each band."
+            )
+        return Bands(reviews if reviews.ndim else (reviews + np.arange(count)) // count, cuts)
+
+    def draw(self, score: Array) -> tuple[Array, Array]:
+        """Which links are reviewed, and each one's chance. Rows are in random order already."""
+        band = jnp.sum(score[None, :] >= self.cuts[:, None], axis=0)
+        inside = band[None, :] == jnp.arange(len(self.reviews))[:, None]
+        place = jnp.cumsum(inside, axis=1, dtype=jnp.int32)
+        reviewed = jnp.any(inside & (place <= self.reviews[:, None]), axis=0)
+        return reviewed, jnp.minimum(self.reviews / jnp.maximum(place[:, -1], 1), 1)[band]
