@@ -56,9 +56,12 @@ settings = SettingsCreator(
 linker = Linker(inputs, settings, log_level="ERROR")
 predictions = linker.inference.predict(threshold_match_probability=0.01)
 
-# 3. Make the links one-to-one, and then draw a tenth of them at random for review.
+# 3. Make the links one-to-one, and draw a review of 600 from bands of the score.
 links = jl.join(predictions, survey, hospital, best=True).sort_values("unique_id_a")
-sample = links[rng.random(len(links)) < 0.1]
+formula = "admitted ~ smoker + I(age / 10)"
+plan = jl.plan(formula, links, score="match_weight", mismatch_rate=0.1, budget=600)
+print(plan.bands.to_string(index=False), "\n")
+sample = plan.links.query("to_review == 1")
 same_person = survey_person[sample.unique_id_a].array == hospital_person[sample.unique_id_b].array
 labels = pd.DataFrame(
     {
@@ -72,7 +75,7 @@ labels = pd.DataFrame(
 
 # 4. Join the review to the links, and fit.
 table = jl.join(predictions, survey, hospital, labels=labels, best=True)
-formula = "admitted ~ smoker + I(age / 10)"
+table["band"] = table["unique_id_a"].map(plan.links.set_index("unique_id_a")["band"])
 naive = jl.fit(formula, table, method="naive")
 print("Odds ratios if every link is taken as true:", np.exp(naive.params).round(2).to_dict(), "\n")
-print(jl.fit(formula, table, review="is_match").summary())
+print(jl.fit(formula, table, review="is_match", review_strata="band", score="match_weight"))

@@ -1,3 +1,5 @@
+from .analysis.audit import Audit as Audit
+from .analysis.audit import audit as audit
 from .analysis.batch import fit_batch as fit_batch
 from .analysis.compare import compare as compare
 from .analysis.fit import fit as fit
@@ -27,8 +29,8 @@ from .errors import JaxlinkWarning as JaxlinkWarning
 from .io.join.join import join as join
 from .io.read.table import read_table as read_table
 from .report.forest import forest_plot as forest_plot
-from .report.study.page import write_report as write_report
 from .report.study.plots import plot_study as plot_study
+from .report.write import write_report as write_report
 from .scenario.covariates import Discrete as Discrete
 from .scenario.covariates import Normal as Normal
 from .scenario.covariates import Resampled as Resampled

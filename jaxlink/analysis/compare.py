@@ -10,10 +10,10 @@ import pandas as pd
 from jaxlink.analysis.fit import fit_quietly
 from jaxlink.analysis.read import Request, read_columns, read_request
 from jaxlink.analysis.result import Fit
-from jaxlink.analysis.stated import safe_and_reviewed
+from jaxlink.analysis.stated import avoids_safe, only_design_will_do
 from jaxlink.analysis.summary import facts
 from jaxlink.correction.estimator import Estimator
-from jaxlink.correction.methods import METHODS, method_from, unusable
+from jaxlink.correction.methods import BY_DESIGN, METHODS, method_from, unusable
 from jaxlink.errors import JaxlinkError, warn
 from jaxlink.formula.formula import Formula
 from jaxlink.inputs import INPUTS, FitOptions, Kind, shows
@@ -97,7 +97,7 @@ def compare(
         raise JaxlinkError(f"None of these methods can use {unused}.")
     read = read_columns(request)  # A mistyped column is an error, not a reason to skip a method.
     # A review that took in safe links stands for them too, so only the mixture need trust them.
-    is_trusted = "score" in read or not safe_and_reviewed(read).any()
+    is_trusted = bool(BY_DESIGN & read.keys()) or only_design_will_do(read) or avoids_safe(read)
     is_trusted |= all(method.weighs_by_design for method in chosen)
     _require_same_rows(request)
     fits, skipped = {}, {}

@@ -139,12 +139,12 @@ def _reviewers(table: pd.DataFrame, value: Any) -> list[Any]:
 
 
 def _read(table: pd.DataFrame, value: Any, name: str, declared: Input) -> Column:
-    if declared.single and isinstance(value, int | float | np.number):
-        return Column(np.float64(value), name)
     if declared.kind is Kind.PAIR:
         one = replace(declared, kind=Kind.NUMBER)
         pair = [_read(table, part, name, one) for part in _two_parts(value, declared)]
         return Column([part.values for part in pair], ", ".join(part.source for part in pair))
+    if declared.single and isinstance(value, int | float | np.number):
+        return Column(np.float64(value), name)
     holder, source = _located(table, value, name)
     if declared.kind is Kind.GROUP:
         groups = columns.label_column(holder, source)

@@ -86,10 +86,17 @@ def _settle_review(arrays: dict[str, Any], labels: dict[str, list[Any]], safe_un
             arrays[name] = np.where(safe, np.nan, arrays[name])
 
 
-def safe_and_reviewed(columns: Columns) -> np.ndarray:
+def _safe_and_reviewed(columns: Columns) -> np.ndarray:
     if not {"safe", "review"} <= columns.keys():
         return np.zeros(1, bool)
     return (columns["safe"].values == 1) & (columns["review"].values >= 0)
+
+
+def avoids_safe(columns: Columns) -> bool:
+    """Whether no safe link was reviewed, where chance would have given many."""
+    if not {"safe", "review"} <= columns.keys() or _safe_and_reviewed(columns).any():
+        return False
+    return bool(columns["safe"].values.sum() * np.mean(columns["review"].values >= 0) > 9)
 
 
 def only_design_will_do(columns: Columns) -> bool:
@@ -128,7 +135,7 @@ def review_notes(columns: Columns, *, safe_unseen: bool) -> list[str]:
 
 
 def false_safe_links(columns: Columns) -> list[str]:
-    both = safe_and_reviewed(columns)
+    both = _safe_and_reviewed(columns)
     if not both.any() or not (false := np.count_nonzero(columns["review"].values[both] < 0.5)):
         return []
     return [

@@ -21,7 +21,7 @@ def run(args: argparse.Namespace) -> None:
 
     truth = " and ".join(f"{ratio} for {term}" for term, ratio in TRUE_ODDS_RATIOS.items())
     print(f"1. An example linked file, whose true odds ratios are {truth}.\n")
-    print(fit("admitted ~ smoker + age", example_links(), review="is_match"))
+    print(fit("admitted ~ smoker + age", example_links(), review="is_match", score="match_weight"))
     print("\n2. The estimators compared on simulated data (`jaxlink simulate`).\n", flush=True)
     defaults = argparse.ArgumentParser()
     simulate.add_arguments(defaults)

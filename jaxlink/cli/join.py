@@ -7,7 +7,7 @@ from inspect import unwrap
 from jaxlink.cli.reading import add_reading_options, reading_options
 from jaxlink.escaping import plain
 
-_OPTIONS = ("labels", "best", "id_a", "id_b", "source_a", "weight")
+_OPTIONS = ("labels", "best", "id_a", "id_b", "source_a", "weight", "keep_unsure")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -16,6 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("file_a", metavar="FILE_A", help="one of the files that were linked")
     add("file_b", metavar="FILE_B", help="the other")
     add("--labels", metavar="FILE", help="reviewed pairs, with a clerical_match_score")
+    add("--keep-unsure", action="store_true", help="take a label of exactly 0.5 as unsure")
     add("--best", action="store_true", help="make the links one-to-one, greedily by weight")
     add("--out", metavar="FILE", required=True, help=".csv, .tsv, .gz, .parquet, .xlsx, or -")
     add("--id-a", metavar="COL", help="FILE_A's ID column, if the pairs do not name it")

@@ -16,6 +16,7 @@ _COMMANDS = {
     "fit": "fit a regression to a linked file",
     "compare": "fit every applicable method, side by side",
     "plan": "choose how many links to review, and which",
+    "audit": "report the quality of the linkage, from the review",
     "join": "turn two files, a linker's pairs and review labels into one linked file",
     "simulate": "compare methods on simulated data",
     "demo": "fit an example linked file, then compare the methods by simulation",

@@ -1,4 +1,4 @@
-"""The arguments that describe a regression and its data, shared by fit, compare and plan."""
+"""The arguments that describe a regression and its data, which the commands share."""
 
 import argparse
 import json
@@ -14,12 +14,26 @@ from jaxlink.inputs import INPUTS, Kind, inputs_of
 _FORMATS = ("text", "json", "csv", "markdown", "latex", "html")
 
 
-def add_model_arguments(parser: argparse.ArgumentParser, options: type) -> None:
+def add_file_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", help="the linked file, or - for standard input")
+
+
+def add_model_arguments(parser: argparse.ArgumentParser, options: type) -> None:
+    add_file_argument(parser)
     parser.add_argument("formula", metavar="FORMULA", help="such as 'y ~ age + C(region)'")
     parser.add_argument(
         "--family", metavar="NAME", default="binomial", help="binomial, gaussian, poisson or gamma"
     )
+    add_data_arguments(parser, options)
+
+
+def add_band_arguments(parser: argparse.ArgumentParser, default: str) -> None:
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--bands", metavar="N", type=int, help=f"how many bands of the score (default: {default})")
+    add("--cuts", dest="bands", metavar="S", type=float, nargs="+", help="or where to cut it")
+
+
+def add_data_arguments(parser: argparse.ArgumentParser, options: type) -> None:
     output = parser.add_mutually_exclusive_group()
     output.add_argument("--format", choices=_FORMATS, default="text", help="default: text")
     output.add_argument(

@@ -67,7 +67,7 @@ def run(args: argparse.Namespace) -> None:
         chunk_size=args.chunk_size,
     )
     if args.out is not None:
-        from jaxlink.report.study.page import write_report
+        from jaxlink.report.write import write_report
 
         summary, report = (Path(args.out, name) for name in ("summary.csv", "report.html"))
         write_table(study.summary(exact=args.exact), summary)

@@ -16,6 +16,8 @@ from jaxlink.model.model import Model
 
 _BUILT_IN = (Naive, Reviewed, Chipperfield, Optimal, Augmented, Mixture, Chambers)
 METHODS: dict[str, Estimator] = {kind().name: kind() for kind in _BUILT_IN}
+# Options that only a method which weighs by the review's design can use.
+BY_DESIGN = {"score", "reviewer_accuracy", "unsure", "safe_false_rate"}
 
 
 def method_from(method: "str | Estimator") -> Estimator:
@@ -83,7 +85,7 @@ def _default(options: Mapping[str, Any]) -> Estimator:
     given = {"prior_model" if name == "predictors" else name: None for name in options}
     first = "augmented" if "review" in options else "naive"
     # Safe links alone point to the mixture, whose levels they anchor.
-    if "safe" in options and not {"score", "reviewer_accuracy", "unsure"} & options.keys():
+    if "safe" in options and not BY_DESIGN & options.keys():
         first = "mixture"
     for name in (first, "chipperfield", "chambers", "mixture", "augmented"):
         if not unusable(METHODS[name], given):

@@ -1,24 +1,46 @@
 """The variance of `augmented` under a review that is yet to happen, and the best such review."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxlink.correction.augmented.estimator import Augmented, efficiency_weights
+from jaxlink.correction.augmented.score import standard_score
 from jaxlink.correction.augmented.working_model import typical_before_review
 from jaxlink.correction.estimator import Estimator, Fitted
 from jaxlink.correction.mixture.estimator import Mixture
+from jaxlink.errors import JaxlinkError
 from jaxlink.model.links import Links
+from jaxlink.model.sample import Sample
 
 # No link's chance falls below this share of the average: π is only an estimate, and the other
 # coefficients need the review too.
 _FLOOR = 0.3
+# Before any pilot: how many times the odds of a true link rise with a standard deviation of score.
+_ODDS_PER_DEVIATION = 5
 
 
 @dataclass(frozen=True)
 class AssumedRate(Mixture):
     """Stands in for a pilot: the mixture at a known rate, with what `augmented` would report."""
+
+    accepts: ClassVar[frozenset[str]] = Mixture.accepts | {"score"}
+
+    def settled_on(self, sample: Sample) -> tuple[Estimator, Sample]:
+        rate = sample.arrays["mismatch_rate"]
+        if "score" not in sample.arrays or np.ptp(rate) > 0:
+            return super().settled_on(sample)
+        if sample.predictor_names:
+            raise JaxlinkError("Before a pilot, give either score or prior_model.")
+        assumed = (
+            f"With no pilot, the odds of a true link are assumed to rise "
+            f"{_ODDS_PER_DEVIATION}-fold with each standard deviation of the score. To assume "
+            "otherwise, give mismatch_rate as a column."
+        )
+        arrays = {**sample.arrays, "mismatch_rate": _rates_by_score(sample, np.mean(rate))}
+        return super().settled_on(replace(sample, arrays=arrays, choices=(assumed,)))
 
     def estimate(self, links: Links) -> Fitted:
         fitted = super().estimate(links)
@@ -29,12 +51,27 @@ class AssumedRate(Mixture):
         return fitted._replace(details={**(fitted.details or {}), "typical_match_prob": typical})
 
 
+def _rates_by_score(sample: Sample, overall: float) -> np.ndarray:
+    from scipy.optimize import brentq
+    from scipy.special import expit
+
+    weights = sample.frequency * ~sample.safe
+    with jax.enable_x64(True):
+        z = np.asarray(jax.jit(standard_score)(sample.arrays["score"], weights))
+    fall = np.log(_ODDS_PER_DEVIATION) * z
+    level = brentq(lambda a: np.average(expit(a - fall), weights=weights) - overall, -60, 60)
+    return expit(level - fall)
+
+
 def forecasting_method(has_pilot: bool) -> Estimator:
     return Augmented() if has_pilot else AssumedRate()
 
 
 class Forecast(NamedTuple):
-    """Each link at the current estimates. `pilot_prob` is zero where there was no pilot."""
+    """Each link at the current estimates. `pilot_prob` is zero where there was no pilot.
+
+    A safe link counts as one that the pilot was sure to take, and found true.
+    """
 
     x: np.ndarray
     residual: np.ndarray  # times any sampling weight, as is the slope
@@ -43,6 +80,10 @@ class Forecast(NamedTuple):
     typical: np.ndarray
     in_pilot: np.ndarray
     pilot_prob: np.ndarray
+    safe: np.ndarray
+    noise: Any = 0  # the variance that reviewers' errors add to a decision
+    has_score: bool = False
+    band: np.ndarray | None = None  # codes, for a review that takes fixed numbers from each
 
     @property
     def most(self) -> int:
@@ -52,19 +93,31 @@ class Forecast(NamedTuple):
     def standard_errors(self, review_prob: np.ndarray) -> np.ndarray:
         """A fixed part, plus Σ q² π(1 − π)(1/p − 1), where q is a link's influence."""
         pi = self.match_prob
-        spread = pi + pi * (1 - pi) * (1 / review_prob - 1)
-        return np.sqrt(self._influence(review_prob.mean()) ** 2 @ spread)
+        spread = pi + pi * (1 - pi) * (1 / review_prob - 1) + self.noise / review_prob
+        return np.sqrt(self._influence(review_prob) ** 2 @ spread)
+
+    def step_to_model(self) -> np.ndarray:
+        """From the current estimates to those that weigh by π alone, which are less noisy."""
+        return self._effects(self.match_prob, self.match_prob).sum(axis=1)
+
+    def worth(self, budget: int, term: int) -> np.ndarray:
+        """|q| √(π(1 − π)), to which the best chances of review are proportional."""
+        pi = self.match_prob
+        spread = pi * (1 - pi) + self.noise
+        return np.abs(self._influence(self.uniform(budget))[term]) * np.sqrt(spread)
 
     def uniform(self, budget: int) -> np.ndarray:
         """Overall chances of review when `budget` more links are drawn with equal chances."""
         return self.pilot_prob + (1 - self.pilot_prob) * budget / max(self.most, 1)
 
     def targeted(self, budget: int, term: int) -> np.ndarray:
-        """The same for the draw that is best for one coefficient: p ∝ |q| √(π(1 − π))."""
+        """The same for the draw that is best for one coefficient."""
         if budget in (0, self.most):
             return self.uniform(budget)
-        rate, pi = self.uniform(budget).mean(), self.match_prob
-        worth = np.abs(self._influence(rate)[term]) * np.sqrt(pi * (1 - pi))
+        worth = self.worth(budget, term)
+        if self.band is not None:
+            counts = np.maximum(np.bincount(self.band, ~self.safe), 1)
+            worth = np.sqrt(np.bincount(self.band, worth**2) / counts)[self.band]
         worth = worth / (worth.mean() or 1) + 1e-9
         lowest = np.maximum(self.pilot_prob, _FLOOR * self.uniform(budget))
         low, high = 0.0, 1e9
@@ -72,25 +125,43 @@ class Forecast(NamedTuple):
             chances = np.clip((low + high) / 2 * worth, lowest, 1)
             too_many = self.next_draw(chances).sum() > budget
             low, high = (low, (low + high) / 2) if too_many else ((low + high) / 2, high)
-        return chances
+        return chances if self.band is None else self._in_whole_numbers(chances, budget, self.band)
+
+    def _in_whole_numbers(self, chances: np.ndarray, budget: int, band: np.ndarray) -> np.ndarray:
+        left, wanted = np.bincount(band, ~self.in_pilot), np.bincount(band, self.next_draw(chances))
+        # A band that no review could reach would have nothing to stand for it.
+        unreached = np.bincount(band, self.pilot_prob == 0) > 0
+        taken = np.minimum(np.maximum(np.floor(wanted), unreached), left)
+        if unreached.sum() > budget:
+            raise JaxlinkError(f"A budget of {budget} cannot reach all {unreached.sum()} bands.")
+        while gap := budget - taken.sum():
+            can = taken < left if gap > 0 else taken > unreached
+            taken[np.argmax(np.where(can, (wanted - taken) * gap, -np.inf))] += np.sign(gap)
+        return self.pilot_prob + (1 - self.pilot_prob) * (taken / np.maximum(left, 1))[band]
 
     def next_draw(self, review_prob: np.ndarray) -> np.ndarray:
         """The chances in the coming draw that, with the pilot's, add up to `review_prob`."""
         left = np.maximum(1 - self.pilot_prob, 1e-300)
         return np.where(self.in_pilot, 0, (review_prob - self.pilot_prob) / left)
 
-    def _influence(self, rate: float) -> np.ndarray:
-        weight = efficiency_weights(self.typical, rate)
+    def _influence(self, review_prob: np.ndarray) -> np.ndarray:
+        rate = review_prob if self.has_score else review_prob[~self.safe].mean()
+        weight = efficiency_weights(self.typical, rate, self.noise / np.maximum(self.typical, 1e-6))
+        return self._effects(weight, weight * self.match_prob)
+
+    def _effects(self, weight: np.ndarray, expected_weight: np.ndarray) -> np.ndarray:
         # Through a QR factor of the design, so that a raw year costs no accuracy.
-        factor = np.linalg.qr((self.x * np.sqrt(weight * self.match_prob * -self.slope)).T, "r")
+        factor = np.linalg.qr((self.x * np.sqrt(expected_weight * -self.slope)).T, "r")
         inverse = np.linalg.inv(factor)
         return inverse @ (inverse.T @ (self.x * (weight * self.residual)))
 
 
-def draw_review(chances: np.ndarray, seed: int) -> np.ndarray:
+def draw_review(chances: np.ndarray, seed: int, band: np.ndarray | None = None) -> np.ndarray:
     """Systematic sampling in random order: exactly these chances, and a fixed number of links."""
     random = np.random.default_rng(seed)
     order = random.permutation(len(chances))
+    if band is not None:
+        order = order[np.argsort(band[order], kind="stable")]
     passed = np.floor(np.cumsum(chances[order]) + random.uniform(1e-6, 1 - 1e-6))
     drawn = np.empty(len(chances), bool)
     drawn[order] = np.diff(passed, prepend=0) > 0

@@ -11,6 +11,7 @@ from jaxlink.io.cells import fold
 from jaxlink.io.columns import Binary, binary_column, holds_numbers, stored_numbers
 
 UNSURE = 0.5
+ANSWERS = "reviewer|rater|label+er|is.match"  # how a reviewer's own column starts
 _UNSURE_WORDS = re.compile(
     r"unsure|not[ _-]?sure|uncertain|unclear|undecided|maybe|possible([ _-]?(match|link))?|\?"
     r"|(can'?t|cannot)[ _-]?(tell|say)|don'?t[ _-]?know|0?[.,]50*"

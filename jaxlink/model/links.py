@@ -24,6 +24,14 @@ def unbiased(said: Any, accuracy: Any) -> Any:
     return (said - (1 - specificity)) / (sensitivity + specificity - 1)
 
 
+def reviewer_noise(match_prob: Any, accuracy: Any) -> Any:
+    """The variance that reviewers' errors add to `unbiased`."""
+    sensitivity, specificity = accuracy
+    if_true, if_false = sensitivity * (1 - sensitivity), specificity * (1 - specificity)
+    spread = match_prob * if_true + (1 - match_prob) * if_false
+    return spread / (sensitivity + specificity - 1) ** 2
+
+
 def _with_a_field_for_each_input(cls: Class) -> Class:
     for name in (name for name in FIELDS.values() if name not in cls.__annotations__):
         cls.__annotations__[name] = Any
@@ -80,13 +88,9 @@ class Links:
         return jnp.where(self.reviewed, unbiased(self.review, self.reviewer_accuracy), 0)
 
     def reviewer_noise(self, match_prob: Array) -> Any:
-        """The variance that reviewers' errors add to `matched`."""
         if self.reviewer_accuracy is None:
             return 0
-        sensitivity, specificity = self.reviewer_accuracy
-        if_true, if_false = sensitivity * (1 - sensitivity), specificity * (1 - specificity)
-        spread = match_prob * if_true + (1 - match_prob) * if_false
-        return (self.doubtful > 0) * spread / (sensitivity + specificity - 1) ** 2
+        return (self.doubtful > 0) * reviewer_noise(match_prob, self.reviewer_accuracy)
 
     @property
     def doubtful(self) -> Array:

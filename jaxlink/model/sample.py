@@ -1,7 +1,7 @@
 """One table's links on the host, checked and named: what a method looks at outside its kernel."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,14 +16,14 @@ class Sample:
 
     model: Model
     arrays: Mapping[str, Any]
-    terms: list[str]
-    response_name: str
+    terms: list[str] = field(default_factory=list)
+    response_name: str = ""
     positions: Any  # of each row in the whole table
-    dropped: int  # for a missing value; a row with a frequency of zero was never a link
+    dropped: int = 0  # for a missing value; a row with a frequency of zero was never a link
     labels: Mapping[str, list[Any]]  # of the blocks, strata and clusters
-    predictor_names: list[str]
-    match_design: np.ndarray | None
-    describe: Callable[[int], list[str]]  # a row's variables, as "age = 40"
+    predictor_names: list[str] = field(default_factory=list)
+    match_design: np.ndarray | None = None
+    describe: Callable[[int], list[str]] = lambda _: []  # a row's variables, as "age = 40"
     choices: tuple[str, ...] = ()  # what the method settled from the data, in words
 
     @property
@@ -59,6 +59,11 @@ class Sample:
         if not self.safe.any() or self.reviewed[self.safe].any():
             return self
         return replace(self, arrays={**self.arrays, "weights": self.frequency * ~self.safe})
+
+    def deciding(self, decisions: np.ndarray) -> "Sample":
+        """With other decisions on the links that were reviewed."""
+        review = np.where(self.reviewed, decisions, np.nan)
+        return replace(self, arrays={**self.arrays, "review": review})
 
     def by_term(self, values: np.ndarray) -> str:
         pairs = zip(self.terms, values, strict=True)

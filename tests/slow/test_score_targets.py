@@ -124,3 +124,20 @@ def test_a_score_loses_nothing_on_the_italian_survey(shared):
         print(f"\n{list(options)} {truth.round(3)} failed {np.sum(~fits.converged)}", end=" ")
         print(f"error {errors[-1].round(3)} coverage {coverage.round(3)}")
     assert coverage.min() >= 0.93 and np.all(errors[1] <= 1.05 * errors[0])
+
+
+@pytest.mark.filterwarnings("ignore::jaxlink.JaxlinkWarning")
+@pytest.mark.parametrize("false_share", [0.005, 0.05, 0.3])
+@pytest.mark.parametrize(("cuts", "relatives"), [((), 0), (CUTS, 0), (CUTS, 0.2)])
+def test_the_interval_for_precision(false_share, cuts, relatives):
+    random, n, found = np.random.default_rng(0), 10_000, []
+    for _ in range(2 * REPS):
+        true = random.random(n) >= false_share
+        band = np.digitize(random.normal(2.5 * (true | (random.random(n) < relatives))), cuts)
+        seen = pd.Series(band).groupby(band).cumcount() < 300 // (len(cuts) + 1)
+        table = {"band": band, "seen": np.where(seen, true, np.nan)}
+        low, high = jl.audit(table, review="seen", review_strata="band").precision_interval
+        found.append((low <= true.mean() <= high, high - low))
+    coverage, width = np.mean(found, axis=0)
+    print(f"\n{false_share} {cuts} {relatives}: coverage {coverage:.3f}, width {width:.4f}")
+    assert coverage >= 0.94

@@ -244,11 +244,26 @@ def test_the_kernels_lower_for_cuda(names, float64, monkeypatch):
         replicates.draw_and_fit: (methods, 501, process, seed_words(0), numbers),
     }
     for kernel, args in calls.items():
-        with jax.enable_x64(float64):
-            exported = jax.export.export(kernel, platforms=["cuda"])(*args)
-        assert exported.platforms == ("cuda",)
-        assert exported.out_avals[0].shape == (7, len(names), 2)
-        assert exported.out_avals[0].dtype == (np.float64 if float64 else np.float32)
-        assert "callback" not in exported.mlir_module()
-        products = re.findall(".*stablehlo.dot_general.*", exported.mlir_module())
-        assert products and all("HIGHEST" in product for product in products)
+        assert lowered_for_cuda(kernel, args, float64).shape == (7, len(names), 2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "scenario",
+    [jl.Scenario.design("L", review_rate=jl.Bands((50, 0), (1,)), reviewer_accuracy=(0.98, 0.9))],
+)
+def test_other_scenarios_lower_for_cuda(scenario, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    args = ((jl.Augmented(),), 501, scenario.process, seed_words(0), np.arange(7, dtype=np.uint32))
+    assert lowered_for_cuda(replicates.draw_and_fit, args, True).shape == (7, 1, len(scenario.beta))
+
+
+def lowered_for_cuda(kernel, args, float64):
+    with jax.enable_x64(float64):
+        exported = jax.export.export(kernel, platforms=["cuda"])(*args)
+    assert exported.platforms == ("cuda",)
+    assert exported.out_avals[0].dtype == (np.float64 if float64 else np.float32)
+    assert "callback" not in exported.mlir_module()
+    products = re.findall(".*stablehlo.dot_general.*", exported.mlir_module())
+    assert products and all("HIGHEST" in product for product in products)
+    return exported.out_avals[0]

@@ -1,9 +1,6 @@
 """How far the estimates depend on the answers that reviewers were unsure of."""
 
 from collections.abc import Iterator
-from dataclasses import replace
-
-import numpy as np
 
 from jaxlink.analysis import kernel
 from jaxlink.analysis.prepare import Prepared
@@ -23,8 +20,7 @@ def if_unsure_were_decided(prepared: Prepared) -> Iterator[str]:
         f"{columns['unsure'].values:g} of a true link."
     )
     for value, word in enumerate(("false", "true")):
-        review = np.where(sample.reviewed, answers.decisions(value), np.nan)
-        outcome = kernel.run(method, replace(sample, arrays={**sample.arrays, "review": review}))
+        outcome = kernel.run(method, sample.deciding(answers.decisions(value)))
         found = (
             sample.by_term(outcome.params) if outcome.status == Status.CONVERGED else "no estimate"
         )

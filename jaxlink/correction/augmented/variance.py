@@ -23,10 +23,15 @@ def meat(links: Links, model: WorkingModel, scores: Array, if_true: Array) -> Ar
     pi, is_known = model.match_prob, links.review_prob > 0
     # Where only the reviewed links have a stated chance, they stand for the others.
     stands_for = jnp.where(jnp.all(is_known), 1, links.review_weight)
-    unseen = 1 / jnp.where(is_known, links.review_prob, 1) - 1
+    weight = 1 / jnp.where(is_known, links.review_prob, 1)
+    spread = pi * (1 - pi) * (weight - 1) + links.reviewer_noise(pi) * weight
     sampling = 1 if links.sampling_weight is None else links.sampling_weight**2
-    by_review = gram(if_true, links.frequency * sampling * stands_for * unseen * pi * (1 - pi))
-    false_links = jnp.sum(links.frequency * links.reviewed * (1 - pi))
+    by_review = gram(if_true, links.frequency * sampling * stands_for * spread)
+    sensitivity, specificity = (
+        (1, 1) if links.reviewer_accuracy is None else links.reviewer_accuracy
+    )
+    called_false = pi * (1 - sensitivity) + (1 - pi) * specificity
+    false_links = jnp.sum(links.frequency * links.reviewed * called_false)
     more = _MORE_FALSE_LINKS * ratio_or(by_review, false_links, 0)
     return design_outer_sum(scores, links.weighting) + more
 

@@ -14,7 +14,7 @@ from jaxlink.escaping import listed, plain, quoted
 from jaxlink.io import columns
 from jaxlink.io.cells import fold
 from jaxlink.io.join import one_to_one
-from jaxlink.io.join.labels import SCORE, read_decisions, review_of_links
+from jaxlink.io.join.labels import SCORE, read_review
 from jaxlink.io.join.pairs import Pairs, find_ids, pair_index, pairs_from_index
 from jaxlink.io.join.records import Records
 from jaxlink.io.join.sides import Sides, find_sides
@@ -38,6 +38,7 @@ def join(
     id_b: str | None = None,
     source_a: str | None = None,
     weight: str | None = None,
+    keep_unsure: bool = False,
     **reading: Any,
 ) -> pd.DataFrame:
     """Join two files along a linker's pairs, and put the review in `is_match`.
@@ -52,11 +53,13 @@ def join(
         source_a: What `source_dataset_l` and `source_dataset_r` call `file_a`, if nothing shows it;
             or "left" or "right", where the pairs name no sources.
         weight: The column that `best` ranks pairs by, if not `match_weight`.
+        keep_unsure: Take a `clerical_match_score` of exactly 0.5 as unsure.
         **reading: Options of `read_table`, such as `encoding`, for every file.
 
     Returns:
-        A row per link, with both records' columns, the linker's scores, and `is_match`: 1, 0, or
-        NaN where not reviewed. `attrs["notes"]` reports what was done.
+        A row per link, with both records' columns, the linker's scores, and `is_match`: 1, 0, 0.5
+        for unsure, or NaN where not reviewed. Several reviewers also get a column each.
+        `attrs["notes"]` reports what was done.
     """
     if sum(isinstance(s, str) and s == "-" for s in (predictions, file_a, file_b, labels)) > 1:
         raise JaxlinkError("Only one of the tables can come from standard input.")
@@ -105,15 +108,18 @@ def join(
     scores = pairs.table[pairs.extra_columns()].take(links)
     if labels is not None:
         reviewed = _read_labels(labels, a, b, read)
-        decisions = read_decisions(reviewed, notes)
         label_sides = find_sides(reviewed, a, b, like=sides)
-        review = review_of_links(rows_a, rows_b, label_sides, decisions, notes)
+        review = read_review((rows_a, rows_b), reviewed, label_sides, keep_unsure, notes)
     elif columns.matching_columns(scores, SCORE) or columns.matching_columns(scores, "is_match"):
-        review = review_of_links(rows_a, rows_b, sides, read_decisions(pairs, notes), notes)
+        review = read_review((rows_a, rows_b), pairs, sides, keep_unsure, notes)
     else:
-        review = np.full(len(links), np.nan)
+        review = {"is_match": np.full(len(links), np.nan)}
     table = _side_by_side(a.table.take(rows_a), b.table.take(rows_b), scores, notes)
-    table["is_match"] = review
+    for name, values in review.items():
+        if name == "is_match" or name not in table:
+            table[name] = values
+        elif name != "review_prob":
+            raise JaxlinkError(f"A reviewer's column would replace {quoted(name)}. Rename that.")
     table.attrs["notes"] = notes + require_applied(inputs)
     return table
 

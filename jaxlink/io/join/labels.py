@@ -1,41 +1,100 @@
 """Attach reviewers' decisions to links."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
 from jaxlink.errors import JaxlinkError, warn
-from jaxlink.escaping import listed, quoted
+from jaxlink.escaping import listed, plain, quoted
+from jaxlink.io.answers import ANSWERS, UNSURE, answer_column, means_unsure
 from jaxlink.io.binary_words import binary_meaning
 from jaxlink.io.categories import categorize
-from jaxlink.io.columns import binary_column, matching_columns, numeric_column
+from jaxlink.io.cells import name_key
+from jaxlink.io.columns import find_column, label_column, matching_columns, numeric_column
 from jaxlink.io.join.pairs import Pairs
 from jaxlink.io.join.sides import Sides
 
 SCORE = "clerical_match_score"
+_REVIEWER = re.compile(r"(reviewer|rater|label+er)( id| name)?")
+_OWN_COLUMN = re.compile(rf"({ANSWERS}) ?(?!id$|name$)\w.*")
 _DECISIONS = ("is_match", "match", "decision", "label", "review")
 
 
-def read_decisions(labels: Pairs, notes: list[str]) -> np.ndarray:
-    """1 for a match, 0 for a non-match and NaN for a pair that was left blank."""
-    table = labels.table
-    if not matching_columns(table, SCORE):
-        names = [name for name in _DECISIONS if matching_columns(table, name)]
-        if len(names) != 1:
-            raise JaxlinkError(
-                f"Cannot tell which of {listed(labels.extra_columns()) or 'the columns'} in "
-                f"{labels.name} is the reviewer's decision. Name it {SCORE}."
-            )
-        decisions = binary_column(table, names[0], role="review")
-        if decisions.one is not None:
-            notes.append(f"In the labels, {quoted(decisions.one)} was taken as a match.")
-        return decisions.values
+def read_review(
+    links: tuple[np.ndarray, np.ndarray],
+    labels: Pairs,
+    sides: Sides,
+    keep_unsure: bool,
+    notes: list[str],
+) -> dict[str, np.ndarray]:
+    """`is_match` for each link, any column for each reviewer, and any chances of review."""
+    wanted = pd.MultiIndex.from_arrays([sides.rows_a, sides.rows_b])
+    link = pd.MultiIndex.from_arrays(links).get_indexer(wanted)
+    link = np.where(sides.found(), link, -1)
+    answers = _answers(labels, keep_unsure, notes)
+    found = {name: _of_links(link, len(links[0]), said, sides) for name, said in answers.items()}
+    each = np.array(list(found.values()))
+    lowest, highest = np.fmin.reduce(each), np.fmax.reduce(each)
+    review = np.where(lowest < highest, UNSURE, lowest)
+    _report(review, link, np.fmax.reduce(list(answers.values())) >= 0, sides, notes)
+    if len(found) > 1:
+        notes.append(
+            f"is_match is unsure (0.5) where the {len(found)} reviewers differ. To count each "
+            f"answer, fit with --review {plain(','.join(found))}."
+        )
+    added = (found if len(found) > 1 else {}) | {"is_match": review}
+    for name in matching_columns(labels.table, "review_prob")[:1]:
+        added["review_prob"] = np.full(len(review), np.nan)
+        added["review_prob"][link[link >= 0]] = numeric_column(labels.table, name)[link >= 0]
+    return added
 
+
+def _answers(labels: Pairs, keep_unsure: bool, notes: list[str]) -> dict[str, np.ndarray]:
+    """By reviewer: 1, 0, UNSURE, or NaN for a pair that was left blank."""
+    table = labels.table
+    names = [name for name in (SCORE, *_DECISIONS) if matching_columns(table, name)]
+    own = [name for name in labels.extra_columns() if _OWN_COLUMN.fullmatch(name_key(name))]
+    if not names and own:
+        return {name: _words(table, name, notes) for name in own}
+    if names[:1] != [SCORE] and len(names) != 1:
+        raise JaxlinkError(
+            f"Cannot tell which of {listed(labels.extra_columns()) or 'the columns'} in "
+            f"{labels.name} is the reviewer's decision. Name it {SCORE}."
+        )
+    name = find_column(table, names[0])
+    said = _scores(labels, keep_unsure, notes) if names[0] == SCORE else _words(table, name, notes)
+    who = [name for name in table.columns if _REVIEWER.fullmatch(name_key(name))]
+    if not who:
+        return {"is_match": said}
+    reviewers = label_column(table, who[0])
+    named = [
+        (code, name_key(label).replace(" ", "_")) for code, label in enumerate(reviewers.labels)
+    ]
+    named += [(-1, "unnamed")] * bool(np.any((reviewers.codes < 0) & (said >= 0)))
+    if len({key for _, key in named}) < len(named):
+        named = [(code, f"{key}_{code + 1}") for code, key in named]
+    answers = {f"is_match_{k}": np.where(reviewers.codes == c, said, np.nan) for c, k in named}
+    return answers or {"is_match": said}
+
+
+def _words(table: pd.DataFrame, name: str, notes: list[str]) -> np.ndarray:
+    decisions = answer_column(table, name)
+    if decisions.one is not None:
+        notes.append(f"In the labels, {quoted(decisions.one)} was taken as a match.")
+    return decisions.values
+
+
+def _scores(labels: Pairs, keep_unsure: bool, notes: list[str]) -> np.ndarray:
+    table = labels.table
     # Words may stand among the scores, since people type this column.
     written = table[matching_columns(table, SCORE)[0]]
     found = categorize(written)
     words = [word if str(word)[:1].isalpha() else None for word in found.labels]
     meanings = [binary_meaning(word) for word in words]
-    typed = found.spread([np.nan if meaning is None else meaning for meaning in meanings])
+    unsure = [means_unsure(label) and not str(label)[-1:].isdigit() for label in found.labels]
+    values = [np.nan if meaning is None else meaning for meaning in meanings]
+    typed = found.spread(np.where(unsure, UNSURE, values).tolist())
     if ones := [word for word, meaning in zip(words, meanings, strict=True) if meaning]:
         notes.append(f"In the labels, {listed(ones)} was taken as a match.")
     numbers = written.astype(object).mask(~np.isnan(typed)).to_frame()
@@ -45,34 +104,40 @@ def read_decisions(labels: Pairs, notes: list[str]) -> np.ndarray:
             f"In {labels.name}, {SCORE} is {scores[outside.argmax()]:g} in row "
             f"{outside.argmax() + 1}. Use a score from 0 to 1, or leave an undecided pair blank."
         )
-    return np.where(np.isnan(scores), np.nan, scores >= 0.5)
+    halves = np.isnan(typed) & (scores == UNSURE)
+    if halves.any() and not keep_unsure:
+        notes.append(
+            f"{halves.sum():,} labels of exactly 0.5 were taken as matches. If they mean unsure, "
+            "give --keep-unsure."
+        )
+    is_kept = np.isnan(scores) | (typed == UNSURE) | (halves & keep_unsure)
+    return np.where(is_kept, scores, scores >= 0.5)
 
 
-def review_of_links(
-    rows_a: np.ndarray, rows_b: np.ndarray, labels: Sides, decisions: np.ndarray, notes: list[str]
-) -> np.ndarray:
-    """The decision on each link, and NaN where it has none."""
-    links = pd.MultiIndex.from_arrays([rows_a, rows_b])
-    link = links.get_indexer(pd.MultiIndex.from_arrays([labels.rows_a, labels.rows_b]))
-    decided = ~np.isnan(decisions)
-    used = decided & labels.found() & (link >= 0)
-    review = np.full(len(links), np.nan)
-    review[link[used]] = decisions[used]
-
-    if (overruled := used & (review[link] != decisions)).any():
+def _of_links(link: np.ndarray, count: int, said: np.ndarray, labels: Sides) -> np.ndarray:
+    used, review = (said >= 0) & (link >= 0), np.full(count, np.nan)
+    review[link[used]] = said[used]
+    if (overruled := used & (review[link] != said)).any():
         rows = np.flatnonzero(used & (link == link[overruled.argmax()]))
         raise JaxlinkError(
             f"The labels call the pair {labels.describe(int(rows[0]))} both a match and a "
-            f"non-match, in rows {', '.join(map(str, rows[:6] + 1))}. Keep one decision."
+            f"non-match, in rows {', '.join(map(str, rows[:6] + 1))}. Keep one decision, or say "
+            "whose each is in a column named reviewer."
         )
-    matches, non_matches = int((review == 1).sum()), int((review == 0).sum())
+    return review
+
+
+def _report(
+    review: np.ndarray, link: np.ndarray, decided: np.ndarray, labels: Sides, notes: list[str]
+) -> None:
+    matches, non_matches, unsure = (int(np.sum(review == value)) for value in (1, 0, UNSURE))
     notes.append(
-        f"Reviewed {matches + non_matches:,} of the links: {matches:,} true and "
-        f"{non_matches:,} false."
+        f"Reviewed {matches + non_matches + unsure:,} of the links: {matches:,} true and "
+        f"{non_matches:,} false." + f" The other {unsure:,} are unsure (0.5)." * bool(unsure)
     )
     if blank := int((~decided).sum()):
         notes.append(f"Labels with no decision, taken as not reviewed: {blank:,}.")
-    if len(stray := np.flatnonzero(decided & ~used)):
+    if len(stray := np.flatnonzero(decided & (link < 0))):
         examples = ", ".join(f"{labels.describe(int(row))} in row {row + 1}" for row in stray[:3])
         warn(
             f"{len(stray):,} of {int(decided.sum()):,} labels match no link and were left out, "
@@ -83,4 +148,3 @@ def review_of_links(
             "The labels hold only matches. If non-matches were left out of them, every "
             "correction will take the linkage to be perfect: add each pair that was reviewed."
         )
-    return review

@@ -1,5 +1,6 @@
 """A table of record pairs, as Splink, recordlinkage or a reviewer lays it out."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +10,7 @@ import pandas as pd
 
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import listed
+from jaxlink.io.answers import ANSWERS
 from jaxlink.io.categories import categorize, label_key
 from jaxlink.io.cells import fold
 from jaxlink.io.columns import matching_columns
@@ -79,7 +81,7 @@ def find_ids(
     for left_end, right_end in _SIDES:
         twins = list(twin_columns(table, left_end, right_end))
         sources = next(((a, b) for stem, a, b in twins if stem == "source_dataset"), None)
-        others = [twin for twin in twins if twin[0] != "source_dataset"]
+        others = [twin for twin in twins if not re.fullmatch(f"source_dataset|{ANSWERS}", twin[0])]
         if left_end == "_l" and not sources and (own := _source_twin(table, others, files, wanted)):
             others.remove(own)
             sources = own[1:]

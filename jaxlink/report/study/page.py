@@ -1,20 +1,13 @@
-"""A study as one HTML file that needs no other file, script or network."""
+"""A study as one page."""
 
-import base64
-import html
-import io
 import os
-import warnings
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from matplotlib import rc_context
-from matplotlib.figure import Figure
 
-from jaxlink.escaping import plain
 from jaxlink.io.write.render import Table
-from jaxlink.io.write.whole import output_file
+from jaxlink.report.page import image, write_page
 from jaxlink.report.study.plots import plot_study, require_study
 from jaxlink.study.jobs import current_versions
 from jaxlink.study.record import in_words
@@ -31,24 +24,9 @@ _ACROSS_THE_GRID = {
     "coverage": ("Coverage", "How often the 95% interval holds the true value."),
     "bias": ("Bias", "The mean estimate less the true value."),
 }
-_STYLE = """
-:root { color-scheme: light }
-body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; max-width: 68rem;
-  margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word }
-h2 { margin: 2.2rem 0 .4rem; border-bottom: 1px solid #ddd }
-nav a { margin-right: 1rem; white-space: nowrap; color: #005a9c }
-img { display: block; max-width: 100%; height: auto; margin: 1rem 0 }
-.jaxlink { overflow-x: auto }
-table { border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums }
-th, td { padding: .2rem .6rem; vertical-align: top }
-th { border-bottom: 1px solid #888 }
-tbody tr:nth-child(even) { background: #f5f5f5 }
-#measures td { white-space: nowrap }
-#measures :is(th, td):nth-last-child(-n+6) { text-align: right !important }
-"""
 
 
-def write_report(
+def write_study(
     study: Study,
     path: str | os.PathLike[str],
     *,
@@ -56,12 +34,11 @@ def write_report(
     reference: str | None = None,
     exact: bool = False,
 ) -> None:
-    """Write plots for one term, by default the first slope, and tables for all of them."""
     require_study(study)
     table = study.table(reference=reference, exact=exact)
     sections = {
         heading: f"<p>{caption}</p>\n"
-        + _image(plot_study(study, kind, term=term, reference=reference))
+        + image(plot_study(study, kind, term=term, reference=reference))
         for kind, (heading, caption) in _ACROSS_THE_GRID.items()
     }
     sections |= _replicates(study, term)
@@ -71,22 +48,7 @@ def write_report(
         "Design": _design(study),
     }
     facts = [*table.facts, ("Methods", ", ".join(study.methods))]
-    anchors = {heading: heading.lower().replace(" ", "-") for heading in sections}
-    lines = [
-        '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">',
-        '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        '<meta http-equiv="Content-Security-Policy" '
-        "content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">",
-        f"<title>Simulation study</title>\n<style>{_STYLE}</style>\n<h1>Simulation study</h1>",
-        f"<p>{'<br>'.join(f'<b>{key}</b>: {_escaped(value)}' for key, value in facts)}</p>",
-        "<nav>",
-        *(f'<a href="#{anchor}">{heading}</a>' for heading, anchor in anchors.items()),
-        "</nav>",
-    ]
-    for heading, body in sections.items():
-        lines += [f'<section id="{anchors[heading]}">\n<h2>{heading}</h2>', body, "</section>"]
-    with output_file(path) as file:
-        file.write("\n".join([*lines, "</html>\n"]).encode())
+    write_page(path, "Simulation study", facts, sections)
 
 
 def _replicates(study: Study, term: str | None) -> dict[str, str]:
@@ -95,12 +57,12 @@ def _replicates(study: Study, term: str | None) -> dict[str, str]:
     spread = np.linspace(0, len(having) - 1, min(len(having), _MOST_IN_DETAIL)).round()
     shown = [having[int(place)] for place in spread]
     some = f" These are {len(shown)} of the {len(having)} scenarios." * (len(shown) < len(having))
-    zips = (_image(plot_study(study, "zip", term=term, scenario=place)) for place in shown)
+    zips = (image(plot_study(study, "zip", term=term, scenario=place)) for place in shown)
     return {
         "Intervals": "<p>Each line is one replicate's interval. Those that miss should fill the "
         f"top 5%, on both sides alike.{some}</p>\n" + "\n".join(zips),
         "Sampling distributions": f"<p>Each histogram is scaled to the same height.{some}</p>\n"
-        + _image(plot_study(study, "distribution", term=term, scenario=shown)),
+        + image(plot_study(study, "distribution", term=term, scenario=shown)),
     }
 
 
@@ -111,7 +73,7 @@ def _failures(study: Study) -> str:
     return (
         "<p>A replicate is never drawn again. Where many fits failed, the measures describe only "
         "the easier data sets that remain.</p>\n"
-        + _image(plot_study(study, "failures"))
+        + image(plot_study(study, "failures"))
         + Table("", [], failures).to_html()
     )
 
@@ -127,17 +89,3 @@ def _design(study: Study) -> str:
     for versions in study.versions or [current_versions()]:
         facts.append(("computed with", ", ".join(map(" ".join, versions.items()))))
     return Table("", facts, settings.loc[:, ~is_shared]).to_html()
-
-
-def _image(figure: Figure) -> str:
-    """SVG with its text as text, so that the browser supplies letters that matplotlib lacks."""
-    svg = io.BytesIO()
-    with rc_context({"svg.fonttype": "none", "svg.hashsalt": ""}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from")
-        figure.savefig(svg, format="svg", metadata={"Date": None})
-    source = f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"
-    return f'<img alt="{_escaped(figure.get_suptitle().replace(chr(10), " "))}" src="{source}">'
-
-
-def _escaped(text: str) -> str:
-    return html.escape(plain(text))

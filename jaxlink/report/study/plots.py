@@ -9,7 +9,7 @@ from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import listed, quoted
 from jaxlink.report.study.grid import GRID_PLOTS, grid_plot
 from jaxlink.report.study.replicates import distribution_plot, zip_plot
-from jaxlink.report.study.style import View
+from jaxlink.report.study.view import View
 from jaxlink.study.study import Study
 
 _REPLICATE_PLOTS = {"zip": zip_plot, "distribution": distribution_plot}

@@ -363,7 +363,7 @@ def test_label_trouble_is_reported():
             "rows 1, 2",
         ),
         ({"labels": labels(("people 01", "visits 02", 2))}, "is 2 in row 1"),
-        ({"labels": labels(("people 01", "visits 02", "maybe"))}, "'maybe' in row 1"),
+        ({"labels": labels(("people 01", "visits 02", "later"))}, "'later' in row 1"),
         ({"labels": LINKS}, "Name it clerical_match_score"),
         ({"predictions": LINKS.assign(match_probability=[1, 1.2, 0])}, "1.2 in row 2"),
         ({"predictions": LINKS.assign(match_probability=[1, 0, np.nan])}, "nan in row 3"),

@@ -1,22 +1,18 @@
-"""What the plots of a study share: a look for each method, panels, and safe text."""
+"""The part of a study that one plot shows, and a look for each method."""
 
-import math
-import textwrap
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
-from jaxlink.escaping import plain
+from jaxlink.report.style import text
 from jaxlink.study.study import Study
 
 # Okabe and Ito's colours, which stay distinct under colour blindness, and three more.
 _COLOURS = ("#7f7f7f", "#222222", "#56b4e9", "#e69f00", "#0072b2", "#d55e00", "#009e73", "#cc79a7")
 _MORE_COLOURS = ("#882255", "#999933", "#332288")
 _MARKERS = "osD^vPh<>"
-GUIDE: dict[str, Any] = {"color": "#444", "linewidth": 0.8, "linestyle": (0, (4, 3)), "zorder": 1}
 
 
 @dataclass(frozen=True)
@@ -45,36 +41,6 @@ class View:
         kept = results.status[:, column] == 0
         error = results.params[kept, column, index] - scenario.settings["beta"][index]
         return error, results.bse[kept, column, index]
-
-
-def text(name: object, width: int = 60) -> str:
-    """A user's name as a label. Matplotlib would read what lies between dollars as a formula."""
-    wrapped = textwrap.fill(plain(name), width, max_lines=4, placeholder="…")
-    return wrapped.replace("$", r"\$")
-
-
-def panels(
-    count: int, columns: int, size: tuple[float, float], **sharing: Any
-) -> tuple[Figure, list[Axes]]:
-    """`count` axes in rows, each of about `size` inches."""
-    rows = math.ceil(count / columns)
-    inches = max(columns * size[0] + 0.8, 7), rows * size[1] + 1.1
-    figure = Figure(figsize=inches, layout="constrained")
-    axes = list(figure.subplots(rows, columns, squeeze=False, **sharing).flat)
-    for spare in range(count, len(axes)):
-        axes[spare].remove()
-        axes[spare - columns].tick_params(labelbottom=True)
-    for each in axes[:count]:
-        each.spines[["top", "right"]].set_visible(False)
-        each.spines[["left", "bottom"]].set_color("#888888")
-        each.tick_params(labelsize=9, color="#888888")
-        each.grid(color="#ebebeb", linewidth=0.7)
-        each.set_axisbelow(True)
-    return figure, axes[:count]
-
-
-def balanced_columns(count: int, most: int) -> int:
-    return math.ceil(count / math.ceil(count / most))
 
 
 def name_methods(axes: Axes, view: View) -> None:

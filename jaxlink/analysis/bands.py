@@ -1,0 +1,57 @@
+"""Bands of the linker's score."""
+
+from itertools import pairwise
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxlink.errors import JaxlinkError, require_count
+
+
+class Banding(NamedTuple):
+    codes: np.ndarray  # from 0, for the lowest scores
+    names: list[str]
+
+
+def banded(score: np.ndarray, bands: Any, worth: np.ndarray) -> Banding:
+    """`bands` are the cuts, or how many bands there are, each with about the same total worth."""
+    if isinstance(bands, Integral):
+        require_count(bands, "bands", least=1)
+        cuts = round_cuts(score, np.linspace(0, 1, int(bands) + 1)[1:-1], worth)
+    else:
+        cuts = given_cuts(bands, "bands")
+    edges = [f"{cut:.10g}" for cut in cuts]
+    between = [f"{low} to under {high}" for low, high in pairwise(edges)]
+    names = [f"under {edges[0]}", *between, f"{edges[-1]} or more"] if edges else ["all"]
+    present, codes = np.unique(np.digitize(score, cuts), return_inverse=True)
+    return Banding(codes, [names[code] for code in present])
+
+
+def given_cuts(values: Any, name: str) -> np.ndarray:
+    try:
+        cuts = np.array(values, float).reshape(-1)
+    except (TypeError, ValueError):
+        cuts = np.array([np.nan])
+    if not (np.isfinite(cuts).all() and np.all(np.diff(cuts) > 0)):
+        raise JaxlinkError(f"{name} must be scores that rise, not {values!r}.")
+    return cuts
+
+
+def round_cuts(score: np.ndarray, shares: np.ndarray, worth: np.ndarray) -> np.ndarray:
+    """Scores below which these shares of the worth lie, in as few digits as part them so."""
+    order = np.argsort(score, kind="stable")
+    ranked, below = score[order], np.cumsum(worth[order]) / worth.sum()
+    cuts = []
+    for share in shares:
+        ends = np.searchsorted(below, [share - _slack(share), share, share + _slack(share)])
+        low, cut, high = ranked[np.minimum(ends, len(ranked) - 1)]
+        if cut == ranked[0]:  # With a score in a few steps, the lowest step is a band of its own.
+            low = cut = high = np.min(ranked, where=ranked > cut, initial=np.inf)
+        rounded = (float(f"{cut:.{digits}g}") for digits in range(1, 18))
+        cuts.append(next(each for each in rounded if low <= each <= high))
+    return np.unique([cut for cut in cuts if ranked[0] < cut < np.inf])
+
+
+def _slack(share: float) -> float:
+    return min(share, 1 - share) / 10

@@ -1,0 +1,37 @@
+"""`jaxlink audit`: a report on the quality of the linkage."""
+
+import argparse
+
+from jaxlink.cli import model
+from jaxlink.errors import JaxlinkError
+from jaxlink.inputs import AuditOptions
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    model.add_file_argument(parser)
+    add("--by", metavar="COL", nargs="+", default=(), help="columns whose groups to report")
+    model.add_band_arguments(parser, "the review's strata, or 5")
+    add("--thresholds", metavar="S", type=float, nargs="+", help="higher thresholds to try")
+    add("--probability", metavar="COL", help="the linker's (default: match_probability)")
+    add("--report", metavar="FILE.html", help="write one page with plots")
+    model.add_data_arguments(parser, AuditOptions)
+
+
+def run(args: argparse.Namespace) -> None:
+    if args.format == "csv":
+        raise JaxlinkError("An audit has several tables, which one CSV cannot hold. Use --json.")
+    if args.report and not args.report.lower().endswith((".html", ".htm")):
+        raise JaxlinkError("The name of a report must end in .html.")
+    table, options = model.model_inputs(args)
+
+    from jaxlink.analysis.audit import audit
+
+    by = [part for name in args.by for part in ([name] if name in table else name.split(","))]
+    request = {name: getattr(args, name) for name in ("bands", "thresholds", "probability")}
+    found = audit(table, by=by, **request, **options)
+    if args.report:
+        from jaxlink.report.audit import write_audit
+
+        write_audit(found, args.report)
+    model.print_result(found, found.to_dict, args.format)

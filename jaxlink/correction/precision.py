@@ -1,0 +1,68 @@
+"""The share of true links in a set of links, with an interval that holds when it is near 1."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxlink.model.links import unbiased
+from jaxlink.model.sample import Sample
+
+
+class Precision(NamedTuple):
+    links: int
+    reviewed: int
+    precision: float  # NaN where no review stands for the links
+    lower: float
+    upper: float
+
+
+def precision_of(sample: Sample, inside: np.ndarray, alpha: float) -> Precision:
+    """Safe and reviewed links count as they are, and the review stands for the rest."""
+    frequency, accuracy = sample.frequency * inside, sample.arrays.get("reviewer_accuracy")
+    seen = np.flatnonzero(sample.reviewed & inside)
+    chances = np.broadcast_to(sample.arrays["review_prob"], sample.rows)
+    counts, said, weight = frequency[seen], sample.arrays["review"][seen], 1 / chances[seen]
+    # A decision that may be wrong settles nothing, even for its own link.
+    settles = float(accuracy is None)
+    known = frequency @ sample.safe + settles * counts @ said
+    unknown = frequency @ ~sample.safe - settles * counts.sum()
+    heaviest = 1 / np.nanmin(chances[inside & ~sample.safe], initial=1)
+    shares = _share(said, counts, weight, heaviest, settles, alpha) if unknown else np.zeros(3)
+    if accuracy is not None:
+        shares = np.clip(unbiased(shares, [part[0] for part in accuracy]), 0, 1)
+    found = (known + unknown * shares) / max(frequency.sum(), 1)
+    return Precision(int(frequency.sum()), int(counts.sum()), *map(float, found))
+
+
+def _share(
+    said: np.ndarray,
+    counts: np.ndarray,
+    weight: np.ndarray,
+    heaviest: float,
+    settles: float,
+    alpha: float,
+) -> np.ndarray:
+    """The weighted share and its limits, which are Clopper and Pearson's if weights are equal.
+
+    Each limit supposes one more review, of the heaviest kind, that went against it. The true and
+    false totals are taken as gamma variables, as in Fay and Feuer (1997), so their ratio is an F.
+    """
+    from scipy.special import fdtri
+
+    def total(values: np.ndarray, more: float = 0) -> tuple[float, float]:
+        """Its mean, and twice the shape of a gamma variable with its variance."""
+        mean = (counts * (weight - settles)) @ values + more * (heaviest - settles)
+        variance = (counts * weight * (weight - settles)) @ values**2
+        variance += more * heaviest * (heaviest - settles)
+        return mean, 2 * mean**2 / variance if variance else 0
+
+    def lowest(values: np.ndarray) -> float:
+        (own, own_df), (other, other_df) = total(values), total(1 - values, more=1)
+        if not own:
+            return 0
+        ratio = own / other * fdtri(own_df, other_df, alpha / 2)
+        return ratio / (1 + ratio)
+
+    true, false = total(said)[0], total(1 - said)[0]
+    share = true / (true + false) if true + false else np.nan
+    return np.array([share, lowest(said), 1 - lowest(1 - said)])

@@ -1,0 +1,68 @@
+"""An audit as one page with plots."""
+
+import os
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from jaxlink.analysis.audit import Audit
+from jaxlink.report.page import escaped, image, write_page
+from jaxlink.report.style import GUIDE, panels, text
+
+_BLUE, _ORANGE = "#0072b2", "#d55e00"
+
+
+def write_audit(audit: Audit, path: str | os.PathLike[str]) -> None:
+    first, *tables = audit.tables()
+    plots = []
+    if audit.bands is not None:
+        plots.append(_intervals(audit, audit.bands, list(audit.bands["band"])))
+    if audit.groups is not None:
+        names = audit.groups["column"].astype(str) + ": " + audit.groups["group"]
+        plots.append(_intervals(audit, audit.groups, list(names)))
+    if audit.calibration is not None:
+        plots.append(_intervals(audit, audit.calibration, list(audit.calibration["band"])))
+    if audit.thresholds is not None:
+        plots.append(_thresholds(audit, audit.thresholds))
+    sections = {}
+    for table, plot in zip(tables, plots, strict=True):
+        sections[table.title] = f"{image(plot, table.title)}\n{replace(table, title='').to_html()}"
+    notes = [*first.notes, "Precision is the share of the links that are true."]
+    sections["Notes"] = "\n".join(f"<p>{escaped(note)}</p>" for note in notes)
+    write_page(path, first.title, first.facts, sections)
+
+
+def _intervals(audit: Audit, rows: pd.DataFrame, names: list[str]) -> Figure:
+    figure, (axes,) = panels(1, 1, (7, 0.3 * len(rows) + 0.3))
+    places = np.arange(len(rows))
+    axes.hlines(places, rows["lower"], rows["upper"], _BLUE, linewidth=2)
+    axes.plot(rows["precision"], places, "o", color=_BLUE, label=_with_limits(audit))
+    if "linker_says" in rows:
+        axes.plot(rows["linker_says"], places, "D", color=_ORANGE, label="the linker's probability")
+    else:
+        axes.axvline(audit.precision, label="all links", **GUIDE)
+    axes.set_yticks(places, [text(name, 40) for name in names])
+    axes.set_ylim(len(rows) - 0.4, -0.6)
+    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    figure.legend(loc="outside lower center", ncols=2, frameon=False)
+    return figure
+
+
+def _thresholds(audit: Audit, rows: pd.DataFrame) -> Figure:
+    figure, (precision, kept) = panels(2, 2, (3.8, 2.2))
+    errors = [rows["precision"] - rows["lower"], rows["upper"] - rows["precision"]]
+    precision.errorbar(rows["threshold"], rows["precision"], np.abs(errors), fmt="o-", color=_BLUE)
+    precision.axhline(audit.precision, label="all links", **GUIDE)
+    precision.legend(frameon=False, loc="lower right")
+    kept.plot(rows["threshold"], rows["share_kept"], "o-", color=_BLUE)
+    for axes, title in ((precision, _with_limits(audit)), (kept, "links kept")):
+        axes.set(title=title, xlabel="threshold")
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+    return figure
+
+
+def _with_limits(audit: Audit) -> str:
+    return f"precision, with {100 * (1 - audit.alpha):g}% limits"

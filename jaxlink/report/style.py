@@ -1,0 +1,42 @@
+"""What all plots share: panels, guide lines and safe text."""
+
+import math
+import textwrap
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxlink.escaping import plain
+
+GUIDE: dict[str, Any] = {"color": "#444", "linewidth": 0.8, "linestyle": (0, (4, 3)), "zorder": 1}
+
+
+def text(name: object, width: int = 60) -> str:
+    """A user's name as a label. Matplotlib would read what lies between dollars as a formula."""
+    wrapped = textwrap.fill(plain(name), width, max_lines=4, placeholder="…")
+    return wrapped.replace("$", r"\$")
+
+
+def panels(
+    count: int, columns: int, size: tuple[float, float], **sharing: Any
+) -> tuple[Figure, list[Axes]]:
+    """`count` axes in rows, each of about `size` inches."""
+    rows = math.ceil(count / columns)
+    inches = max(columns * size[0] + 0.8, 7), rows * size[1] + 1.1
+    figure = Figure(figsize=inches, layout="constrained")
+    axes = list(figure.subplots(rows, columns, squeeze=False, **sharing).flat)
+    for spare in range(count, len(axes)):
+        axes[spare].remove()
+        axes[spare - columns].tick_params(labelbottom=True)
+    for each in axes[:count]:
+        each.spines[["top", "right"]].set_visible(False)
+        each.spines[["left", "bottom"]].set_color("#888888")
+        each.tick_params(labelsize=9, color="#888888")
+        each.grid(color="#ebebeb", linewidth=0.7)
+        each.set_axisbelow(True)
+    return figure, axes[:count]
+
+
+def balanced_columns(count: int, most: int) -> int:
+    return math.ceil(count / math.ceil(count / most))

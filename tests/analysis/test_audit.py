@@ -1,0 +1,124 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.special import expit
+from scipy.stats import binomtest
+from statsmodels.stats.inter_rater import aggregate_raters, fleiss_kappa
+
+import jaxlink as jl
+from jaxlink.cli.main import main
+
+
+def linked(n=20_000, false_share=0.08, seed=0, cuts=(0.5, 1.5, 2.5), reviews=100):
+    random = np.random.default_rng(seed)
+    true = random.random(n) >= false_share
+    score = random.normal(2.5 * true)
+    table = pd.DataFrame({"s": score, "true": true, "band": np.digitize(score, cuts)})
+    table["sex"] = random.choice(["f", "m"], n)
+    return table.assign(is_match=np.where(table.groupby("band").cumcount() < reviews, true, np.nan))
+
+
+TABLE = linked()
+BANDED = {"review": "is_match", "review_strata": "band", "score": "s"}
+
+
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(st.integers(1, 400), st.floats(0, 1), st.sampled_from([0.05, 0.2]))
+def test_a_simple_review_of_a_vast_file_has_the_limits_of_clopper_and_pearson(size, share, alpha):
+    true = round(share * size)
+    table = {"is_match": [1, 0, np.nan], "count": [true, size - true, 10**12]}
+    found = jl.audit(table, review="is_match", weights="count", alpha=alpha)
+    exact = binomtest(true, size).proportion_ci(1 - alpha)
+    assert found.precision == pytest.approx(true / size)
+    assert found.precision_interval == pytest.approx((exact.low, exact.high), abs=1e-6)
+
+
+def test_a_whole_review_leaves_no_doubt():
+    found = jl.audit(TABLE, review="true")
+    assert found.precision_interval == pytest.approx([TABLE["true"].mean()] * 2)
+
+
+def test_bands_groups_and_thresholds():
+    found = jl.audit(TABLE, by=["sex"], thresholds=[0.5, 1.5], **BANDED)
+    shares, sizes = TABLE.groupby("band")["is_match"].mean(), TABLE.groupby("band").size()
+    assert found.precision == pytest.approx(np.average(shares, weights=sizes))
+    assert np.allclose(found.bands["precision"], shares)
+    last = found.thresholds.iloc[-1]
+    assert last["links"] == sizes[2:].sum()
+    assert last["precision"] == pytest.approx(np.average(shares[2:], weights=sizes[2:]))
+    assert last["true_links_lost"] == round(shares[:2] @ sizes[:2])
+    truth = TABLE.groupby("sex")["true"].mean().to_numpy()
+    assert np.all((found.groups["lower"] < truth) & (truth < found.groups["upper"]))
+
+
+def test_hopeful_probabilities_are_found_out():
+    odds = np.log(0.92 / 0.08) + 2.5 * TABLE["s"] - 2.5**2 / 2
+    honest = jl.audit(TABLE.assign(match_probability=expit(odds)), **BANDED).calibration
+    hopeful = jl.audit(TABLE.assign(q=expit(odds + 3)), probability="q", **BANDED).calibration
+    assert set(honest["verdict"]) == {"within the limits"}
+    assert hopeful["verdict"].tolist()[:3] == ["too hopeful"] * 3
+
+
+def test_agreement_is_that_of_fleiss():
+    random = np.random.default_rng(1)
+    names = ["a", "b", "c"]
+    table = TABLE.assign(
+        **{n: abs(TABLE["is_match"] - (random.random(len(TABLE)) < 0.1)) for n in names}
+    )
+    found = jl.audit(table, **BANDED | {"review": names}).agreement
+    assert found.kappa == pytest.approx(fleiss_kappa(aggregate_raters(table[names].dropna())[0]))
+
+
+def test_safe_links_and_reviewer_errors():
+    unseen = TABLE.assign(is_match=TABLE["is_match"].mask(TABLE["band"] == 3))
+    found = jl.audit(unseen, safe=unseen["band"] == 3, reviewer_accuracy=(1, 0.9), **BANDED)
+    shares = (TABLE.groupby("band")["is_match"].mean() - 0.1) / 0.9
+    assert np.allclose(found.bands["precision"], [*shares[:3], 1])
+    assert any("assumed true" in note for note in found.notes)
+
+
+def test_a_banded_review_that_is_not_declared_is_warned_of():
+    with pytest.warns(jl.JaxlinkWarning, match="review_strata"):
+        jl.audit(TABLE, review="is_match", score="s")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({}, "needs a clerical review"),
+        ({"review": "is_match", "thresholds": [1]}, "give score"),
+        (BANDED | {"bands": [2, 1]}, "scores that rise"),
+        (BANDED | {"by": "s"}, "too many"),
+        (BANDED | {"probability": "s"}, "between 0 and 1"),
+        (BANDED | {"cluster": "sex"}, "audit cannot use cluster"),
+    ],
+)
+def test_refusals(options, message):
+    with pytest.raises(jl.JaxlinkError, match=message):
+        jl.audit(TABLE, **options)
+
+
+def test_the_command_prints_json_and_writes_a_page(tmp_path, capsys):
+    TABLE.assign(sex=TABLE["sex"].replace("f", "<b>$f$")).to_csv(
+        tmp_path / "links.csv", index=False
+    )
+    flags = [
+        "--review",
+        "is_match",
+        "--review-strata",
+        "band",
+        "--score",
+        "s",
+        "--by",
+        "sex",
+        "--json",
+        "--report",
+    ]
+    assert main(["audit", str(tmp_path / "links.csv"), *flags, str(tmp_path / "a.html")]) == 0
+    assert json.loads(capsys.readouterr().out)["precision"] == jl.audit(TABLE, **BANDED).precision
+    page = (tmp_path / "a.html").read_text("utf-8")
+    assert page.count("<img") == 3 and "&lt;b&gt;" in page and "<b>$" not in page
