@@ -10,6 +10,7 @@ nav:
   - From two files to a result: index.md
   - For analysts:
       - fitting.md
+      - reviews.md
       - methods.md
       - join.md
       - files.md
