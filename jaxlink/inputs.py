@@ -28,6 +28,7 @@ class Input:
     varies: bool = False  # whether it is useless if all links have the same value
     single: bool = False  # whether one number may stand for every link
     universal: bool = False  # whether it describes the data, so that every method accepts it
+    of_model: bool = False  # whether it is the model that must accept it
     needs: str = ""
     excludes: str = ""
     field: str | None = ""  # its name in `Links` if that differs, or None if it is not there
@@ -58,15 +59,41 @@ class _Reviewing(TypedDict, total=False):
         "mixture)", "1 or 0", lambda s: (s == 0) | (s == 1), blank="zero")]
 
 
-class _Everywhere(_Reviewing, total=False):
-    mismatch_rate: Annotated[Any, Input(
-        Kind.NUMBER, "the share of false links (chambers, mixture; for plan, in place of a pilot)",
-        "at least 0 and below 1", lambda r: (r >= 0) & (r < 1), single=True, placeholder="P|COL")]
-    offset: Annotated[Any, Input(
-        Kind.NUMBER, "added to the linear predictor", blank="drops the row")]
+class _Sampled(TypedDict, total=False):
     sampling_weights: Annotated[Any, Input(
         Kind.NUMBER, "survey weights, or weights for unlinked records, taken as known",
         "a number of at least 0", lambda w: (w >= 0) & (w < inf), field="sampling_weight")]
+
+
+class _Clustered(TypedDict, total=False):
+    cluster: Annotated[Any, Input(
+        Kind.GROUP, "clusters for the standard errors, with no small-sample factor")]
+
+
+class _Rated(TypedDict, total=False):
+    mismatch_rate: Annotated[Any, Input(
+        Kind.NUMBER, "the share of false links (chambers, mixture; for plan, in place of a pilot)",
+        "at least 0 and below 1", lambda r: (r >= 0) & (r < 1), single=True, placeholder="P|COL")]
+
+
+class _Blocked(TypedDict, total=False):
+    block: Annotated[Any, Input(
+        Kind.GROUP, "blocks within which responses were exchanged (chambers)")]
+    audit_size: Annotated[Any, Input(
+        Kind.NUMBER, "how many links each block's rate was estimated from (chambers)",
+        "at least 1", lambda m: (m >= 1) & (m < inf),
+        single=True, needs="mismatch_rate", placeholder="N|COL")]
+
+
+class _Everywhere(_Reviewing, _Rated, _Sampled, total=False):
+    link: Annotated[str | None, Input(
+        Kind.SETTING, "in place of the family's usual link: log for risk ratios, identity for risk "
+        "differences, or probit", universal=True, of_model=True, placeholder="NAME")]
+    ties: Annotated[str | None, Input(
+        Kind.SETTING, "for Cox's regression (default: efron)",
+        universal=True, of_model=True, placeholder="efron|breslow")]
+    offset: Annotated[Any, Input(
+        Kind.NUMBER, "added to the linear predictor", blank="drops the row")]
 
 
 class _Counted(TypedDict, total=False):
@@ -76,18 +103,10 @@ class _Counted(TypedDict, total=False):
         lambda w: (w >= 0) & (w < inf) & (w == w.round()), universal=True, field="frequency")]
 
 
-class _Fitting(_Everywhere, _Counted, total=False):
+class _Fitting(_Everywhere, _Counted, _Blocked, _Clustered, total=False):
     match_prob: Annotated[Any, Input(
         Kind.PAIR, "the known P(true link | x, y) at y = 0 and y = 1 (chipperfield, optimal)",
         "between 0 and 1", lambda p: (p >= 0) & (p <= 1), placeholder="COL0,COL1")]
-    block: Annotated[Any, Input(
-        Kind.GROUP, "blocks within which responses were exchanged (chambers)")]
-    audit_size: Annotated[Any, Input(
-        Kind.NUMBER, "how many links each block's rate was estimated from (chambers)",
-        "at least 1", lambda m: (m >= 1) & (m < inf),
-        single=True, needs="mismatch_rate", placeholder="N|COL")]
-    cluster: Annotated[Any, Input(
-        Kind.GROUP, "clusters for the standard errors, with no small-sample factor")]
 
 
 class _Tables(TypedDict, total=False):
@@ -123,9 +142,20 @@ class AuditOptions(_Reviewing, _Tables, _Counted, total=False):
     pass
 
 
+class CountingOptions(AuditOptions, _Sampled, _Clustered, total=False):
+    pass
+
+
+class TableOptions(CountingOptions, _Rated, _Blocked, total=False):
+    pass
+
+
 class BatchOptions(_Fitting, total=False):
     predictors: Annotated[Any, Input(
         Kind.MATRIX, "predictors of match status, in place of a formula for them")]
+    strata: Annotated[Any, Input(
+        Kind.GROUP, "groups with a baseline hazard each, in place of strata() in a formula",
+        universal=True, of_model=True)]
 # fmt: on
 
 

@@ -25,7 +25,15 @@ SOURCES = {
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/index.md", "docs/fitting.md", "docs/reviews.md", "docs/engine.md", "docs/workbench.md"]
+    "page",
+    [
+        "README.md",
+        "docs/index.md",
+        "docs/fitting.md",
+        "docs/reviews.md",
+        "docs/engine.md",
+        "docs/workbench.md",
+    ],
 )
 def test_the_code_in_the_manual_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

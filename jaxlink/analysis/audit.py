@@ -172,7 +172,7 @@ def _sample(rows: Rows) -> Sample:
     arrays.setdefault("review_prob", reviewed / drawn_from.sum())
     return Sample(
         model=BINOMIAL,
-        arrays={"x": [], "y": np.zeros(len(rows.table)), **arrays},
+        arrays=arrays,
         positions=rows.table.index,
         labels=labels,
     )

@@ -19,7 +19,7 @@ from jaxlink.errors import JaxlinkError
 from jaxlink.inputs import BatchOptions, Kind, given_options, shows
 from jaxlink.model.arrays import ARRAYS, Facts, broken_in_words, broken_rules, links_from_arrays
 from jaxlink.model.model import Model
-from jaxlink.model.registry import model_named
+from jaxlink.model.registry import model_named, settled_model
 from jaxlink.runtime.batching import map_datasets, map_lanes, redo_lanes
 from jaxlink.runtime.precision import is_tracing
 
@@ -60,12 +60,19 @@ def fit_batch(
 
     `x` is (B, n, p), intercept included. `y` and `review` are (B, n), with NaN in `review` where a
     link was not reviewed. `match_prob` is (B, n, 2), and `predictors` of match status (B, n, k).
-    Any option may leave out the first axis, and rates may be single numbers.
+    Any option may leave out the first axis, and rates may be single numbers. With `family="cox"`,
+    `x` has no intercept, and `y` has a last axis of time and status, or entry, time and status.
 
     A value that is never allowed raises `JaxlinkError`. A data set that cannot be fitted gets a
     status, and leaves the others as they are. Works under jit, vmap and grad.
     """
     given, model = given_options(options, BatchOptions, "fit_batch"), model_named(family)
+    y = as_array(y, "y")
+    model, given = settled_model(model, y.shape[2] if y.ndim == 3 else 1, given)
+    if "weights" in given and not model.takes_frequencies:
+        raise JaxlinkError(
+            "Efron's ties need a row for each link. Repeat rows, or give ties='breslow'."
+        )
     arrays, numbers = _shaped({"x": x, "y": y, **given}, model)
     chosen = chosen_method(method, model, given)
     if method is None and not chosen.is_correction:
@@ -160,5 +167,7 @@ def _facts(method: Estimator, arrays: dict[str, Any], model: Model) -> Facts:
     )
     # Where the intercept only sets the start, a glance at it will do.
     ones = x[:, : None if method.reads_covariates else 1, 0]
-    has_intercept = not is_traced(x) and np.all((ones == 1) | np.isnan(ones))
+    has_intercept = (
+        model.takes_intercept and not is_traced(x) and np.all((ones == 1) | np.isnan(ones))
+    )
     return Facts(model, bool(has_intercept), bool(unequal))

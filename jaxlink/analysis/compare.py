@@ -18,7 +18,6 @@ from jaxlink.errors import JaxlinkError, warn
 from jaxlink.formula.formula import Formula
 from jaxlink.inputs import INPUTS, FitOptions, Kind, shows
 from jaxlink.io.write.render import Summarised, Table
-from jaxlink.model.registry import model_named
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,7 +39,7 @@ class Comparison(Summarised):
     @property
     def ratio_name(self) -> str | None:
         """What exp(coef) is called, or None for a gaussian response."""
-        return model_named(self._first.family).ratio_name
+        return self._first._sample.model.ratio_name
 
     def summary(self, alpha: float = 0.05) -> Table:
         frame, level = self.table(alpha), f"{100 * (1 - alpha):g}%"

@@ -21,7 +21,7 @@ def predictions(data: Prepared, outcome: Outcome, new: Any, offset: Any, z: floa
     design, extra = data.design, option_offset(data)
     if new is not None:
         table = load_table(new, identifiers=design.text_levels)
-        design, extra = design.rebuild(table), _new_offset(data, table, offset)
+        design, extra = design.rebuild(table), new_offset(data, table, offset)
     elif offset is not None:
         raise JaxlinkError("offset is for new rows: the fitted ones have theirs.")
     x, eta = design_and_index(design, outcome.params, extra)
@@ -36,6 +36,8 @@ def predictions(data: Prepared, outcome: Outcome, new: Any, offset: Any, z: floa
 
 def margins(data: Prepared, outcome: Outcome, z: float) -> pd.DataFrame:
     """The covariates are taken as fixed, so only the coefficients add to the standard error."""
+    if not data.sample.model.takes_intercept:
+        raise JaxlinkError(f"A {data.sample.model.name} model has no mean, and so no margins.")
     shares = data.sample.weights / data.sample.weights.sum()
 
     def average(design: Design, per_unit: Any) -> tuple[float, np.ndarray]:
@@ -57,7 +59,7 @@ def option_offset(data: Prepared) -> np.ndarray | None:
     return data.rows.columns["offset"].values if "offset" in data.rows.columns else None
 
 
-def _new_offset(data: Prepared, table: pd.DataFrame, offset: Any) -> Any:
+def new_offset(data: Prepared, table: pd.DataFrame, offset: Any) -> Any:
     if (offset is None) != (option_offset(data) is None):
         raise JaxlinkError(
             "predict needs offset exactly when the fit was given one by that keyword. "

@@ -29,7 +29,7 @@ def fit(
     cannot use is an error.
 
     Args:
-        formula: Such as "y ~ age + C(region)".
+        formula: Such as "y ~ age + C(region)", or "Surv(time, status) ~ age" for Cox's regression.
         table: A data frame of any common kind, a dict of columns, or the path of a file.
         method: A name or an estimator object. With a review the default is "augmented".
         family: "binomial", "gaussian", "poisson" or "gamma".

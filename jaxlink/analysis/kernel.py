@@ -1,19 +1,20 @@
 """Run one estimator on one data set: collapsed where it is discrete, padded, and compiled once."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxlink.analysis.checks.diagnosis import raise_failure
-from jaxlink.correction.estimator import Estimator, Outcome, run_estimator
+from jaxlink.correction.estimator import Estimator, Outcome, as_seen_by, run_estimator
 from jaxlink.engine.psi.counts import representatives, row_codes
 from jaxlink.engine.status import Status
 from jaxlink.model.arrays import Facts, links_from_arrays
 from jaxlink.model.sample import Sample
 from jaxlink.runtime.compiling import jit_for
 from jaxlink.runtime.padding import aligned_empty, fit_length, pad_rows
+from jaxlink.runtime.precision import full_precision
 
 _MOST_CELLS = 4096
 
@@ -37,6 +38,23 @@ def run(method: Estimator, sample: Sample, *, with_influence: bool = False) -> O
     return Outcome(params, cov, int(status), details | more, naive, match_prob, influence)
 
 
+def applied(function: Callable[..., Any], method: Estimator, sample: Sample, *more: Any) -> Any:
+    """`function(method, links, *more)`, compiled, for what follows a fit."""
+    arrays, _, _ = _padded(sample, method, collapse=False)
+    facts = Facts(sample.model, sample.has_intercept, sample.unequal_review)
+    with jax.enable_x64(True):
+        found = jit_for(_apply, 3, arrays)(function, method, facts, arrays, more)
+    return jax.tree.map(np.asarray, found)
+
+
+@full_precision
+def _apply(
+    function: Callable[..., Any], method: Estimator, facts: Facts, arrays: Any, more: Any
+) -> Any:
+    links = links_from_arrays(arrays, rows_last=True, **facts._asdict())
+    return function(method, as_seen_by(method, links), *more)
+
+
 def _fit(
     method: Estimator, facts: Facts, with_influence: bool, arrays: Any, match_design: Any
 ) -> Any:
@@ -48,16 +66,22 @@ def _fit(
     return found, (match_prob, estimate.influence if with_influence else None, per_link)
 
 
-def _padded(sample: Sample, method: Estimator) -> tuple[dict[str, Any], Any, Any]:
+def _padded(
+    sample: Sample, method: Estimator, *, collapse: bool = True
+) -> tuple[dict[str, Any], Any, Any]:
     """Arrays with rows last, and the index that takes their rows back to the data's."""
     arrays = {name: values for name, values in sample.arrays.items() if name != "weights"}
     frequency, codes = sample.frequency, None
-    if "cluster" not in arrays and sample.match_design is None:
+    collapse &= sample.model.takes_frequencies and sample.match_design is None
+    if collapse and "cluster" not in arrays:
         columns = [leaf for leaf in jax.tree.leaves(arrays) if np.ndim(leaf)]
         codes = row_codes(columns, sample.rows, min(sample.rows // 4, _MOST_CELLS))
     taken: Any = slice(None) if codes is None else representatives(codes)
     if codes is not None:
         frequency = np.bincount(codes, frequency)
+    elif "weights" in sample.arrays and not sample.model.takes_frequencies:
+        taken = np.repeat(np.arange(sample.rows), frequency.astype(int))
+        frequency, codes = np.ones(len(taken)), np.searchsorted(taken, np.arange(sample.rows))
     rows = len(frequency)
     length = fit_length(rows, (method, sample.model, len(sample.terms), *arrays))
 

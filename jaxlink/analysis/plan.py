@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Unpack
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -15,6 +16,7 @@ from jaxlink.analysis.checks.review import cautions
 from jaxlink.analysis.effects import design_and_index, option_offset, with_slope
 from jaxlink.analysis.prepare import Prepared, prepare
 from jaxlink.analysis.read import Request, read_request
+from jaxlink.correction.estimator import Estimator, Outcome
 from jaxlink.correction.planning import Forecast, draw_review, forecasting_method
 from jaxlink.correction.thin_review import FEWEST_REVIEWS
 from jaxlink.errors import JaxlinkError, require_count, warn
@@ -23,7 +25,7 @@ from jaxlink.inputs import PlanOptions, shows
 from jaxlink.io.originals import published
 from jaxlink.io.write.render import Summarised, Table
 from jaxlink.model.glm import Family
-from jaxlink.model.links import reviewer_noise
+from jaxlink.model.links import Links, reviewer_noise
 
 _BANDS, _TYPICAL_BUDGET = 4, 300
 _USUAL_BUDGETS = (50, 100, 200, 500, 1000, 2000, 5000, 10_000, 20_000)
@@ -204,9 +206,7 @@ def _check_request(options: Mapping[str, Any], budget: Any, target_se: Any, seed
 
 
 def _forecast(request: Request) -> tuple[Prepared, Forecast, np.ndarray, list[str]]:
-    has_pilot, family = "review" in request.options, request.model
-    if not isinstance(family, Family):
-        raise JaxlinkError(f"plan is for the families of fit, not {family.name}.")
+    has_pilot = "review" in request.options
     prepared = prepare(request, forecasting_method(has_pilot))
     data = prepared.sample
     share = data.reviewed[~data.safe].mean()
@@ -215,8 +215,7 @@ def _forecast(request: Request) -> tuple[Prepared, Forecast, np.ndarray, list[st
         raise JaxlinkError("plan needs the pilot's review_prob for every link, reviewed or not.")
     outcome = kernel.solved(prepared.method, data)
     assert outcome.match_prob is not None and outcome.naive is not None
-    x, eta = design_and_index(prepared.design, outcome.params, option_offset(prepared))
-    residual, slope = with_slope(lambda index: family.residual(data.arrays["y"], index), eta)
+    x, residual, slope = _terms(prepared, outcome)
     accuracy = data.arrays.get("reviewer_accuracy")
     forecast = Forecast(
         x,
@@ -233,6 +232,22 @@ def _forecast(request: Request) -> tuple[Prepared, Forecast, np.ndarray, list[st
     bias = outcome.naive[0] - outcome.params - forecast.step_to_model()
     doubts = cautions(prepared, outcome) if has_pilot else prepared.warnings
     return prepared, forecast, np.sqrt(bias**2 + np.diag(outcome.naive[1])), list(doubts)
+
+
+def _terms(prepared: Prepared, outcome: Outcome) -> tuple[np.ndarray, Any, Any]:
+    """Each link's score as x · residual, and the residual's slope."""
+    data, model = prepared.sample, prepared.sample.model
+    if isinstance(model, Family):
+        x, eta = design_and_index(prepared.design, outcome.params, option_offset(prepared))
+        return x, *with_slope(lambda index: model.residual(data.arrays["y"], index), eta)
+    scores = kernel.applied(_unit_scores, prepared.method, data, outcome.params, outcome.match_prob)
+    # For a likelihood, the squares of the scores add up to the information.
+    return scores[:, : data.rows], 1, -1
+
+
+def _unit_scores(_: Estimator, links: Links, params: Any, counts: Any) -> Any:
+    padded = jnp.pad(counts, (0, len(links.frequency) - len(counts)))
+    return links.model.unit_scores(links, padded, params)
 
 
 def _marked(request: Request, added: pd.DataFrame) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """From a request to a checked sample: read its columns, drop incomplete rows, build the design."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -42,6 +43,7 @@ class Prepared(NamedTuple):
     rows: Rows
     notes: list[str]
     warnings: list[str]
+    strata: Sequence[str] = ()  # the columns in strata()
 
 
 @dataclass(frozen=True)
@@ -81,18 +83,28 @@ def prepare(request: Request, method: str | Estimator | None) -> Prepared:
         match_design=terms.whole,
         describe=partial(_described, rows.table, formula.variables),
     )
+    model.require_usable(sample)
     parts: list[Any] = [*rows.columns.values(), *filter(None, [design, terms.design])]
     notes = [*table.attrs["notes"], *rows.notes, *(note for part in parts for note in part.notes)]
     warnings = [warning for part in parts for warning in part.warnings]
     if chosen.is_correction:
         notes += review_notes(rows.columns, safe_unseen=chosen.weighs_by_design)
         warnings += false_safe_links(rows.columns) * chosen.weighs_by_design
-    return Prepared(*chosen.settled_on(sample), design, rows, list(dict.fromkeys(notes)), warnings)
+    return Prepared(
+        *chosen.settled_on(sample),
+        design,
+        rows,
+        list(dict.fromkeys(notes)),
+        warnings,
+        formula.strata,
+    )
 
 
 def _complete_rows(request: Request, columns: dict[str, Column], side: Formula | None) -> Rows:
     formula, table = request.formula, request.table
-    missing = formula.missing_cells(table, [*formula.response_variables, *formula.variables])
+    missing = formula.missing_cells(
+        table, [*formula.response_variables, *formula.variables, *formula.strata]
+    )
     missing |= side.missing_cells(table, side.variables) if side else {}
     for name, column in columns.items():
         if name == "y" or INPUTS[name].blank == "drops the row":

@@ -1,6 +1,6 @@
 """The first step of a fit: its options, and the columns of the table that they name."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -16,7 +16,7 @@ from jaxlink.io import columns
 from jaxlink.io.answers import UNSURE, Answers, answer_column
 from jaxlink.io.read.table import load_table
 from jaxlink.model.model import Model
-from jaxlink.model.registry import MODELS, model_named
+from jaxlink.model.registry import MODELS, model_named, settled_model
 
 
 class Request(NamedTuple):
@@ -53,18 +53,29 @@ def read_options(
 
 
 def read_request(
-    formula: str, table: Any, family: str, keywords: Mapping[str, Any], options: type, caller: str
+    formula: str,
+    table: Any,
+    family: str,
+    keywords: Mapping[str, Any],
+    options: type,
+    caller: str,
+    models: Sequence[Model] = (),
 ) -> Request:
+    """`models` take the place of the usual ones whose response is written in the same way."""
     given = read_options(keywords, options, caller, table)
     frame = load_table(table)
-    by_function = {model.written_as: model for model in MODELS.values() if model.written_as}
+    by_function = {m.written_as: m for m in [*MODELS.values(), *models] if m.written_as}
     parsed = Formula.parse(formula, frame, response=True, functions=by_function)
     model = by_function.get(parsed.function) or model_named(family)
     if parsed.function and family not in ("binomial", model.name):
         raise JaxlinkError(f"{parsed.function}() chooses the model, so leave out the family.")
+    model, given = settled_model(model, len(parsed.response_parts), given)
+    if parsed.strata and "strata" not in model.options:
+        raise JaxlinkError("strata() belongs in the formula of a survival model.")
     if len(parsed.response_parts) != len(model.response):
         parts = ", ".join(each.help for each in model.response)
         raise JaxlinkError(f"Write the response of {model.name} as {model.written_as}({parts}).")
+    parsed = parsed if model.takes_intercept else parsed.without_intercept()
     return Request(
         parsed, frame, model, given, table.index if isinstance(table, pd.DataFrame) else frame.index
     )
@@ -84,7 +95,22 @@ def read_columns(request: Request) -> dict[str, Column]:
     ]
     values = parts[0].values if len(parts) == 1 else [part.values for part in parts]
     notes = tuple(note for part in parts for note in part.notes)
+    if formula.strata:
+        read["strata"] = strata_column(table, formula.strata)
     return {"y": Column(values, formula.response, notes=notes), **read}
+
+
+def strata_column(table: pd.DataFrame, names: Sequence[str]) -> Column:
+    parts = [_read(table, name, "strata", INPUTS["strata"]) for name in names]
+    combined = np.zeros(len(table), int)
+    for part in parts:
+        wider = combined * (part.values.max() + 2) + part.values + 1
+        _, firsts, combined = np.unique(wider, return_index=True, return_inverse=True)
+    labels = [
+        ", ".join(f"{p.source}={(p.labels or [])[p.values[row]]}" for p in parts) for row in firsts
+    ]
+    warnings = tuple(warning for part in parts for warning in part.warnings)
+    return Column(combined, ", ".join(names), labels, warnings=warnings)
 
 
 def option_columns(table: pd.DataFrame, options: Mapping[str, Any]) -> dict[str, Column]:

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxlink.analysis import effects, kernel, summary
+from jaxlink.analysis import curves, effects, kernel, summary
 from jaxlink.analysis.prepare import Prepared
 from jaxlink.correction.augmented.remarks import score_test
 from jaxlink.correction.baselines import Naive
 from jaxlink.correction.estimator import Outcome
-from jaxlink.engine.psi.solution import ChiSquareTest, normal_quantile
+from jaxlink.engine.psi.solution import ChiSquareTest, gap_test, normal_quantile
 from jaxlink.errors import JaxlinkError
+from jaxlink.escaping import listed, quoted
 from jaxlink.io.write.render import Summarised, Table
 from jaxlink.model.sample import Sample
 
@@ -122,6 +123,27 @@ class Fit(Summarised):
         reach = normal_quantile(alpha) * self.bse
         return pd.DataFrame({0: self.params - reach, 1: self.params + reach})
 
+    def wald_test(self, *terms: str) -> ChiSquareTest:
+        """Test that all the coefficients of these terms are zero, such as those of a category."""
+        known = {name: [place] for place, name in enumerate(self._sample.terms)}
+        places = self._prepared.design.places
+        known |= {name.removeprefix("C(").removesuffix(")"): at for name, at in places.items()}
+        known |= places
+        for term in terms or [""]:
+            if term not in known:
+                raise JaxlinkError(
+                    f"There is no term {quoted(term)}. The terms are {listed(list(places), 12)}."
+                )
+        at = sorted({place for term in terms for place in known[term]})
+        error = self.bse.to_numpy()[at]
+        cov = self._outcome.cov[np.ix_(at, at)] / np.outer(error, error)
+        return gap_test(self._outcome.params[at] / error, cov) or ChiSquareTest(np.nan, 0, np.nan)
+
+    def wald_tests(self) -> pd.DataFrame:
+        """`wald_test` of each term but the intercept: `statistic`, `df` and `pvalue`."""
+        terms = [term for term in self._prepared.design.places if term != "Intercept"]
+        return pd.DataFrame(map(self.wald_test, terms), terms, ChiSquareTest._fields)
+
     @cached_property
     def naive(self) -> "Fit":
         """The same regression with no correction, fitted on first use."""
@@ -146,7 +168,8 @@ class Fit(Summarised):
         """The mean response of a true link, for new rows or else for the fitted ones.
 
         With `interval`, a table of `mean`, `se`, `lower` and `upper`. `offset` is needed if the
-        fit was given one by that keyword.
+        fit was given one by that keyword. For Cox's regression this is the hazard ratio against
+        covariates of zero.
         """
         table = effects.predictions(
             self._prepared, self._outcome, new, offset, normal_quantile(alpha)
@@ -156,6 +179,15 @@ class Fit(Summarised):
         elif isinstance(new, pd.DataFrame):
             table.index = new.index
         return table if interval else table["mean"]
+
+    def predict_survival(
+        self, new: Any, times: Any = None, *, alpha: float = 0.05, offset: Any = None
+    ) -> pd.DataFrame:
+        """From a Cox fit, each new row's curve: `row`, `time`, `survival`, `se`, `lower`, `upper`.
+
+        By default the times are those of the events, or 100 of their quantiles.
+        """
+        return curves.predicted(self._prepared, self._outcome, new, times, offset, alpha)
 
     def margins(self, alpha: float = 0.05) -> pd.DataFrame:
         """Average marginal effects: a slope for each number, a difference for each category."""

@@ -40,11 +40,19 @@ def margins_table(fit: Any) -> Table:
     return Table(f"Average marginal effects: {fit.method}", facts(fit), frame, remarks)
 
 
+def wald_table(fit: Any) -> Table:
+    frame = fit.wald_tests().rename(columns={"statistic": "χ²", "pvalue": "p"})
+    remarks = [*fit.notes, *(f"Warning: {warning}" for warning in fit.warnings)]
+    title = f"Joint tests of each term: {fit.method}"
+    return Table(title, facts(fit), frame.reset_index(names="term"), remarks)
+
+
 def facts(fit: Any) -> list[tuple[str, str]]:
     found = [
         ("Formula", fit.formula),
         ("Links used", f"{fit.nobs:,}"),
         ("Links dropped", f"{fit.dropped:,}" + " (missing values)" * bool(fit.dropped)),
+        *fit._sample.model.facts_on(fit._sample),
         ("Links reviewed", f"{fit.reviewed:,} ({fit.reviewed / fit.nobs:.1%})"),
     ]
     if (rate := fit.false_link_rate) is not None:
@@ -73,6 +81,7 @@ def as_dict(fit: Any) -> dict[str, Any]:
 def notes(prepared: Prepared, outcome: Outcome, test: ChiSquareTest | None) -> Iterator[str]:
     method, sample = prepared.method, prepared.sample
     yield from (*prepared.notes, *sample.choices, *method.notes_on(sample, outcome))
+    yield from sample.model.notes_on(sample, outcome.details)
     if "dispersion" in outcome.details:
         yield f"Dispersion: {outcome.details['dispersion']:.4g}."
     if test and (rival := method.rival_on(sample)):

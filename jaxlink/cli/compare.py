@@ -20,7 +20,8 @@ def run(args: argparse.Namespace) -> None:
     from jaxlink.analysis.compare import compare
 
     if args.plot:
-        from jaxlink.report.forest import check_plot_path, forest_plot
+        from jaxlink.report.files import check_plot_path
+        from jaxlink.report.forest import forest_plot
 
         check_plot_path(args.plot)
     methods = args.methods.split(",") if args.methods else None

@@ -16,9 +16,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="augmented (the default with a review), mixture, chambers, chipperfield, optimal, "
         "reviewed or naive",
     )
-    parser.add_argument(
+    instead = parser.add_mutually_exclusive_group().add_argument
+    instead(
         "--margins", action="store_true", help="print average marginal effects, not coefficients"
     )
+    instead("--wald", action="store_true", help="print a joint test of each term, not coefficients")
     parser.add_argument(
         "--out",
         metavar="FILE",
@@ -27,6 +29,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--predict", metavar="FILE", help="write predictions for these rows to --out"
     )
+    parser.add_argument(
+        "--times", metavar="T", type=float, nargs="+", help="predict survival at these times"
+    )
     model.add_model_arguments(parser, FitOptions)
 
 
@@ -34,18 +39,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     if args.predict and not args.out:
         raise JaxlinkError("--predict needs --out, the file to write the predictions to.")
+    if args.times and not args.predict:
+        raise JaxlinkError("--times needs --predict, the rows whose survival to predict.")
     model.check_destination(args.out, args)
     table, options = model.model_inputs(args)
 
     from jaxlink.analysis.fit import fit
-    from jaxlink.analysis.summary import margins_table
+    from jaxlink.analysis.summary import margins_table, wald_table
 
     fitted = fit(args.formula, table, method=args.method, **options)
     if args.out:
         _write_rows(fitted, table, args)
-    margins = {"margins": fitted.margins().to_dict("index")} if args.margins else {}
-    shown = margins_table(fitted) if args.margins else fitted.summary()
-    model.print_result(shown, lambda: fitted.to_dict() | margins, args.format)
+    shown, more = fitted.summary(), {}
+    if args.margins:
+        shown, more = margins_table(fitted), {"margins": fitted.margins().to_dict("index")}
+    if args.wald:
+        shown, more = wald_table(fitted), {"wald_tests": fitted.wald_tests().to_dict("index")}
+    model.print_result(shown, lambda: fitted.to_dict() | more, args.format)
 
 
 def _write_rows(fitted: Any, table: Any, args: argparse.Namespace) -> None:
@@ -58,7 +68,11 @@ def _write_rows(fitted: Any, table: Any, args: argparse.Namespace) -> None:
         table = load_table(
             args.predict, identifiers=fitted._prepared.design.text_levels, **reading_options(args)
         )
-        added = fitted.predict(table, interval=True, offset=args.offset).add_prefix("predicted_")
+        if args.times:
+            added = fitted.predict_survival(table, args.times, offset=args.offset).set_index("row")
+        else:
+            added = fitted.predict(table, interval=True, offset=args.offset)
+        added = added.add_prefix("predicted_")
     else:
         added = fitted.predict(interval=True).add_prefix("predicted_")
         if fitted.has_match_probabilities:

@@ -16,6 +16,8 @@ _COMMANDS = {
     "fit": "fit a regression to a linked file",
     "compare": "fit every applicable method, side by side",
     "plan": "choose how many links to review, and which",
+    "kaplan-meier": "draw survival curves from a linked file",
+    "tabulate": "count or cross columns of a linked file",
     "audit": "report the quality of the linkage, from the review",
     "join": "turn two files, a linker's pairs and review labels into one linked file",
     "simulate": "compare methods on simulated data",
@@ -30,7 +32,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"jaxlink {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for name, purpose in _COMMANDS.items():
-        module = import_module(f"jaxlink.cli.{name}")
+        module = import_module(f"jaxlink.cli.{name.replace('-', '_')}")
         # An abbreviation that works today would break when a longer flag is added.
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         module.add_arguments(command)

@@ -22,7 +22,10 @@ def add_model_arguments(parser: argparse.ArgumentParser, options: type) -> None:
     add_file_argument(parser)
     parser.add_argument("formula", metavar="FORMULA", help="such as 'y ~ age + C(region)'")
     parser.add_argument(
-        "--family", metavar="NAME", default="binomial", help="binomial, gaussian, poisson or gamma"
+        "--family",
+        metavar="NAME",
+        default="binomial",
+        help="binomial, gaussian, poisson or gamma; Surv(time, status) in the formula chooses Cox",
     )
     add_data_arguments(parser, options)
 

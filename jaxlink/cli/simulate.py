@@ -22,7 +22,11 @@ _DEFAULT_METHODS = (
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("study", metavar="STUDY.toml", nargs="?", help="a study file (default: a standard design)")
-    add("--design", metavar="LETTER", help="without a file: A, B, C, D, E, H or L (default: E)")
+    add(
+        "--design",
+        metavar="LETTER",
+        help="without a file: A to E, H, L, S, S-rare or S-hostile (default: E)",
+    )
     add("--reps", metavar="N", type=int, help="replicates of each scenario")
     add("--seed", metavar="S", type=int, help="in place of the file's seed, or of 0")
     add("--out", metavar="DIR", help="keep results, summary.csv and report.html; resumes a run")

@@ -3,10 +3,12 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import jax.numpy as jnp
+
 from jaxlink.correction import thin_review
 from jaxlink.correction.estimator import Estimator, Fitted, Outcome, solve_counted
 from jaxlink.model.links import Links
-from jaxlink.model.model import Model
+from jaxlink.model.model import Counts, Model
 from jaxlink.model.sample import Sample
 
 
@@ -22,6 +24,9 @@ class Naive(Estimator):
     def estimate(self, links: Links) -> Fitted:
         return Fitted(solve_counted(links))
 
+    def counts(self, links: Links) -> Counts:
+        return Counts.exactly(jnp.ones_like(links.frequency))
+
     def notes_on(self, sample: Sample, outcome: Outcome) -> Iterator[str]:
         yield from ()
 
@@ -35,8 +40,11 @@ class Reviewed(Estimator):
     weighs_by_design = True
 
     def estimate(self, links: Links) -> Fitted:
+        return Fitted(solve_counted(links, self.counts(links).value))
+
+    def counts(self, links: Links) -> Counts:
         safe = 0 if links.safe is None else links.safe
-        return Fitted(solve_counted(links, links.review_weight * links.matched + safe))
+        return Counts.exactly(links.review_weight * links.matched + safe)
 
     def warnings_on(self, sample: Sample, outcome: Outcome) -> Iterator[str]:
         yield from thin_review.cautions(sample, fewest_false=0)

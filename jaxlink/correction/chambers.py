@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxlink.correction import thin_review
 from jaxlink.correction.estimator import Estimator, Fitted, Outcome, solve_counted
+from jaxlink.correction.exchanged_cox import exchanged_cox
 from jaxlink.engine.equations import SampleEquations
 from jaxlink.engine.index import column_centres
 from jaxlink.engine.linalg import invert
@@ -20,7 +21,10 @@ from jaxlink.engine.status import Status
 from jaxlink.engine.variance import sandwich
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import quoted
+from jaxlink.model.cox import Cox
+from jaxlink.model.glm import Family
 from jaxlink.model.links import Links
+from jaxlink.model.model import Model
 from jaxlink.model.sample import Sample
 
 WEIGHTINGS = ("ratio", "ll", "blue")
@@ -80,6 +84,7 @@ class Chambers(Estimator):
         "audit": {"audit": True}
     }
     rests_on_blocks = True
+    model_kind = (Family, Cox)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "weighting", str(self.weighting).lower())
@@ -102,6 +107,15 @@ class Chambers(Estimator):
         estimated = rate is None or self.audit
         if estimated:
             rate, audit_size = _rates_from_review(links)
+        solve = self._of_family if isinstance(links.model, Family) else exchanged_cox
+        fitted = solve(links, rate, audit_size)
+        if not estimated:
+            return fitted
+        is_idle = (_block_total(links, jnp.ones_like(rate)) <= 1) | (links.frequency == 0)
+        usable = jnp.all(((audit_size > 0) & (rate < 1)) | is_idle)
+        return fitted._replace(estimate=fitted.estimate.requiring(usable, Status.EMPTY_CELL))
+
+    def _of_family(self, links: Links, rate: Array, audit_size: Array | None) -> Fitted:
         first = solve_counted(links)
         weights, centre = links.frequency, column_centres(links.x)
         links = replace(links, x=links.x - centre[:, None])
@@ -130,12 +144,14 @@ class Chambers(Estimator):
             meat += self._audit_variance(exchange, instruments * by_rate[None, :], audit_size)
         root = root._replace(jacobian=jacobian, inverse=invert(jacobian))
         estimate = sandwich(equations, root, links.weighting, meat=meat).after(first.status)
-        if estimated:
-            usable = ((audit_size > 0) & (rate < 1)) | (exchange.size <= 1) | (weights == 0)
-            estimate = estimate.requiring(jnp.all(usable), Status.EMPTY_CELL)
         details = {"dispersion": exchange.dispersion(mu)} if links.family.has_dispersion else {}
         details["mismatch_rate"] = exchange.rate @ weights / jnp.sum(weights)
         return Fitted(estimate, None, details, first)
+
+    def with_settings(self, model: Model, given: set[str], **settings: Any) -> Estimator:
+        if isinstance(model, Cox) and settings.get("weighting", self.weighting) != "blue":
+            raise JaxlinkError("For Cox's regression, chambers has no choice of weighting.")
+        return super().with_settings(model, given, **settings)
 
     def review_use(self, sample: Sample) -> Literal["rates"] | None:
         return None if "mismatch_rate" in sample.arrays else "rates"
@@ -193,7 +209,8 @@ class Chambers(Estimator):
     def notes_on(self, sample: Sample, outcome: Outcome) -> Iterator[str]:
         stated = "estimated from audits" if "audit_size" in sample.arrays else "taken as known"
         source = "estimated from the review" if self.review_use(sample) else stated
-        yield f"Weights: {self.weighting.upper()}. Mismatch rates: {source}."
+        weights = f"Weights: {self.weighting.upper()}. " * isinstance(sample.model, Family)
+        yield f"{weights}Mismatch rates: {source}."
 
     def _instruments(self, exchange: _Exchange, beta: Array) -> Array:
         links = exchange.links

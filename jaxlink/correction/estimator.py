@@ -16,7 +16,7 @@ from jaxlink.engine.variance import Estimate, sandwich, stacked_scores
 from jaxlink.errors import JaxlinkError
 from jaxlink.model.glm import FAMILIES, Family, index_equations
 from jaxlink.model.links import Links
-from jaxlink.model.model import Model
+from jaxlink.model.model import Counts, Model
 from jaxlink.model.sample import Sample
 from jaxlink.runtime.precision import full_precision
 
@@ -64,7 +64,7 @@ class Estimator(ABC):
     accepts: ClassVar[frozenset[str]] = frozenset({"offset", "sampling_weights", "cluster"})
     families: ClassVar[tuple[str, ...]] = FAMILIES
     # `Model` if it only says how much links count. Otherwise, what more it needs of one.
-    model_kind: ClassVar[type[Model]] = Family
+    model_kind: ClassVar[type[Model] | tuple[type[Model], ...]] = Family
     name_variants: ClassVar[Mapping[str, Mapping[str, Any]]] = {}  # what may follow a colon
     is_correction: ClassVar[bool] = True
     # Whether it takes safe links as outside the review, and decisions between 0 and 1.
@@ -93,6 +93,10 @@ class Estimator(ABC):
     @abstractmethod
     def estimate(self, links: Links) -> Fitted:
         """Fit one data set. This is traced, so failure is a status and never an exception."""
+
+    def counts(self, links: Links) -> Counts | None:
+        """For a method that only says how much each link counts. Survival curves need it."""
+        return None
 
     def serves_model(self, model: Model) -> bool:
         is_listed = model.name in self.families or model.name not in FAMILIES
@@ -164,6 +168,11 @@ class Estimator(ABC):
         return f"{self.name} did not converge: {status.meaning}. {way_out}"
 
 
+def as_seen_by(estimator: Estimator, links: Links) -> Links:
+    links = links.with_safe_unseen() if estimator.weighs_by_design else links
+    return links.with_review_prob().arranged()
+
+
 @full_precision
 def run_estimator(estimator: Estimator, links: Links) -> Fitted:
     """`estimator.estimate`, with the defaults and the checks that all methods share."""
@@ -172,8 +181,8 @@ def run_estimator(estimator: Estimator, links: Links) -> Fitted:
             f"{estimator.name} needs a clerical review: give review (--review), which is 1 for a "
             "true link, 0 for a false one and missing where not reviewed."
         )
-    links = links.with_safe_unseen() if estimator.weighs_by_design else links
-    fitted = estimator.estimate(links.with_review_prob())
+    links = as_seen_by(estimator, links)
+    fitted = estimator.estimate(links)
     if not estimator.needs_review:
         return fitted
     has_true_link = jnp.sum((links.review > 0) * links.frequency) > 0

@@ -28,7 +28,7 @@ def require_decisions(method: str, sample: Sample) -> None:
         )
 
 
-def cautions(sample: Sample, fewest_false: int = 5) -> Iterator[str]:
+def cautions(sample: Sample, fewest_false: int = 5, terms: int = 0) -> Iterator[str]:
     sample = sample.without_safe()
     reviewed = sample.count(sample.reviewed)
     false = int(np.ceil(np.nansum(sample.frequency * (1 - sample.arrays["review"])) - 1e-9))
@@ -41,7 +41,7 @@ def cautions(sample: Sample, fewest_false: int = 5) -> Iterator[str]:
         if not false:
             yield "Every link was reviewed and none is false, so there is nothing to correct."
         return
-    if reviewed < max(FEWEST_REVIEWS, _REVIEWS_PER_TERM * (terms := len(sample.terms))):
+    if reviewed < max(FEWEST_REVIEWS, _REVIEWS_PER_TERM * (terms := terms or len(sample.terms))):
         yield f"{TOO_THIN}: only {reviewed} links were reviewed, for {terms} coefficients."
     if not false:
         yield f"{TOO_THIN}: it found no false link, so it cannot show what false links do."

@@ -70,6 +70,18 @@ class Design:
         return parts + [(offset.tree, False) for offset in self._recipe.offsets]
 
     @property
+    def places(self) -> dict[str, list[int]]:
+        """Where each term's coefficients are, such as those of one category."""
+        found: dict[str, list[int]] = {}
+        start = 0
+        for block in self._recipe.blocks:
+            stop = start + _width(block, self._recipe.codings)
+            term = ":".join(name for name, _ in block) or "Intercept"
+            found.setdefault(term, []).extend(range(start, stop))
+            start = stop
+        return found
+
+    @property
     def text_levels(self) -> list[str]:
         """The columns whose levels are text, which a new file must not have read as numbers."""
         declared = self._recipe.learned.levels_of
@@ -77,7 +89,11 @@ class Design:
 
 
 def build_design(
-    terms: list[Term], offsets: list[Factor], variables: list[str], data: Evaluator
+    terms: list[Term],
+    offsets: list[Factor],
+    variables: list[str],
+    data: Evaluator,
+    drops_intercept: bool,
 ) -> Design:
     if not len(data.table):
         raise JaxlinkError("No row has a value in every column that the model uses.")
@@ -86,6 +102,7 @@ def build_design(
     names = [[factor.name for factor in term] for term in terms]
     is_category = {name: isinstance(coding, Category) for name, coding in codings.items()}
     blocks = _full_rank_blocks(names, codings, is_category)
+    blocks = [block for block in blocks if block or not drops_intercept]
     labelled = data.table.iloc[:0][variables].copy()
     design = _build(_Recipe(variables, codings, blocks, offsets, data.learned, labelled), data)
     for name, factor in factors.items():

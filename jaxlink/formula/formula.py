@@ -2,7 +2,7 @@
 
 import ast
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import chain
 
@@ -29,7 +29,9 @@ class Formula:
     response: str = ""  # a column's name, or the text of an expression
     response_variables: Sequence[str] = ()
     response_parts: Sequence[Factor] = ()
-    function: str = ""  # that gathers several parts, as Surv(time, status) would
+    function: str = ""  # that gathers several parts, as Surv(time, status) does
+    strata: Sequence[str] = ()
+    drops_intercept: bool = False  # once it has decided how categories are coded
 
     @staticmethod
     def parse(
@@ -44,10 +46,13 @@ class Formula:
                 else "takes no response. Write it as '"
             )
             raise JaxlinkError(f"The formula {quoted(text)} {fault} ~ terms'.")
-        terms, offsets = _split_offsets(all_terms := parsed.terms())
+        all_terms, strata = _split_strata(parsed.terms(), table)
+        terms, offsets = _split_offsets(all_terms)
         if not terms:
             raise JaxlinkError(f"The formula {quoted(text)} leaves no coefficient to estimate.")
         variables = _variables([factor for term in all_terms for factor in term], table)
+        if strata and not response:
+            raise JaxlinkError("strata() belongs in the formula of a survival model.")
         if not response:
             return Formula(text, variables, terms, offsets)
         parts, function = [left := parsed.response()], grammar.called(left.tree) or ""
@@ -71,7 +76,36 @@ class Formula:
             on_left,
             parts,
             function * (function in functions),
+            strata,
         )
+
+    def without_intercept(self) -> "Formula":
+        """For a model whose baseline takes the intercept's place, even if 0 + is written."""
+        if not (terms := [term for term in self._terms if term]):
+            raise JaxlinkError(
+                f"The formula {quoted(self.text)} leaves no coefficient to estimate. For curves "
+                "alone, use kaplan_meier."
+            )
+        return replace(self, _terms=[(), *terms], drops_intercept=True)
+
+    def as_groups(self, table: pd.DataFrame, most: int) -> "Formula":
+        """With each column on the right as a category, and their combinations as the strata."""
+        if self._offsets or any(
+            not isinstance(f.tree, ast.Name) and grammar.called(f.tree) not in grammar.CATEGORICAL
+            for f in chain(*self._terms)
+        ):
+            raise JaxlinkError(
+                f"The groups in {quoted(self.text)} must be columns. Add one for them."
+            )
+        names, terms = list(dict.fromkeys([*self.variables, *self.strata])), []
+        for name in names:
+            if (count := table[name].nunique()) > most:
+                raise JaxlinkError(
+                    f"{quoted(name)} has {count:,} values, too many for a curve each."
+                )
+            call = ast.Call(ast.Name("C"), [ast.Name(name)], [])
+            terms += [(Factor(name, call),)] * (count > 1)
+        return replace(self, variables=names, _terms=[(), *terms], strata=names)
 
     def response_values(
         self, table: pd.DataFrame, binary: bool, frequency: np.ndarray | None = None, part: int = 0
@@ -86,7 +120,9 @@ class Formula:
             values[present] = data.numbers(tree, name)
             table = pd.DataFrame({name: values}, index=table.index, copy=False)
         if binary:
-            return columns.binary_column(table, name, role="response")
+            return columns.binary_column(
+                table, name, role="status" if self.function else "response"
+            )
         return columns.number_or_yes_no(table, name)
 
     def missing_cells(self, table: pd.DataFrame, names: Sequence[str]) -> dict[str, np.ndarray]:
@@ -105,7 +141,7 @@ class Formula:
     def design(self, table: pd.DataFrame, frequency: np.ndarray | None = None) -> Design:
         """The model's columns, for a table with no missing value in `variables`."""
         data = self._evaluator(table, frequency)
-        return build_design(self._terms, self._offsets, self.variables, data)
+        return build_design(self._terms, self._offsets, self.variables, data, self.drops_intercept)
 
     def _evaluator(self, table: pd.DataFrame, frequency: np.ndarray | None) -> Evaluator:
         learned = Learned()
@@ -113,6 +149,24 @@ class Formula:
             for column, label in grammar.named_levels(factor):
                 learned.levels_of(column).add(label)
         return Evaluator(table, learned, frequency)
+
+
+def _split_strata(all_terms: list[Term], table: pd.DataFrame) -> tuple[list[Term], list[str]]:
+    terms, strata = [], []
+    for term in all_terms:
+        calls = [
+            f.tree
+            for f in term
+            if isinstance(f.tree, ast.Call) and grammar.called(f.tree) == "strata"
+        ]
+        if not calls:
+            terms.append(term)
+            continue
+        names = [part.id for part in calls[0].args if isinstance(part, ast.Name)]
+        if len(term) > 1 or calls[0].keywords or not names or len(names) < len(calls[0].args):
+            raise JaxlinkError("strata() is a term of its own that names columns: + strata(site).")
+        strata += [columns.find_column(table, name) for name in names]
+    return terms, list(dict.fromkeys(strata))
 
 
 def _split_offsets(all_terms: list[Term]) -> tuple[list[Term], list[Factor]]:

@@ -248,8 +248,10 @@ def _not_binary(series: pd.Series, categories: Categories, role: str) -> Jaxlink
     words = [str(label) for label in labels]
     if len(labels) == 2 and (words == ["1", "2"] or all(binary_meaning(w) is None for w in words)):
         way_out = f"Recode it as {accepted}"
+        column = series.name if str(series.name).isidentifier() else f"`{series.name}`"
+        if role == "status":
+            way_out += f", or name the event in the formula: Surv(time, {column} == {labels[1]!r})"
         if role == "response":
-            column = series.name if str(series.name).isidentifier() else f"`{series.name}`"
             way_out += f", or name the event in the formula: I({column} == {labels[1]!r}) ~ ..."
         return JaxlinkError(f"{start}, and it is unclear which of them means yes. {way_out}.")
     row = row_number(series.index, int(np.argmax(categories.codes == odd)))

@@ -60,6 +60,8 @@ def broken_rules(
                 is_unseen = (values != values) | ((values == 0) & (arrays.get("safe", 0) == 1))
                 broken = broken & (~is_unseen | (arrays["review"] >= 0))
             yield name, f"must be {each.rule}", values, broken
+        if name == "y":
+            yield from ((name, *each) for each in model.broken_response(columns))
         if declared.jointly:
             rule, allows = declared.jointly
             yield name, f"must {rule}", columns[0] + columns[1], ~allows(*columns)

@@ -24,6 +24,12 @@ class Evidence(NamedTuple):
     centre: Array  # E[t | x] on a true link
     spread: Array | None  # the standard deviation about it; None for a binary response
     binary_log_ratios: tuple[Array, Array] | None
+    exact: Array | None = None  # each link's own log ratio, where t does not settle it
+    predictors: Array | None = None  # more that may tell true links from false
+
+    @property
+    def own_log_ratio(self) -> Array:
+        return self.log_ratio(self.observed) if self.exact is None else self.exact
 
     def log_ratio(self, t: Array) -> Array:
         if self.binary_log_ratios is not None:
@@ -38,6 +44,28 @@ def binary_evidence(y: Array, eta: Array, weights: Array) -> Evidence:
     ratios = (log_mu - eta - jnp.log1p(-share), log_mu - jnp.log(share))
     contrast = (jnp.full_like(mu, -share), jnp.full_like(mu, 1 - share))
     return Evidence(y - share, contrast, 1 - mu, mu - share, None, ratios)
+
+
+def evidence_from(log_ratio: Array, predictors: Array) -> Evidence:
+    """For a model with no one response, so that only the score can shape efficiency weights."""
+    zero = jnp.zeros_like(log_ratio)
+    return Evidence(zero, (zero, zero), zero, zero, None, (zero, zero), log_ratio, predictors)
+
+
+def survival_evidence(
+    status: Array, marginal: Array, log_ratio: Array, index: Array, weights: Array
+) -> Evidence:
+    """t is the martingale residual with no covariates, whose cumulative hazard is `marginal`.
+
+    The contrast is a late survivor and an early event, under hazards in proportion to the marginal.
+    """
+    ratio, share = jnp.exp(index), weighted_mean(status, weights)
+    late, early = 2 * share / jnp.maximum(1, 2 * share * ratio) ** 0.5, share / 4
+    ratios = ((1 - ratio) * late, index + (1 - ratio) * early)
+    contrast = (-late, jnp.full_like(index, 1 - early))
+    high_share = 1 / (1 + ratio * share)
+    exact = jnp.clip(log_ratio, -_MOST_EVIDENCE, _MOST_EVIDENCE)
+    return Evidence(status - marginal, contrast, high_share, share * index, None, ratios, exact)
 
 
 def normal_evidence(

@@ -1,8 +1,8 @@
-"""Generalised linear models, each family with its usual link: logit, identity, log and log."""
+"""Generalised linear models, by default with their usual links: logit, identity, log and log."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jaxlink.engine.index import IndexEquations
 from jaxlink.engine.rows import weighted_mean
 from jaxlink.inputs import Input, Kind
 from jaxlink.model.evidence import Evidence, binary_evidence
+from jaxlink.model.link_functions import with_link
 from jaxlink.model.model import Model
 from jaxlink.model.separation import separation
 from jaxlink.runtime.random import normal, uniform
@@ -35,6 +36,12 @@ class Family(Model):
     ratio_name: str | None = None
     has_dispersion: bool = False
     is_binary: bool = False
+    usual: "Family | None" = None  # the same with its usual link, if this has another
+    link_name: str = ""
+    options: ClassVar = frozenset({"link"})
+
+    def with_options(self, parts: int, link: str | None = None, **_: Any) -> "Family":
+        return self if link is None else with_link(self.usual or self, str(link).lower())
 
     @property
     def response(self) -> tuple[Input, ...]:  # type: ignore[override]
@@ -57,15 +64,29 @@ class Family(Model):
 
     def evidence(self, links: Any, beta: Array, true_link_weights: Array) -> Evidence:
         if self.is_binary:
-            return binary_evidence(links.response, links.index(beta), links.frequency)
+            log_odds = links.index(beta)
+            if self.usual is not None:
+                log_odds = self.usual.link(jnp.clip(self.mean(log_odds), 1e-6, 1 - 1e-6))
+            return binary_evidence(links.response, log_odds, links.frequency)
         return super().evidence(links, beta, true_link_weights)
 
     def no_estimate(self, x: np.ndarray, y: np.ndarray, names: list[str]) -> tuple[str, str] | None:
         return None if self.has_dispersion else separation(x, y, names, self.is_binary)
 
-    def __reduce__(self) -> str:
+    def facts_on(self, sample: Any) -> list[tuple[str, str]]:
+        return [("Link", self.link_name)] * bool(self.link_name)
+
+    def failure_in_words(self) -> str:
+        if self.link_name not in ("log", "identity") or self.name == "gaussian":
+            return ""
+        return (
+            f" With the {self.link_name} link, some fitted mean may be leaving its range. "
+            "The poisson family gives ratios, and the gaussian differences, with no such limit."
+        )
+
+    def __reduce__(self) -> Any:
         # Unpickling gives the same object, so compiled kernels are found again.
-        return self.name.upper()
+        return (with_link, (self.usual, self.link_name)) if self.usual else self.name.upper()
 
 
 def index_equations(

@@ -64,6 +64,7 @@ class Links:
     match_prob1: Any = None
     cell: Any = None  # the same code for the same x, where x is discrete
     match_design: Any = None  # a whole model of π: at the observed response, at 0, and at 1
+    arrangement: Any = None  # what `model.arrange` returned
     family: Any = field(default=BINOMIAL, metadata=_STATIC)  # the model
     has_intercept: bool = field(default=True, metadata=_STATIC)
     unequal_review: bool = field(default=False, metadata=_STATIC)
@@ -135,6 +136,9 @@ class Links:
     def with_match_probs(self, if_zero: Array, if_one: Array) -> "Links":
         observed = jnp.where(self.response == 1, if_one, if_zero)
         return replace(self, match_prob=observed, match_prob0=if_zero, match_prob1=if_one)
+
+    def arranged(self) -> "Links":
+        return replace(self, arrangement=self.model.arrange(self))
 
     def with_safe_unseen(self) -> "Links":
         """Safe links are outside the review, whose default chance is its share of the others."""

@@ -1,8 +1,8 @@
 """What a correction, and the analysis around it, may ask of any model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +11,21 @@ from jax import Array
 from jaxlink.engine.equations import Equations
 from jaxlink.inputs import Input
 from jaxlink.model.evidence import Evidence, normal_evidence
+
+
+class Counts(NamedTuple):
+    """How much each link counts, and what a variance needs to know of that."""
+
+    value: Array
+    expected: Array  # its mean over reviews, given the link
+    variance: Array  # and its variance
+    held_out: Array  # its value from a working model that has not seen its review
+    surprise: Array | float = 0.0  # its fourth central moment over its variance
+    caution: Array | float = 0.0  # at least how much of `variance` the sandwich gains
+
+    @staticmethod
+    def exactly(value: Array) -> "Counts":
+        return Counts(value, value, jnp.zeros_like(value), value)
 
 
 class Model(ABC):
@@ -26,7 +41,11 @@ class Model(ABC):
     written_as = ""  # the function that names those columns in a formula, and so picks this model
     ratio_name: str | None = None  # what exp(coefficient) is called
     is_binary = False
-    information: Callable[[Any], Any] = np.ones_like  # of a row about its index, in NumPy
+    takes_intercept = True
+    takes_frequencies = True  # if not, a row is repeated as often as it counts
+    options: ClassVar[frozenset[str]] = frozenset()  # the inputs of a model that it can use
+    # Of a row about its index, in NumPy.
+    information: Callable[[Any], Any] = staticmethod(np.ones_like)
 
     @abstractmethod
     def equations(self, links: Any, counts: Array | None) -> Equations:
@@ -40,6 +59,40 @@ class Model(ABC):
         """What each response says of its link, for a working model."""
         summed_up = self.observed_and_fitted(links, beta)
         return normal_evidence(*summed_up, links.frequency, true_link_weights)
+
+    def with_options(self, parts: int, **options: Any) -> "Model":
+        """The model for a response of so many columns, and for these of its options."""
+        return self
+
+    def arrange(self, links: Any) -> Any:
+        """What its equations need of the links whatever they count, kept as `links.arrangement`."""
+        return None
+
+    def unit_scores(self, links: Any, counts: Array | None, params: Array) -> Array:
+        """Each link's score if it counted once, and the others as they do."""
+        return self.equations(links, None).scores(params)
+
+    def steadied(self, links: Any, counts: Counts, beta: Array) -> tuple[Any, dict[str, Array]]:
+        """The links without any part that these counts are too noisy for, and details of that."""
+        return links, {}
+
+    def broken_response(self, parts: Any) -> Iterator[tuple[str, Any, Any]]:
+        """Rules between a response's columns: the words, some values, and the rows that fail."""
+        yield from ()
+
+    def require_usable(self, sample: Any) -> None:
+        """Refuse a table that no method could fit."""
+        return
+
+    def facts_on(self, sample: Any) -> list[tuple[str, str]]:
+        return []
+
+    def notes_on(self, sample: Any, details: Any) -> Iterator[str]:
+        yield from ()
+
+    def failure_in_words(self) -> str:
+        """What else to try when a fit fails for no cause that `no_estimate` finds."""
+        return ""
 
     def start(self, links: Any) -> Array:
         return jnp.zeros(links.x.shape[0], links.x.dtype)

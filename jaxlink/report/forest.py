@@ -1,17 +1,14 @@
 """A forest plot of the methods side by side: one panel for each term."""
 
 import os
-from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from jaxlink.analysis.compare import Comparison
-from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import plain
-from jaxlink.io.write.whole import output_file
+from jaxlink.report.files import save_plot
 
-_SUFFIXES = (".png", ".svg", ".pdf")
 _MOST_COLUMNS = 3
 
 
@@ -54,15 +51,5 @@ def forest_plot(
         )
         panel.spines[["top", "right"]].set_visible(False)
         panel.locator_params(axis="x", nbins=5)
-    if path is not None:
-        check_plot_path(path)
-        with output_file(path) as file:
-            figure.savefig(file, format=Path(path).suffix[1:].lower())
+    save_plot(figure, path)
     return figure
-
-
-def check_plot_path(path: str | os.PathLike[str]) -> None:
-    if Path(path).suffix.lower() not in _SUFFIXES:
-        raise JaxlinkError(f"A plot's file name must end in {', '.join(_SUFFIXES)}.")
-    if not Path(path).parent.is_dir():
-        raise JaxlinkError(f"Cannot write {os.fspath(path)}: its folder does not exist.")

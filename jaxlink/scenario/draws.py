@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlink.errors import JaxlinkError
-from jaxlink.model.arrays import ARRAYS, broken_rules, links_from_arrays
+from jaxlink.model.arrays import ARRAYS, Facts, broken_rules, links_from_arrays
 from jaxlink.model.links import Links
 from jaxlink.runtime.precision import full_precision
 from jaxlink.runtime.random import uniform
@@ -61,11 +61,13 @@ def draw_links(process: Process, n: int, words: Any, number: Any) -> Links:
     chance = uniform(for_match, (n,))
 
     def respond(mean: Array) -> Array:
+        if process.follow_up is not None:
+            return process.follow_up.draw(for_y, mean)
         return process.family.draw(for_y, mean, process.dispersion)
 
     if process.is_permuted:
         source = _exchange(chance < more["mismatch_rate"], block, len(errors.mismatch_rates))
-        matched, response = source == jnp.arange(n), respond(given.mean)[source]
+        matched, response = source == jnp.arange(n), respond(given.mean)[..., source]
     else:
         false_mean = given.false_mean
         if false_mean is None:
@@ -78,7 +80,7 @@ def draw_links(process: Process, n: int, words: Any, number: Any) -> Links:
     if process.score is not None:
         more["score"] = process.score.draw(for_score, matched)
     if process.is_banded:
-        reviewed, more["review_prob"] = process.review_rate.draw(more.get("score", response))
+        reviewed, more["review_prob"] = process.review_rate.draw(more.get("score", chance))
     if process.accepts_unseen:
         more["safe"] = (more["review_prob"] == 0).astype(response.dtype)
     if (accuracy := process.reviewer_accuracy) is not None:
@@ -116,8 +118,9 @@ def _generated(process: Process, arrays: Mapping[str, Array], n: int) -> Links:
             f"column of x they must be {(n, len(process.beta))} and {(n,)}."
         )
     unequal = jnp.ndim(arrays.get("review_prob", 0.0)) > 0
-    links = links_from_arrays(arrays, family=process.family, unequal_review=unequal)
+    model = process.family.with_options(shapes[1][-1] if len(shapes[1]) > 1 else 1)
+    links = links_from_arrays(arrays, **Facts(model, model.takes_intercept, unequal)._asdict())
     # A response outside the family's range must fail the replicate, not give a number.
-    rules = broken_rules({"y": arrays["y"]}, process.family)
+    rules = broken_rules({"y": arrays["y"]}, model)
     valid = ~reduce(or_, (broken for *_, broken in rules), jnp.asarray(False))
     return replace(links, response=jnp.where(valid, links.response, jnp.nan))

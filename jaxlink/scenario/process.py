@@ -42,6 +42,7 @@ class Process:
     dispersion: Any = None
     score: Any = None
     reviewer_accuracy: Any = None
+    follow_up: Any = None
     accepts_unseen: bool = field(default=False, metadata=_STATIC)
     family: Any = field(default=BINOMIAL, metadata=_STATIC)
     generator: Callable[..., Any] | None = field(default=None, metadata=_STATIC)
@@ -67,6 +68,7 @@ class Process:
 
     def given(self, covariates: Array, level: Array | None) -> Conditional:
         x = jnp.concatenate([jnp.ones_like(covariates, shape=(1, covariates.shape[1])), covariates])
+        x = x if self.family.takes_intercept else covariates
         match_rate = np.ones(()) if self.is_permuted else self.match_rate
         false_mean = self.false_mean
         if false_mean is not None:
@@ -89,11 +91,12 @@ class Process:
         is_constant = getattr(self.review_rate, "shape", None) == ()
         is_constant |= self.is_banded and not len(self.review_rate.cuts)
         links = Links(
-            **{"frequency": jnp.ones_like(response), "review_prob": given.review_rate, **more},
+            **{"frequency": jnp.ones_like(review), "review_prob": given.review_rate, **more},
             x=given.x,
             response=response,
             review=review,
             family=self.family,
+            has_intercept=self.family.takes_intercept,
             unequal_review=not is_constant,
         )
         if not self.family.is_binary or self.is_permuted:
@@ -121,7 +124,7 @@ class Process:
                 allowed = np.isfinite(values) & ((values > 0) | (self.family.name == "gaussian"))
             if not allowed.all():
                 row = int(np.argmin(allowed))
-                at = np.asarray(given.x)[1:, row].round(3).tolist()
+                at = np.asarray(given.x)[int(self.family.takes_intercept) :, row].round(3).tolist()
                 raise JaxlinkError(f"{what} returns {values[row]:.4g} at x = {at}: out of range.")
         return self
 

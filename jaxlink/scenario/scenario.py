@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from jaxlink.errors import JaxlinkError, require_count
+from jaxlink.model.cox import Cox
 from jaxlink.model.glm import Family
 from jaxlink.model.registry import model_named
 from jaxlink.scenario.covariates import Covariates, Discrete, Drawn, Normal, numbers
+from jaxlink.scenario.follow_up import FollowUp
 from jaxlink.scenario.process import Process, with_marginal_mean
 from jaxlink.scenario.profiles import Curve, Permuted, checked_profile
 from jaxlink.scenario.reviews import Bands, Score
@@ -32,6 +34,9 @@ class Scenario:
     numbers of links by bands of it. `reviewer_accuracy` is the reviewers' sensitivity and
     specificity, which the methods are told.
 
+    With `family="cox"`, `beta` has no intercept, `follow_up` says how times are drawn, and
+    `false_response` is a false link's hazard ratio.
+
     `generator(key, n)` replaces all of that. It returns one data set as a dict of the arrays that
     `fit_batch` takes; only `n`, `beta` and `family` then apply.
     """
@@ -46,6 +51,7 @@ class Scenario:
     dispersion: float = 1.0
     score: Score | None = None
     reviewer_accuracy: tuple[float, float] | None = None
+    follow_up: FollowUp | None = None
     generator: Callable[[Any, int], Mapping[str, Any]] | None = None
     name: str = "scenario"
 
@@ -56,7 +62,7 @@ class Scenario:
 
     @staticmethod
     def design(letter: str, **changes: Any) -> "Scenario":
-        """One of the standard designs A, B, C, D, E, H and L, with any settings changed."""
+        """One of the designs A, B, C, D, E, H, L, S, S-rare and S-hostile, with changes."""
         if str(letter).upper() not in _DESIGNS:
             raise JaxlinkError(f"Unknown design {letter!r}. Choose from {', '.join(_DESIGNS)}.")
         return Scenario(**{"name": letter.upper(), **_DESIGNS[letter.upper()], **changes})
@@ -69,7 +75,8 @@ class Scenario:
 
     @property
     def terms(self) -> list[str]:
-        return ["Intercept", *(f"x{i}" for i in range(1, len(self.beta)))]
+        first = ["Intercept"] * self.process.family.takes_intercept
+        return [*first, *(f"x{i + 1}" for i in range(len(self.beta) - len(first)))]
 
     @cached_property
     def process(self) -> Process:
@@ -81,23 +88,29 @@ class Scenario:
             if not callable(self.generator):
                 raise JaxlinkError("generator must be a function of (key, n).")
             return Process(beta, family=family, generator=self.generator)
-        if not isinstance(family, Family):
+        if not isinstance(family, Family | Cox):
             raise JaxlinkError(f"Data for {family.name} must come from a generator.")
         covariates = _checked_covariates(self.covariates)
-        if len(beta) != covariates.width + 1:
+        if len(beta) != (needed := covariates.width + family.takes_intercept):
             raise JaxlinkError(
-                f"beta has {len(beta)} numbers, but an intercept and {covariates.width} "
-                f"covariate(s) need {covariates.width + 1}."
+                f"beta has {len(beta)} numbers, but {'an' if family.takes_intercept else 'no'} "
+                f"intercept and {covariates.width} covariate(s) need {needed}."
             )
+        if not isinstance(self.follow_up, FollowUp | None) or (
+            self.follow_up and isinstance(family, Family)
+        ):
+            raise JaxlinkError("follow_up must be a FollowUp, and needs family='cox'.")
+        follow_up = None if isinstance(family, Family) else (self.follow_up or FollowUp()).checked()
+        has_dispersion = isinstance(family, Family) and family.has_dispersion
         dispersion = numbers(self.dispersion, "dispersion")
-        if dispersion.ndim or dispersion <= 0 or not (family.has_dispersion or dispersion == 1):
-            raise JaxlinkError("dispersion must be positive, and 1 for binomial and poisson.")
+        if dispersion.ndim or dispersion <= 0 or not (has_dispersion or dispersion == 1):
+            raise JaxlinkError("dispersion must be positive, and 1 for binomial, poisson and cox.")
         match_rate: Any
         if isinstance(self.match_rate, Permuted):
             match_rate = self.match_rate.checked()
         else:
             match_rate = checked_profile(self.match_rate, "match_rate", covariates, *_ABOVE_ZERO)
-        review = self._review(covariates)
+        review: dict[str, Any] = {**self._review(covariates), "follow_up": follow_up}
         process = Process(
             beta, covariates, match_rate, dispersion=dispersion, family=family, **review
         )
@@ -151,6 +164,13 @@ _FALSE_MEANS: dict[str, tuple[Any, str]] = {
     "gaussian": (np.isfinite, "finite"),
 }
 
+_SURVIVAL = {
+    "family": "cox",
+    "n": 4000,
+    "beta": (0.7, -0.5),
+    "covariates": Normal(1, binary=(0.4,)),
+    "match_rate": Curve(1.9, (-0.6, 0)),
+}
 _DESIGNS: dict[str, dict[str, Any]] = {
     "A": {"match_rate": 0.8, "false_response": 0.4},
     "B": {"match_rate": Curve(1.5, -1.0), "false_response": 0.4},
@@ -158,6 +178,10 @@ _DESIGNS: dict[str, dict[str, Any]] = {
     "D": {"match_rate": Curve(1.5, -0.5), "false_response": Curve(-0.4, 0.6)},
     "E": {"covariates": Discrete((-2, -1, 0, 1, 2)), "match_rate": (0.95, 0.9, 0.8, 0.6, 0.4)},
     "H": {"match_rate": Curve(2.5, quadratic=-1.2), "false_response": Curve(-0.3, -0.8)},
+    "S": _SURVIVAL,
+    "S-RARE": _SURVIVAL | {"n": 10_000, "review_rate": 0.05, "follow_up": FollowUp(0.08)},
+    "S-HOSTILE": _SURVIVAL
+    | {"match_rate": Curve(2.5, quadratic=(-1.2, 0)), "false_response": Curve(0, (-0.6, 0))},
     "L": {
         "n": 40_000,
         "beta": (-2, 0.7, 0.5),

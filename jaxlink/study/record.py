@@ -23,6 +23,7 @@ _KINDS = {
     "mismatch_rates": "permuted",
     "reviews": "bands",
     "separation": "score",
+    "hazard": "follow_up",
 }
 
 
@@ -97,7 +98,9 @@ def _settings(scenario: Scenario) -> dict[str, Any]:
     settings = {"n": int(scenario.n), "beta": process.beta.tolist(), "family": process.family.name}
     if process.generator is not None:
         return settings | {"generator": FUNCTION}
-    optional = {"score": process.score, "reviewer_accuracy": process.reviewer_accuracy}
+    optional = {
+        name: getattr(process, name) for name in ("score", "reviewer_accuracy", "follow_up")
+    }
     is_marginal = isinstance(scenario.false_response, str)
     return settings | {
         "covariates": _plain(process.covariates),

@@ -89,9 +89,7 @@ def failures_table(study: Results) -> pd.DataFrame:
 def links_table(links: Links) -> pd.DataFrame:
     """A row for each link, or for each kind of link that occurred, with its `count`."""
     responses = np.atleast_2d(links.response)
-    columns = {
-        f"y{number + 1 if len(responses) > 1 else ''}": y for number, y in enumerate(responses)
-    }
+    columns = {each.help or "y": y for each, y in zip(links.model.response, responses, strict=True)}
     columns |= {f"x{number}": x for number, x in enumerate(links.covariates, 1)}
     columns |= {"is_match": np.nan if links.review is None else links.review}
     columns |= {"count": links.frequency}

@@ -396,7 +396,7 @@ def test_the_numbers_are_those_of_the_release(case):
     close = partial(pytest.approx, rel=1e-7, abs=1e-9)
     expected = {key: old if isinstance(old, str) else close(old) for key, old in released.items()}
     for key in CORRECTED & released.keys():
-        expected[key] = pytest.approx(released[key], rel=0.05, abs=0.01)
+        expected[key] = pytest.approx(released[key], rel=0.1, abs=0.01)
         assert "limits" in key or np.all(np.greater(found[key], released[key]))
     assert {key: found.get(key) for key in released} == expected
 

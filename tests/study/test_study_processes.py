@@ -250,7 +250,10 @@ def test_the_kernels_lower_for_cuda(names, float64, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "scenario",
-    [jl.Scenario.design("L", review_rate=jl.Bands((50, 0), (1,)), reviewer_accuracy=(0.98, 0.9))],
+    [
+        jl.Scenario.design("L", review_rate=jl.Bands((50, 0), (1,)), reviewer_accuracy=(0.98, 0.9)),
+        jl.Scenario.design("S"),
+    ],
 )
 def test_other_scenarios_lower_for_cuda(scenario, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")

@@ -23,15 +23,16 @@ def raise_failure(status: Status, method: Estimator, sample: Sample) -> NoReturn
         _raise_if_collinear(x, np.array(sample.terms), where)
         if fault := sample.model.no_estimate(x, y, [sample.response_name, *sample.terms]):
             raise JaxlinkError(f"{fault[0]}{where}: {fault[1]}")
-    raise JaxlinkError(method.failure_in_words(status))
+    raise JaxlinkError(method.failure_in_words(status) + sample.model.failure_in_words())
 
 
 def _scaled_design(sample: Sample, rows: np.ndarray) -> np.ndarray:
     x = np.column_stack([column[rows] for column in sample.arrays["x"]]).astype(float)
-    if sample.has_intercept and len(x):
+    if (sample.has_intercept or not sample.model.takes_intercept) and len(x):
         # From the first row, so that a constant column becomes exactly zero.
-        x[:, 1:] -= x[0, 1:]
-        x[:, 1:] -= x[:, 1:].mean(axis=0)
+        slopes = x[:, int(sample.has_intercept) :]
+        slopes -= slopes[0].copy()
+        slopes -= slopes.mean(axis=0)
     size = np.sqrt(np.mean(x**2, axis=0)) if len(x) else 1
     return x / np.where(size > 0, size, 1)
 

@@ -80,10 +80,8 @@ def review_design(sample: Sample, scores: dict[str, np.ndarray]) -> Iterator[str
         if unseen := _unreviewed_end(sample, score, frequency * np.nan_to_num(chances)):
             yield f"No link with {quoted(name)} {unseen}, which chance cannot explain. {_WAY_OUT}"
             return
-    columns = {
-        sample.response_name: np.atleast_2d(arrays["y"])[-1],
-        **dict(zip(sample.terms, arrays["x"], strict=True)),
-    }
+    columns = {sample.response_name: np.atleast_2d(arrays["y"])[-1]} if "y" in arrays else {}
+    columns |= dict(zip(sample.terms, arrays.get("x", []), strict=True))
     columns |= dict(zip(sample.predictor_names, arrays.get("predictors", []), strict=False))
     for name, values in (columns | {name: _bounded(s) for name, s in scores.items()}).items():
         centred = values - np.average(values, weights=frequency)

@@ -86,6 +86,8 @@ def _shares_among(sample: Sample, beta: np.ndarray, rows: Any) -> np.ndarray:
     if sample.has_intercept:
         back[0, 1:] = -x[1:].mean(axis=1)
         x[1:] += back[0, 1:, None]
+    if not sample.model.takes_intercept:
+        x -= x.mean(axis=1, keepdims=True)
     gram = (x * (information * sampling * sample.frequency[rows])) @ x.T
     size = np.sqrt(np.diag(gram))
     size = np.where(size > 0, np.outer(size, size), 1) + np.finfo(float).tiny

@@ -11,14 +11,14 @@ from jax import Array, lax
 
 from jaxlink.correction.augmented import remarks
 from jaxlink.correction.augmented.score import review_rate_by_score, standard_score
-from jaxlink.correction.augmented.variance import meat, tilted_gap
+from jaxlink.correction.augmented.variance import counts_for, meat, tilted_gap
 from jaxlink.correction.augmented.working_model import WorkingModel, recalibrated
 from jaxlink.correction.estimator import Estimator, Fitted, Outcome, solve_counted
 from jaxlink.engine.roots import find_root
 from jaxlink.engine.rows import standardise, weighted_mean
-from jaxlink.engine.variance import sandwich
+from jaxlink.engine.variance import Estimate, sandwich
 from jaxlink.model.links import Links
-from jaxlink.model.model import Model
+from jaxlink.model.model import Counts, Model
 from jaxlink.model.sample import Sample
 
 # False links inflate the naive residual spread, which blunts the evidence until it is refitted.
@@ -49,6 +49,29 @@ class Augmented(Estimator):
         return self.name + ":unweighted" * (not self.weighted) + ":no-score" * (not self.use_score)
 
     def estimate(self, links: Links) -> Fitted:
+        first, pilot, model, weights, score = self._weighed(links)
+        counts = counts_for(links, model, weights)
+        links, details = links.model.steadied(links, counts, pilot)
+        equations = links.model.equations(links, counts.value)
+        root = find_root(equations, pilot)
+        unit = links.model.unit_scores(links, counts.value, root.params)
+        scores, spread = unit * counts.held_out[None, :], meat(links, counts, unit)
+        estimate = sandwich(equations, root, links.weighting, scores=scores, meat=spread)
+        estimate = estimate.after(model.status).after(first.status)
+
+        details["typical_match_prob"] = model.typical
+        if links.safe is not None:
+            details["if_safe_false"] = _if_safe_false(links, model, weights, estimate.params)
+            score = standardise(links.safe, links.frequency) if score is None else score
+        if score is not None and self.weighted:
+            details["tilted_gap"] = tilted_gap(links, counts, root, unit, score)
+        return Fitted(estimate, model.match_prob, details, first)
+
+    def counts(self, links: Links) -> Counts:
+        return counts_for(links, *self._weighed(links)[2:4])
+
+    def _weighed(self, links: Links) -> tuple[Estimate, Array, WorkingModel, Array, Array | None]:
+        """The naive fit, the pilot, the working model, the efficiency weights and the score."""
         first, score = solve_counted(links), None
         if links.score is not None and self.use_score:
             score = standard_score(links.score, links.doubtful)
@@ -57,23 +80,7 @@ class Augmented(Estimator):
             pilot, true_link_weights = _sharpened(links, pilot, score)
         model = _working_model(links, pilot, true_link_weights, score)
         weights = _weights(links, model, score) if self.weighted else jnp.ones_like(model.typical)
-        equations = links.model.equations(links, weights * links.corrected(model.match_prob))
-        root = find_root(equations, pilot)
-        # A model fitted to the review flatters it, so the variance uses held-out residuals.
-        held_out = links.model.equations(links, weights * links.corrected(model.held_out))
-        scores = held_out.scores(root.params)
-        if_true = links.model.equations(links, weights).scores(root.params)
-        spread = meat(links, model, scores, if_true)
-        estimate = sandwich(equations, root, links.weighting, scores=scores, meat=spread)
-        estimate = estimate.after(model.status).after(first.status)
-
-        details = {"typical_match_prob": model.typical}
-        if links.safe is not None:
-            details["if_safe_false"] = _if_safe_false(links, model, weights, estimate.params)
-            score = standardise(links.safe, links.frequency) if score is None else score
-        if score is not None and self.weighted:
-            details["tilted_gap"] = tilted_gap(links, model, weights, root, score)
-        return Fitted(estimate, model.match_prob, details, first)
+        return first, pilot, model, weights, score
 
     def warnings_on(self, sample: Sample, outcome: Outcome) -> Iterator[str]:
         yield from super().warnings_on(sample, outcome)
@@ -126,6 +133,6 @@ def _if_safe_false(links: Links, model: WorkingModel, weights: Array, params: Ar
     """The estimates if a stated share of the safe links had a stranger's response."""
     rate = remarks.SAFE_FALSE_RATE if links.safe_false_rate is None else links.safe_false_rate
     evidence = links.model.evidence(links, params, links.frequency * model.match_prob)
-    if_safe = jax.nn.sigmoid(jnp.log((1 - rate) / rate) + evidence.log_ratio(evidence.observed))
+    if_safe = jax.nn.sigmoid(jnp.log((1 - rate) / rate) + evidence.own_log_ratio)
     counts = jnp.where(links.safe == 0, links.corrected(model.match_prob), if_safe)
     return solve_counted(links, weights * counts, params).params

@@ -9,49 +9,65 @@ from jaxlink.engine.newton import Root
 from jaxlink.engine.rows import gram, ratio_or
 from jaxlink.engine.variance import design_outer_sum
 from jaxlink.model.links import Links
+from jaxlink.model.model import Counts
 
 # As in the "plus four" interval for a proportion: about z² more cases than were seen.
 _MORE_FALSE_LINKS = 4
+# Even among many false links, few reviews may carry the variance. Then it gains 1.5 more of those.
+_MORE_HEAVY_REVIEWS, _MOST_FOR_THOSE = 1.5, 0.25
 
 
-def meat(links: Links, model: WorkingModel, scores: Array, if_true: Array) -> Array:
-    """The sandwich's sum, plus what four more false links in the review would add on average.
-
-    The sum alone is too small exactly when the review has missed the false links that matter.
-    `if_true` are the scores that the links would have if each counted once.
-    """
-    pi, is_known = model.match_prob, links.review_prob > 0
-    # Where only the reviewed links have a stated chance, they stand for the others.
-    stands_for = jnp.where(jnp.all(is_known), 1, links.review_weight)
+def counts_for(links: Links, model: WorkingModel, weights: Array) -> Counts:
+    pi = model.match_prob
+    is_known = links.review_prob > 0
     weight = 1 / jnp.where(is_known, links.review_prob, 1)
-    spread = pi * (1 - pi) * (weight - 1) + links.reviewer_noise(pi) * weight
-    sampling = 1 if links.sampling_weight is None else links.sampling_weight**2
-    by_review = gram(if_true, links.frequency * sampling * stands_for * spread)
-    sensitivity, specificity = (
-        (1, 1) if links.reviewer_accuracy is None else links.reviewer_accuracy
-    )
-    called_false = pi * (1 - sensitivity) + (1 - pi) * specificity
+    variance = pi * (1 - pi) * (weight - 1) + links.reviewer_noise(pi) * weight
+    # Where only the reviewed links have a stated chance, they stand for the others.
+    variance *= jnp.where(jnp.all(is_known), 1, links.review_weight)
+    accuracy = (1, 1) if links.reviewer_accuracy is None else links.reviewer_accuracy
+    called_false = pi * (1 - accuracy[0]) + (1 - pi) * accuracy[1]
     false_links = jnp.sum(links.frequency * links.reviewed * called_false)
-    more = _MORE_FALSE_LINKS * ratio_or(by_review, false_links, 0)
-    return design_outer_sum(scores, links.weighting) + more
+    return Counts(
+        value=weights * links.corrected(pi),
+        expected=weights * pi,
+        variance=weights**2 * variance,
+        # A model fitted to the review flatters it, so the variance uses held-out residuals.
+        held_out=weights * links.corrected(model.held_out),
+        surprise=(weights * weight) ** 2 * (1 - 3 * pi * (1 - pi)),
+        caution=ratio_or(jnp.asarray(_MORE_FALSE_LINKS), false_links, 0),
+    )
 
 
-def tilted_gap(links: Links, model: WorkingModel, weights: Array, root: Root, z: Array) -> Array:
+def meat(links: Links, counts: Counts, unit: Array) -> Array:
+    """The variance of the total of these effects, each of a link that counts once.
+
+    The sandwich alone is too small exactly when the review has missed the links that matter, so
+    this adds a share of the variance that the working model expects from the review.
+    """
+    sandwich = design_outer_sum(unit * counts.held_out[None, :], links.weighting)
+    if links.sampling_weight is not None:
+        unit *= links.sampling_weight[None, :]
+    by_review, size = gram(unit, links.frequency * counts.variance), len(unit)
+    floor = jnp.diag(1e-6 * jnp.diag(sandwich) + jnp.finfo(unit.dtype).tiny ** 0.25)
+    leverage = jnp.ones(size, unit.dtype) @ (unit * (invert(by_review + floor) @ unit))
+    # The review's excess kurtosis in a typical direction: one over its effective number of links.
+    kurtosis = jnp.sum(leverage**2 * links.frequency * counts.variance * counts.surprise)
+    kurtosis *= 3 / (size * (size + 2))
+    for_heavy = jnp.minimum(_MORE_HEAVY_REVIEWS * kurtosis, _MOST_FOR_THOSE)
+    return sandwich + jnp.maximum(counts.caution, for_heavy) * by_review
+
+
+def tilted_gap(links: Links, counts: Counts, root: Root, unit: Array, z: Array) -> Array:
     """How the estimates move when high scores count for more, above the covariance of that move.
 
     If the regression holds among true links at every score, the move is noise. Both are in units
     of the estimates' own standard errors.
     """
-
-    def effects(tilt: Array | int) -> tuple[Array, Array, Array]:
-        kinds = (links.corrected(model.match_prob), links.corrected(model.held_out), 1)
-        own, *others = (links.model.equations(links, tilt * weights * counts) for counts in kinds)
-        inverse = invert(own.evaluate(root.params).jacobian)
-        held_out, if_true = (inverse @ each.scores(root.params) for each in others)
-        return inverse @ own.scores(root.params) @ links.weights, held_out, if_true
-
-    plain, tilted = effects(1), effects(1 + jnp.tanh(z))
-    gap, held_out, _ = (b - a for a, b in zip(plain, tilted, strict=True))
-    unit = jnp.sqrt(jnp.diag(meat(links, model, *plain[1:])))
-    spread = design_outer_sum(held_out, links.weighting)
-    return jnp.vstack([gap / unit, spread / jnp.outer(unit, unit)])
+    tilt, plain = 1 + jnp.tanh(z), root.inverse @ unit
+    total, jacobian, *_ = links.model.equations(links, tilt * counts.value).evaluate(root.params)
+    inverse = invert(jacobian)
+    tilted = inverse @ links.model.unit_scores(links, tilt * counts.value, root.params)
+    effects = (tilted * tilt[None, :] - plain) * counts.held_out[None, :]
+    error = jnp.sqrt(jnp.diag(meat(links, counts, plain)))
+    spread = design_outer_sum(effects, links.weighting)
+    return jnp.vstack([inverse @ total / error, spread / jnp.outer(error, error)])

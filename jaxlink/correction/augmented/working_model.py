@@ -23,6 +23,7 @@ _RESPONSE = 4.0
 _CROSSED = (5.0, 10.0)  # their products with the response
 _CURVED_RESPONSE = 12.0
 _PREDICTOR = 0.3
+_OF_MODEL = 1.0  # predictors that a model offers, which are many
 _SCORE, _BEND = 0.1, 0.5
 # Rare dummies and outliers would otherwise get a coefficient of their own almost free.
 _FARTHEST = 3.0
@@ -78,7 +79,7 @@ def recalibrated(links: Links, evidence: Evidence, score: Array | None = None) -
     Its terms are x, x², their products with the response, and the standardised `score`.
     """
     columns = _columns(links, evidence, score)
-    observed, offset = columns.observed(), evidence.log_ratio(evidence.observed)
+    observed, offset = columns.observed(), evidence.own_log_ratio
     root, precision = _fitted(links, observed, offset, columns.penalty)
     log_odds = root.params @ observed + offset
     match_prob = jax.nn.sigmoid(log_odds)
@@ -110,16 +111,22 @@ def typical_before_review(evidence: Evidence, mismatch_rate: Array) -> Array:
     return _typical(evidence, low, high)
 
 
+def _bounded(columns: Array, links: Links) -> Array:
+    return jnp.clip(standardise(columns, links.frequency), -_FARTHEST, _FARTHEST)
+
+
 def _columns(links: Links, evidence: Evidence, score: Array | None) -> _Columns:
-    z = jnp.clip(standardise(links.covariates, links.frequency), -_FARTHEST, _FARTHEST)
+    z = _bounded(links.covariates, links)
     # An intercept that is not in the first column is among these, as a row of zeros.
     varies = jnp.any(z != 0, axis=1)
     main = stack_rows(jnp.ones_like(evidence.observed), z, (z**2 - varies[:, None]) / 2**0.5)
     extra = main[:0] if links.predictors is None else standardise(links.predictors, links.frequency)
+    own = main[:0] if evidence.predictors is None else _bounded(evidence.predictors, links)
     scores = main[:0] if score is None else stack_rows(score, bends(score, links.frequency))
     last = [_SCORE, *[_BEND] * (len(scores) - 1)][: len(scores)] + [_PREDICTOR] * len(extra)
+    last += [_OF_MODEL * len(own) ** 0.5] * len(own)
     penalty = jnp.hstack([penalties(varies, evidence.spread is None), np.array(last)])
-    return _Columns(main, scores, extra, penalty, evidence)
+    return _Columns(main, scores, jnp.vstack([extra, own]), penalty, evidence)
 
 
 def penalties(varies: Array, is_binary: bool) -> Array:

@@ -12,7 +12,7 @@ from jax import Array
 from jaxlink.correction import thin_review
 from jaxlink.correction.augmented.estimator import Augmented
 from jaxlink.correction.estimator import Estimator, Fitted, Outcome, Rival, solve_counted
-from jaxlink.correction.mixture.false_responses import log_marginal, tilted_marginal
+from jaxlink.correction.mixture.densities import PIECES, densities_for
 from jaxlink.correction.mixture.prior import prior_for
 from jaxlink.engine.equations import Likelihood
 from jaxlink.engine.index import column_centres
@@ -22,6 +22,8 @@ from jaxlink.engine.rows import weighted_mean
 from jaxlink.engine.status import Status
 from jaxlink.engine.variance import sandwich
 from jaxlink.errors import JaxlinkError
+from jaxlink.model.cox import Cox
+from jaxlink.model.glm import Family
 from jaxlink.model.links import Links
 from jaxlink.model.sample import Sample
 
@@ -46,6 +48,7 @@ class Mixture(Estimator):
     accepts: ClassVar[frozenset[str]] = Estimator.accepts | {"prior_model", "safe", "mismatch_rate"}
     name_variants: ClassVar = {"no-review": {"use_review": False}}
     needs_review = False
+    model_kind = (Family, Cox)
 
     @property
     def label(self) -> str:
@@ -54,28 +57,24 @@ class Mixture(Estimator):
     def estimate(self, links: Links) -> Fitted:
         if not self.use_review:
             links = replace(links, review=None)
-        family, weights, size = links.family, links.weights, links.x.shape[0]
+        weights, size = links.weights, links.x.shape[0]
         centre = column_centres(links.x)
         centred = replace(links, x=links.x - centre[:, None])
         doubtful = jnp.ones_like(weights, bool) if links.safe is None else links.safe == 0
         if links.mismatch_rate is not None:
             doubtful &= links.mismatch_rate > 0
         prior = prior_for(links, doubtful)
-        if links.review is None:
-            marginal = log_marginal(links)
-            log_false, tilts = (lambda _: marginal), 0
-        else:
-            log_false, tilts = tilted_marginal(links)
-        splits = np.cumsum([size, family.has_dispersion, prior.start.size])
+        first = solve_counted(links)
+        densities = densities_for(links, first.params)
+        splits = np.cumsum([size, densities.start.size, prior.start.size])
 
         def log_joint(params: Array) -> tuple[Array, Array, Array]:
             """log f, log λf and log (1 − λ)g."""
-            beta, log_dispersion, coefficients, tilt = jnp.split(params, splits)
-            dispersion = jnp.exp(jnp.sum(log_dispersion))
-            log_true = family.log_density(links.response, centred.index(beta), dispersion)
+            beta, nuisance, coefficients, tilt = jnp.split(params, splits)
+            log_true = densities.log_true(centred.index(beta), nuisance)
             log_odds = prior.log_odds(coefficients)
             log_prior = jax.nn.log_sigmoid(log_odds)
-            return log_true, log_prior + log_true, log_prior - log_odds + log_false(tilt)
+            return log_true, log_prior + log_true, log_prior - log_odds + densities.log_false(tilt)
 
         def loglik(params: Array) -> Array:
             log_true, if_true, if_false = log_joint(params)
@@ -83,18 +82,16 @@ class Mixture(Estimator):
             decision = jnp.where(links.matched == 1, if_true, if_false) - either
             return jnp.where(doubtful, either + _decision_weights(links) * decision, log_true)
 
-        first = solve_counted(links)
-        start = jnp.concatenate(
-            [first.params, _log_dispersion(links, first.params), prior.start, jnp.zeros(tilts)]
-        )
+        start = jnp.hstack([first.params, densities.start, prior.start, jnp.zeros(densities.tilts)])
         penalty = (jnp.arange(start.size) >= splits[1]) * (0.0 if links.review is None else _RIDGE)
+        penalty = penalty.at[size : splits[1]].add(densities.is_idle)
         equations = Likelihood(loglik, weights, penalty, jnp.pad(centre, (0, start.size - size)))
         root = find_root(equations, start, max_steps=_MAX_STEPS)
         whole = sandwich(equations, root, links.weighting)
 
         identified = root.status == Status.CONVERGED
         if links.review is None:
-            outer = equations.outer_sum(root.params, weights)
+            outer = equations.outer_sum(root.params, weights) + jnp.diag(penalty)
             identified &= jnp.all(inflation(outer, invert(outer)) < _MOST_INFLATION)
         estimate = whole.first(size).requiring(identified, Status.NOT_IDENTIFIED)
         _, if_true, if_false = log_joint(root.params)
@@ -108,8 +105,7 @@ class Mixture(Estimator):
         }
         if links.mismatch_rate is None:
             details["level_error"] = jnp.sqrt(whole.cov[splits[1], splits[1]])
-        if family.has_dispersion:
-            details["dispersion"] = jnp.exp(root.params[size])
+        details |= densities.details(root.params[size : splits[1]])
         match_prob = jnp.where(doubtful, jax.nn.sigmoid(if_true - if_false), 1)
         return Fitted(estimate.after(first.status), match_prob, details, first)
 
@@ -154,6 +150,8 @@ class Mixture(Estimator):
 
     def notes_on(self, sample: Sample, outcome: Outcome) -> Iterator[str]:
         yield from super().notes_on(sample, outcome)
+        if isinstance(sample.model, Cox):
+            yield f"The baseline hazard is taken as constant within {PIECES} spans of time."
         covariates = sample.terms[sample.has_intercept :]
         if len(values := outcome.details.get("prior_params", ())):
             names = ["Intercept", *(sample.predictor_names or [*covariates, "offset"])]
@@ -179,9 +177,3 @@ def _decision_weights(links: Links) -> Array:
         return links.reviewed.astype(links.response.dtype)
     weight = links.review_weight
     return weight * (weight @ links.weights) / (weight**2 @ links.weights)
-
-
-def _log_dispersion(links: Links, beta: Array) -> Array:
-    if not links.family.has_dispersion:
-        return jnp.zeros(0)
-    return jnp.log(weighted_mean(links.residual(links.index(beta)) ** 2, links.weights))[None]

@@ -11,6 +11,7 @@ from jaxlink.escaping import plain, quoted
 from jaxlink.io.columns import find_column, number_or_yes_no
 from jaxlink.io.read.table import read_table
 from jaxlink.scenario.covariates import Discrete, Normal, Resampled
+from jaxlink.scenario.follow_up import FollowUp
 from jaxlink.scenario.grid import SETTINGS, grid
 from jaxlink.scenario.profiles import Curve, Permuted
 from jaxlink.scenario.reviews import Bands, Score
@@ -23,7 +24,7 @@ _PROFILES = ("match_rate", "false_response", "review_rate")
 _READING = {"encoding": str, "decimal": str, "delimiter": str, "sheet": str | int, "skip": int}
 _VALUE_KEYS = {
     "kind",
-    *(part.name for kind in (Curve, Permuted, Bands, Score) for part in fields(kind)),
+    *(part.name for kind in (Curve, Permuted, Bands, Score, FollowUp) for part in fields(kind)),
 }
 
 
@@ -96,8 +97,8 @@ def _value(name: str, value: Any, key: str, folder: Path) -> Any:
         raise JaxlinkError(f"{key} must be text in quotes, not {quoted(value)}.")
     if name == "covariates":
         return _covariates(value, key, folder)
-    if name == "score":
-        return _built(Score, value, key)
+    if name in ("score", "follow_up"):
+        return _built(Score if name == "score" else FollowUp, value, key)
     if name == "review_rate" and isinstance(value, dict) and value.keys() & {"reviews", "cuts"}:
         return _built(Bands, value, key, required=("reviews",))
     if name in _PROFILES and isinstance(value, dict):

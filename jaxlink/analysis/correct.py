@@ -1,0 +1,150 @@
+"""`correct`: any estimating function, corrected for false links."""
+
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import or_
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlink.analysis.checks.review import review_design
+from jaxlink.correction import thin_review
+from jaxlink.correction.augmented.estimator import Augmented
+from jaxlink.correction.estimator import TEST_LEVEL, run_estimator
+from jaxlink.engine.linalg import invert
+from jaxlink.engine.newton import MAX_STEPS
+from jaxlink.engine.psi.arguments import as_array, as_arrays, as_static, is_traced, leading_shape
+from jaxlink.engine.psi.problem import Problem, Psi
+from jaxlink.engine.psi.running import Task, run_one
+from jaxlink.engine.psi.solution import Solution, chi_square_test
+from jaxlink.engine.roots import find_root
+from jaxlink.engine.rows import Weighting
+from jaxlink.engine.status import Status
+from jaxlink.engine.variance import is_valid
+from jaxlink.errors import JaxlinkError, warn
+from jaxlink.inputs import INPUTS, Kind
+from jaxlink.model.arrays import broken_in_words, broken_rules
+from jaxlink.model.glm import GAUSSIAN
+from jaxlink.model.links import Links
+from jaxlink.model.own import Own
+from jaxlink.model.sample import Sample
+from jaxlink.runtime.precision import full_precision, is_tracing, widen
+
+_BLANK = -1.0  # The engine takes a NaN in the data for a fault.
+
+
+@dataclass(frozen=True)
+class _OfData:
+    psi: Psi
+
+    def __call__(self, theta: Any, row: Any) -> Any:
+        return self.psi(theta, row[0])
+
+
+def correct(
+    psi: Psi,
+    theta0: Any,
+    data: Any,
+    *,
+    review: Any,
+    review_prob: Any = None,
+    score: Any = None,
+    safe: Any = None,
+    reviewer_accuracy: Any = None,
+    predictors: Any = None,
+    weights: Any = None,
+    sampling_weights: Any = None,
+    clusters: Any = None,
+    max_steps: int = MAX_STEPS,
+) -> Solution:
+    """`solve`, for a `psi` that has mean zero on true links only.
+
+    The options are arrays with a value for each row, and mean what they do in `fit_batch`. With
+    `score` or `safe`, `j_test` tests that ψ has mean zero among true links at every score.
+    Works under jit, vmap and grad.
+    """
+    if review is None:
+        raise JaxlinkError("correct needs a review: 1, 0, or NaN where a link was not reviewed.")
+    (rows,) = leading_shape(data := as_arrays(data, "data"), axes=1)
+    given = {"review": review, "review_prob": review_prob, "score": score, "safe": safe}
+    given |= {"reviewer_accuracy": reviewer_accuracy, "predictors": predictors}
+    arrays = {
+        name: _per_row(value, name, rows) for name, value in given.items() if value is not None
+    }
+    if not is_tracing():
+        _check(arrays, weights, sum(np.size(leaf) for leaf in jax.tree.leaves(theta0)))
+    for name in arrays.keys() & {"review", "review_prob"}:
+        library = jnp if is_traced(arrays[name]) else np
+        arrays[name] = library.where(library.isnan(arrays[name]), _BLANK, arrays[name])
+    task = Task(_OfData(as_static(psi)), max_steps=max_steps)
+    found = run_one(_corrected, task, theta0, (data, arrays), (weights, sampling_weights, clusters))
+    if not is_tracing() and found.j_test is not None and found.j_test.pvalue < TEST_LEVEL:
+        warn(
+            f"psi does not have mean zero among true links at every score (p = "
+            f"{found.j_test.pvalue:.2g}), so the estimates lean towards the surest links. Give the "
+            "score among the predictors instead."
+        )
+    return found
+
+
+def _per_row(value: Any, name: str, rows: int) -> Any:
+    values, declared = as_array(value, name), INPUTS[name]
+    if declared.kind is Kind.MATRIX and values.ndim == 1:
+        values = values[:, None]
+    last = {Kind.PAIR: (2,), Kind.MATRIX: values.shape[-1:]}.get(declared.kind, ())
+    if values.shape != (rows, *last) and not (declared.single and values.shape == last):
+        raise JaxlinkError(f"{name} must have shape {(rows, *last)}, not {values.shape}.")
+    return (jnp if is_traced(values) else np).broadcast_to(values.astype(float), (rows, *last))
+
+
+def _check(arrays: dict[str, Any], weights: Any, parameters: int) -> None:
+    for name, rule, values, broken in broken_rules(arrays, GAUSSIAN):
+        if broken.any() and not np.ndim(values):
+            raise JaxlinkError(broken_in_words(name, f"{name} {rule}", values))
+        if broken.any():
+            row = broken.argmax()
+            raise JaxlinkError(f"{name} {rule}, but it is {values[row]:g} in row {row} (from 0).")
+    if not np.isfinite(arrays.get("predictors", 0)).all():
+        raise JaxlinkError("predictors must be finite.")
+    rows = len(arrays["review"])
+    counted = {} if weights is None else {"weights": np.asarray(weights, float)}
+    known = {name: values for name, values in arrays.items() if values.ndim == 1}
+    sample = Sample(model=GAUSSIAN, arrays=known | counted, positions=range(rows))
+    thin_review.require_decisions("correct", sample)
+    scores = {name: arrays[name] for name in arrays.keys() & {"score"}}
+    doubts = [
+        *thin_review.cautions(sample, terms=parameters),
+        *review_design(sample.without_safe(), scores),
+    ]
+    warn(*doubts, stacklevel=4)
+
+
+@full_precision
+def _corrected(task: Task, theta: Any, data: Any, weighting: Weighting) -> Solution:
+    problem = Problem(task.psi, theta, data, weighting.combined)
+    problem.require_square()
+    pilot = find_root(
+        problem.general, problem.start, max_steps=task.max_steps, fallback=task.fallback
+    )
+    arrays, frequency = dict(widen(data[1])), jnp.asarray(weighting.frequency, float)
+    for name in arrays.keys() & {"review", "review_prob"}:
+        arrays[name] = jnp.where(arrays[name] == _BLANK, jnp.nan, arrays[name])
+    rules = (broken for *_, broken in broken_rules(arrays, GAUSSIAN))
+    valid = is_valid(weighting) & ~jnp.any(reduce(or_, rules))
+    links = Links(
+        x=jnp.ones_like(frequency)[None],
+        response=None,
+        frequency=frequency,
+        sampling_weight=weighting.sampling,
+        family=Own(problem.general, pilot.params),
+        unequal_review="review_prob" in arrays,
+        **{"cluster": weighting.cluster, **{name: values.T for name, values in arrays.items()}},
+    )
+    fitted = run_estimator(Augmented(weighted=bool(arrays.keys() & {"score", "safe"})), links)
+    estimate = fitted.estimate.after(pilot.status).requiring(valid, Status.INVALID_DATA)
+    test = None
+    if (found := (fitted.details or {}).get("tilted_gap")) is not None:
+        test = chi_square_test(found[0] @ invert(found[1:]) @ found[0], len(found[0]))
+    return replace(problem.solution(estimate), j_test=test)

@@ -1,0 +1,218 @@
+"""`tabulate`: proportions and two-way tables, corrected for false links."""
+
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxlink.analysis import kernel
+from jaxlink.analysis.checks.review import linker_scores, review_design
+from jaxlink.analysis.prepare import Rows
+from jaxlink.analysis.read import Column, option_columns, read_options
+from jaxlink.analysis.stated import check_ranges, checked_arrays, false_safe_links, review_notes
+from jaxlink.correction import thin_review
+from jaxlink.correction.augmented.estimator import Augmented
+from jaxlink.correction.baselines import Naive
+from jaxlink.correction.chambers import Chambers
+from jaxlink.correction.estimator import Estimator
+from jaxlink.correction.methods import unusable
+from jaxlink.correction.tables import pearson_test, rao_scott_test, unmixed
+from jaxlink.engine.psi.solution import ChiSquareTest, normal_quantile
+from jaxlink.engine.status import Status
+from jaxlink.errors import JaxlinkError, warn
+from jaxlink.escaping import quoted
+from jaxlink.inputs import TableOptions, shows
+from jaxlink.io import columns
+from jaxlink.io.read.table import load_table
+from jaxlink.io.write.render import Summarised, Table
+from jaxlink.model.cells import Cells
+from jaxlink.model.sample import Sample
+
+_MOST_CELLS = 400
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Tabulation(Summarised):
+    """`proportions` are shares of all true links. `cov` follows them row by row.
+
+    `test` is of independence, and None for a single variable.
+    """
+
+    proportions: pd.DataFrame
+    naive: pd.DataFrame
+    cov: np.ndarray
+    test: ChiSquareTest | None
+    nobs: int
+    notes: list[str]
+    warnings: list[str]
+
+    @property
+    def bse(self) -> pd.DataFrame:
+        errors = np.sqrt(np.maximum(np.diag(self.cov), 0)).reshape(self.proportions.shape)
+        return pd.DataFrame(errors, self.proportions.index, self.proportions.columns)
+
+    def table(self, alpha: float = 0.05) -> pd.DataFrame:
+        """A row for each cell: `proportion`, `se`, `lower`, `upper` and `naive`."""
+        share, error = self.proportions.to_numpy().ravel(), self.bse.to_numpy().ravel()
+        lower, upper = np.clip(share + np.outer([-1, 1], normal_quantile(alpha) * error), 0, 1)
+        found = {"proportion": share, "se": error, "lower": lower, "upper": upper}
+        axes = [axis for axis in self.proportions.axes if axis.name is not None]
+        return pd.DataFrame(
+            found | {"naive": self.naive.to_numpy().ravel()}, pd.MultiIndex.from_product(axes)
+        )
+
+    def summary(self, alpha: float = 0.05) -> Table:
+        level = f"{100 * (1 - alpha):g}%"
+        names = {"se": "SE", "lower": f"{level} lower", "upper": f"{level} upper"}
+        frame = self.table(alpha).rename(columns=names)
+        labels = frame.index.to_frame(index=False).astype(str)
+        notes = [f"Test of independence: {self.test.in_words()}."] if self.test else []
+        notes += [*self.notes, *(f"Warning: {warning}" for warning in self.warnings)]
+        shown = pd.concat([labels, frame.reset_index(drop=True)], axis=1)
+        return Table("Shares of the true links", [("Links used", f"{self.nobs:,}")], shown, notes)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain Python values, as `--json` prints them."""
+        cells = [
+            {"cell": list(map(str, cell)), **row}
+            for cell, row in self.table().to_dict("index").items()
+        ]
+        rest = {name: getattr(self, name) for name in ("nobs", "notes", "warnings")}
+        return {"cells": cells, "test": self.test and self.test._asdict(), **rest}
+
+
+@shows(TableOptions)
+def tabulate(
+    row: str, col: Any = None, table: Any = None, **options: Unpack[TableOptions]
+) -> Tabulation:
+    """Cross two columns, or with `tabulate(row, table)` count one, correcting for false links.
+
+    Give a `review`; or a `mismatch_rate`, if `row` and `col` come from different files and false
+    links join strangers within each `block`.
+    """
+    col, table = (None, col) if table is None else (col, table)
+    given, frame = read_options(options, TableOptions, "tabulate", table), load_table(table)
+    method = _method(given)
+    names = [columns.find_column(frame, name) for name in (row, col) if name is not None]
+    if len(set(names)) < len(names):
+        raise JaxlinkError(f"{quoted(names[0])} cannot be crossed with itself.")
+    rows, sample, axes = _sample(frame, names, given)
+    read = rows.columns
+    notes = [*rows.notes, *(note for column in read.values() for note in column.notes)]
+    doubts = [warning for column in read.values() for warning in column.warnings]
+    shape = len(axes[0]), len(axes[1])
+    observed = np.bincount(
+        sample.arrays["y"].astype(int), sample.weights, shape[0] * shape[1]
+    ).reshape(shape)
+    if "mismatch_rate" in given:
+        shares, cov = _from_rates(method.settled_on(sample)[1], shape)
+        notes.append("False links are taken to join strangers, at the stated rate.")
+    else:
+        shares, cov = _from_review(method, sample)
+    if "review" in given:
+        notes += review_notes(read, safe_unseen=True)
+        doubts += [*thin_review.cautions(sample), *false_safe_links(read)]
+        doubts += review_design(sample.without_safe(), linker_scores(rows))
+    elif "mismatch_rate" not in given:
+        doubts.append("No review or error rate was given, so nothing is corrected.")
+    if shares.min() < 0:
+        notes.append("A share below zero is too small to tell from zero, or the rate is too high.")
+    test = None
+    if min(shape) > 1:
+        is_plain = not given.keys() & {"review", "block", "cluster", "sampling_weights"}
+        test = pearson_test(observed) if is_plain else rao_scott_test(shares.reshape(shape), cov)
+    warn(*doubts)
+    corrected, naive = (
+        pd.DataFrame(each.reshape(shape), *axes) for each in (shares, observed / observed.sum())
+    )
+    return Tabulation(corrected, naive, cov, test, sample.count(), notes, doubts)
+
+
+def _method(given: dict[str, Any]) -> Estimator:
+    if {"review", "mismatch_rate"} <= given.keys():
+        raise JaxlinkError("Give a review or a mismatch_rate, not both.")
+    # Efficiency weights would change the margins.
+    method = (
+        Chambers()
+        if "mismatch_rate" in given
+        else Augmented(weighted=False)
+        if "review" in given
+        else Naive()
+    )
+    for name in sorted(unusable(method, given)):
+        needed = "a mismatch_rate" if name == "block" else "a review"
+        raise JaxlinkError(f"In a table, {name} goes with {needed}.")
+    return method
+
+
+def _sample(
+    frame: pd.DataFrame, names: list[str], given: dict[str, Any]
+) -> tuple[Rows, Sample, list[pd.Index]]:
+    groups, read = (
+        [columns.label_column(frame, name) for name in names],
+        option_columns(frame, given),
+    )
+    complete = np.all([group.codes >= 0 for group in groups], axis=0)
+    kept = np.flatnonzero(complete & (read["weights"].values != 0 if "weights" in read else True))
+    if not len(kept):
+        raise JaxlinkError("No row has a value in every column of the table, and a weight.")
+    present, codes = zip(
+        *(np.unique(g.codes[kept], return_inverse=True) for g in groups), strict=True
+    )
+    axes = [
+        pd.Index([g.labels[c] for c in p], name=n)
+        for g, p, n in zip(groups, present, names, strict=True)
+    ]
+    axes = [*axes, pd.Index(["proportion"])][:2]
+    if (cells := len(axes[0]) * len(axes[1])) > _MOST_CELLS:
+        raise JaxlinkError(f"The table would have {cells:,} cells; the limit is {_MOST_CELLS}.")
+    merged = tuple(
+        columns.merged_note(n, g) for n, g in zip(names, groups, strict=True) if g.merged
+    )
+    cell = codes[0] * len(axes[1]) + (codes[1] if len(codes) > 1 else 0)
+    read = {name: column.at(kept) for name, column in read.items()}
+    read["y"] = Column(cell.astype(float), " by ".join(names), warnings=merged)
+    dropped = int(np.sum(~complete))
+    notes = [
+        *frame.attrs["notes"],
+        *[f"Rows dropped for a missing value: {dropped:,}."] * bool(dropped),
+    ]
+    model = Cells(len(axes[0]), len(axes[1]))
+    check_ranges(frame.iloc[kept], read, model)
+    arrays, labels = checked_arrays(read, safe_unseen=True)
+    sample = Sample(
+        model=model,
+        arrays=arrays | {"x": [np.ones(len(kept))]},
+        terms=["Intercept"],
+        response_name=read["y"].source,
+        positions=frame.index[kept],
+        labels=labels,
+    )
+    return Rows(frame.iloc[kept], read, dropped, {}, notes), sample, axes
+
+
+def _from_review(method: Estimator, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
+    outcome = kernel.run(*method.settled_on(sample))
+    if outcome.status != Status.CONVERGED:
+        raise JaxlinkError(method.failure_in_words(Status(outcome.status)))
+    return outcome.params, outcome.cov
+
+
+def _from_rates(sample: Sample, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+    block = sample.arrays.get("block", np.zeros(sample.rows, int))
+    cells, blocks = shape[0] * shape[1], block.max() + 1
+    counts = np.bincount(
+        block * cells + sample.arrays["y"].astype(int), sample.frequency, blocks * cells
+    )
+    rates, audited = np.zeros(blocks), np.zeros(blocks)
+    rates[block], audited[block] = (
+        sample.arrays["mismatch_rate"],
+        sample.arrays.get("audit_size", np.inf),
+    )
+    with jax.enable_x64(True):
+        shares, cov = unmixed(
+            counts.reshape(blocks, *shape).astype(float), rates, rates * (1 - rates) / audited
+        )
+    return np.asarray(shares), np.asarray(cov)

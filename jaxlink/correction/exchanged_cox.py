@@ -1,0 +1,91 @@
+"""Cox's regression for responses exchanged at random within blocks (after Vo et al., 2024)."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlink.correction.estimator import Fitted, solve_counted
+from jaxlink.engine.equations import Equations
+from jaxlink.engine.newton import Evaluation
+from jaxlink.engine.roots import find_root
+from jaxlink.engine.rows import gram, own_group_total, ratio_or
+from jaxlink.engine.variance import sandwich, stacked_scores
+from jaxlink.model.cox import PartialLikelihood
+from jaxlink.model.links import Links
+
+# A corrected risk set below this share of the uncorrected one is mostly noise, and may be negative.
+_LEAST_SHARE = 0.1
+
+
+class _Unmixed(Equations):
+    """Cox's score with each function u of x replaced by u + c (u − its block's mean)."""
+
+    def __init__(self, links: Links, stretch: Array) -> None:
+        self.plain, self.weights, self.stretch = (
+            PartialLikelihood(links, None),
+            links.weights,
+            stretch,
+        )
+        self.order = links.arrangement.order
+        self.block = None if links.block is None else links.block[self.order]
+
+    def block_total(self, values: Array) -> Array:
+        return jnp.sum(values) if self.block is None else own_group_total(values, self.block)
+
+    def unmixing_of(self, weights: Array, stretch: Array) -> Callable[[Array], Array]:
+        size = self.block_total(weights)
+        return lambda u: u + stretch * (u - ratio_or(self.block_total(weights * u), size, 0))
+
+    def at_risk(self, params: Array, weights: Array, stretch: Array) -> Array:
+        ratios = jnp.exp(params @ self.plain.x + self.plain.offset)
+        return self.plain.events.at_risk(weights * self.unmixing_of(weights, stretch)(ratios))
+
+    def total_with(self, params: Array, weights: Array, stretch: Array) -> Array:
+        weights, stretch, events = weights[self.order], stretch[self.order], self.plain.events
+
+        def loglik(beta: Array) -> Array:
+            own = (
+                events.happened * weights * self.unmixing_of(weights, stretch)(beta @ self.plain.x)
+            )
+            return jnp.sum(
+                own - events.weights(weights) * jnp.log(self.at_risk(beta, weights, stretch))
+            )
+
+        return jax.grad(loglik)(params)
+
+    def evaluate(self, params: Array) -> Evaluation:
+        def total(beta: Array) -> tuple[Array, Array]:
+            return (self.total_with(beta, self.weights, self.stretch),) * 2
+
+        jacobian, value = jax.jacfwd(total, has_aux=True)(params)
+        return Evaluation(value, jacobian, jnp.abs(self.plain.x) @ self.plain.counted)
+
+    def scores(self, params: Array) -> Array:
+        return stacked_scores(lambda w: self.total_with(params, w, self.stretch), self.weights)
+
+
+def exchanged_cox(links: Links, rate: Array, audit_size: Array | None) -> Fitted:
+    first, stretch = solve_counted(links), rate / (1 - rate)
+    whole, order = _Unmixed(links, stretch), links.arrangement.order
+    corrected, plain = (
+        whole.at_risk(first.params, links.weights[order], c[order]) for c in (stretch, 0 * stretch)
+    )
+    is_unsteady = links.arrangement.restored(corrected < _LEAST_SHARE * plain)
+    links, details = links.model.without_events(links, is_unsteady)  # type: ignore[attr-defined]
+    equations = _Unmixed(links, stretch)
+    root = find_root(equations, first.params)
+    scores = equations.scores(root.params)
+    meat = gram(scores, links.frequency)
+    if audit_size is not None:
+        by_link = jax.jacrev(equations.total_with, 2)(root.params, links.weights, stretch)
+        by_block = jax.vmap(lambda row: equations.block_total(row) + 0 * row)(by_link[:, order])
+        frequency, rate, audited = links.frequency[order], rate[order], audit_size[order]
+        size = equations.block_total(frequency)
+        # The variance of the estimate of 1/(1 − rate), spread evenly over the block's links.
+        unseen = jnp.maximum(1 - ratio_or(audited, size, 1), 0) / jnp.maximum(audited - 1, 1)
+        meat += gram(by_block, unseen * rate / (1 - rate) ** 3 * ratio_or(frequency, size, 0))
+    estimate = sandwich(equations, root, links.weighting, scores=scores, meat=meat)
+    details["mismatch_rate"] = (stretch / (1 + stretch)) @ links.weights / jnp.sum(links.weights)
+    return Fitted(estimate.after(first.status), None, details, first)

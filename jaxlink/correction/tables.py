@@ -1,0 +1,51 @@
+"""Two-way tables: the correction for stated error rates, and the test of independence."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlink.engine.psi.solution import ChiSquareTest
+from jaxlink.runtime.precision import full_precision
+
+
+@jax.jit
+@full_precision
+def unmixed(counts: Array, rates: Array, rate_variances: Array) -> tuple[Array, Array]:
+    """The true links' shares and their covariance, from counts by block, row and column.
+
+    Exchanging responses within a block leaves both of its margins as they are.
+    """
+
+    def shares(counts: Array, rates: Array) -> Array:
+        sizes, rates = counts.sum(axis=(1, 2), keepdims=True), rates[:, None, None]
+        by_chance = counts.sum(axis=2, keepdims=True) * counts.sum(axis=1, keepdims=True) / sizes
+        return jnp.sum((counts - rates * by_chance) / (1 - rates), axis=0).ravel() / sizes.sum()
+
+    by_count, by_rate = jax.jacrev(shares, (0, 1))(counts, rates)
+    slopes = jnp.hstack([by_count.reshape(len(by_rate), -1), by_rate])
+    variances = jnp.append(counts.ravel(), rate_variances)
+    return shares(counts, rates), (slopes * variances[None, :]) @ slopes.T
+
+
+def pearson_test(counts: np.ndarray) -> ChiSquareTest:
+    from scipy.stats import chi2_contingency
+
+    found = chi2_contingency(counts, correction=False)
+    return ChiSquareTest(float(found.statistic), int(found.dof), float(found.pvalue))
+
+
+def rao_scott_test(shares: np.ndarray, cov: np.ndarray) -> ChiSquareTest:
+    """Pearson's statistic, scaled to the χ² with its mean and variance under this covariance."""
+    from scipy.special import chdtrc
+
+    rows, columns = shares.sum(axis=1), shares.sum(axis=0)
+    expected = np.outer(rows, columns).ravel()
+    # To first order, the departure from independence is the table centred on both margins.
+    centring = np.kron(*(np.eye(len(margin)) - margin[:, None] for margin in (rows, columns)))
+    per_unit = np.where(expected > 0, np.maximum(expected, 1e-300) ** -0.5, 0)
+    spread = centring @ cov @ centring.T * np.outer(per_unit, per_unit)
+    scale = np.trace(spread) / np.sum(spread**2)
+    statistic = float(scale * np.sum(((shares.ravel() - expected) * per_unit) ** 2))
+    df = float(scale * np.trace(spread))
+    return ChiSquareTest(statistic, round(df, 2), float(chdtrc(df, statistic)))

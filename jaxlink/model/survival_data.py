@@ -1,0 +1,55 @@
+"""What to say of survival data: too few events, and follow-up that was left out."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxlink.errors import JaxlinkError
+from jaxlink.escaping import listed, quoted
+
+
+def require_events(sample: Any) -> None:
+    if not sample.arrays["y"][-1].any():
+        raise JaxlinkError(
+            f"There are no events in {quoted(sample.response_name)}: the status is 0 in every row "
+            "used. Code an event as 1, and a censored time as 0."
+        )
+
+
+def notes(sample: Any, left_out: np.ndarray | None) -> Iterator[str]:
+    time, status = sample.arrays["y"][-2:]
+    if "strata" in sample.arrays:
+        events = np.bincount(sample.arrays["strata"], status)
+        if len(bare := np.flatnonzero(events == 0)):
+            names = [sample.labels["strata"][code] for code in bare]
+            yield f"There is no event in {len(bare):,} of the strata: {listed(names)}."
+    if left_out is None:
+        return
+    count, times = sample.count(left_out > 0), time[left_out > 0]
+    if not count:
+        yield "No follow-up was left out."
+        return
+    yield (
+        f"{count:,} events ({count / sample.count(status == 1):.1%}), at times from "
+        f"{times.min():.4g} to {times.max():.4g}, were left out: too few links were then at risk "
+        "to correct. That costs some precision, and adds no bias."
+    )
+
+
+def monotone_likelihood(x: np.ndarray, y: np.ndarray, terms: list[str]) -> tuple[str, str] | None:
+    """A term at whose extreme, among those still at risk, every event happens."""
+    order = np.argsort(-y[-2], kind="stable")
+    x, time, happened = x[order], -y[-2][order], y[-1][order] == 1
+    if not happened.any():
+        return "There are no events", "review more links that have one."
+    last_tied = np.searchsorted(time, time, "right") - 1
+    for signed in (x, -x):
+        is_extreme = signed >= np.maximum.accumulate(signed)[last_tied]
+        if len(found := np.flatnonzero(is_extreme[happened].all(axis=0))):
+            return "The likelihood is monotone", (
+                f"every event falls to the highest, or every one to the lowest, value of "
+                f"{listed([terms[place] for place in found])} among those at risk, as when a level "
+                "has no event. No finite hazard ratio exists: drop or merge the term."
+            )
+    return None

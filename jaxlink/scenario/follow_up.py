@@ -1,0 +1,36 @@
+"""How survival times are drawn."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlink.errors import JaxlinkError
+from jaxlink.scenario.covariates import numbers
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class FollowUp:
+    """A cumulative hazard of `hazard` · t^`shape` at x = 0, censored uniformly to `censoring`."""
+
+    hazard: Any = 1.0
+    shape: Any = 1.5
+    censoring: Any = 2.5
+
+    def checked(self) -> "FollowUp":
+        values = [numbers(getattr(self, f.name), f"follow_up.{f.name}") for f in fields(self)]
+        if any(value.ndim or value <= 0 for value in values):
+            raise JaxlinkError("follow_up needs a hazard, a shape and a censoring time above 0.")
+        return FollowUp(*values)
+
+    def draw(self, key: Array, ratios: Array) -> Array:
+        """The times and the statuses, for these hazard ratios."""
+        for_event, for_end = jax.random.uniform(key, (2, len(ratios)), jnp.float32).astype(
+            ratios.dtype
+        )
+        event = (-jnp.log1p(-for_event) / (self.hazard * ratios)) ** (1 / self.shape)
+        end = self.censoring * for_end
+        return jnp.stack([jnp.minimum(event, end), event < end])

@@ -1,0 +1,237 @@
+"""Cox's regression and Kaplan-Meier curves, against R's survival package and plain NumPy."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import jaxlink as jl
+from jaxlink.cli.main import main
+
+FORMULA = "Surv(time, status) ~ x1 + x2"
+slow = pytest.mark.slow
+
+
+def cohort(n=3000, seed=0, false_share=0.2):
+    random = np.random.default_rng(seed)
+    x1, x2, true = random.normal(size=n), random.binomial(1, 0.4, n), random.random(n) > false_share
+    event, end = (
+        (random.exponential(size=n) / np.exp(0.7 * x1 - 0.5 * x2)) ** (1 / 1.5),
+        random.uniform(0, 2.5, n),
+    )
+    source = np.where(true, np.arange(n), random.permutation(n))
+    table = pd.DataFrame(
+        {"time": np.minimum(event, end)[source], "status": (event < end)[source] * 1}
+    )
+    table = table.assign(
+        x1=x1, x2=x2, true=true, s=random.normal(2.5 * true), site=random.choice(list("abc"), n)
+    )
+    return table.assign(is_match=np.where(random.random(n) < 0.15, true, np.nan))
+
+
+TABLE = cohort()
+
+
+def reference(shared, name, prefix):
+    table = pd.read_csv(shared / "data" / "survival" / f"{name}.csv")
+    table["review"] = table["is_match"].where(table["audited"] == 1)
+    fits = json.loads((shared / "reference" / f"{name}.json").read_text())["fits"]
+    found = [fit for fit in fits if fit["id"].startswith(prefix)]
+    assert found
+    for fit in found:
+        rows, options, response = table, {"method": "naive"}, "Surv(time, status)"
+        if "/true_links" in fit["id"]:
+            rows = rows[rows["is_match"] == 1]
+        if "truncation" in fit["id"]:
+            rows, response = rows.query("time > entry"), "Surv(entry, time, status)"
+        if "before_permutation" in fit["id"]:
+            response = "Surv(time_true, status_true)"
+        if "weights" in fit["id"]:
+            options["sampling_weights"] = "weight"
+        if "reviewed" in fit["id"]:
+            options = {"method": "reviewed", "review": "review", "review_prob": "review_prob"}
+        yield fit, rows, response, options
+
+
+def close(found, expected):
+    return np.allclose(found, expected, rtol=0, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("name", "prefix"),
+    [
+        ("surv_b", "coxph/all/efron/strata_weights_truncation"),
+        pytest.param("surv_a", "coxph/", marks=slow),
+        pytest.param("surv_b", "coxph/", marks=slow),
+    ],
+)
+def test_cox_fits_are_those_of_r(shared, name, prefix):
+    for expected, rows, response, options in reference(shared, name, prefix):
+        formula = f"{response} ~ x1 + x2" + " + strata(stratum)" * ("strata" in expected["id"])
+        fit = jl.fit(formula, rows, ties=expected["id"].split("/")[2], **options)
+        assert close(fit.params, expected["coef"]), expected["id"]
+        assert close(fit.bse, expected["se_robust"]), expected["id"]
+        if hazard := expected.get("cumhaz_at_x0"):
+            curve = fit.predict_survival({"x1": [0], "x2": [0]}, hazard["times"])
+            assert close(-np.log(curve["survival"]), hazard["value"]), expected["id"]
+
+
+@slow
+def test_real_data_with_age_as_the_time(shared):
+    table = pd.read_csv(shared / "data" / "survival" / "flchain.csv")
+    for expected in json.loads((shared / "reference" / "coxph_flchain.json").read_text()):
+        formula = expected["call"].removeprefix("coxph(").split(", data")[0].split(", subset")[0]
+        rows = table[table["futime"] > 0] if "subset" in expected["call"] else table
+        ties = "efron" if "efron" in expected["call"] else "breslow"
+        fit = jl.fit(formula, rows, method="naive", ties=ties)
+        assert close(fit.params, expected["coef"]) and close(fit.bse, expected["se_robust"])
+
+
+@slow
+@pytest.mark.parametrize("name", ["surv_a", "surv_b"])
+def test_curves_are_those_of_r(shared, name):
+    for expected, rows, response, options in reference(shared, name, "kaplan_meier/"):
+        found = jl.kaplan_meier(
+            f"{response} ~ x2", rows, times=expected["times"][:4], **options
+        ).table
+        assert found["group"].tolist() == expected["group"]
+        assert close(found["survival"], expected["survival"]) and close(found["se"], expected["se"])
+
+
+@slow
+@pytest.mark.filterwarnings("ignore:An audit found no false link")
+@pytest.mark.parametrize("name", ["surv_a", "surv_b"])
+def test_chambers_matches_an_independent_calculation(shared, name):
+    for expected, rows, _, _ in reference(shared, name, "numpy/ele/"):
+        stated, code = (
+            expected["options"],
+            rows["block"] - 1 if "blocks" in expected["id"] else 0 * rows["block"],
+        )
+        options = {"mismatch_rate": np.array(stated["m.rate"])[code], "block": code}
+        if "audit.size" in stated:
+            options["audit_size"] = np.array(stated["audit.size"])[code]
+        fit = jl.fit(FORMULA, rows, method="chambers", ties="breslow", **options)
+        assert close(fit.params, expected["coef"]) and close(fit.bse, expected["se"]), expected[
+            "id"
+        ]
+
+
+@settings(max_examples=15, deadline=None, derandomize=True)
+@given(st.integers(0, 10**6), st.sampled_from([2, 5, 1000]))
+def test_the_estimate_solves_efrons_equation_written_as_a_loop(seed, steps):
+    table = cohort(60, seed)
+    table["time"] = np.ceil(table["time"] * steps)
+    table["entry"] = np.floor(table["time"] * np.random.default_rng(seed).random(60) / 2)
+    table["count"] = 1 + (table.index < 4)
+    formula = "Surv(entry, time, status) ~ x1 + strata(x2)"
+    beta = jl.fit(formula, table, method="naive", weights="count").params["x1"]
+    total, rows = 0, table.loc[table.index.repeat(table["count"])]
+    for (group, time), died in rows.query("status == 1").groupby(["x2", "time"])["x1"]:
+        x = rows["x1"][(rows["x2"] == group) & (rows["entry"] < time) & (rows["time"] >= time)]
+        for gone in np.arange(len(died)) / len(died):
+            r = np.append(np.exp(beta * x), -gone * np.exp(beta * died))
+            total += died.mean() - np.average(np.append(x, died), weights=r)
+    assert abs(total) < 1e-7
+
+
+def test_the_default_corrects_and_says_what_it_left_out():
+    fit = jl.fit(FORMULA, TABLE, review="is_match", score="s")
+    assert (abs(fit.params - [0.7, -0.5]) < 2.5 * fit.bse).all() and fit.naive.params["x1"] < 0.58
+    assert "hazard ratio" in str(fit) and f"{TABLE['status'].sum():,}" in str(fit)
+    assert any("left out" in note for note in fit.notes)
+    curve = fit.predict_survival({"x1": [0.5], "x2": [1]}, [0.5, 1, 9])
+    truth = np.exp(-(np.array([0.5, 1]) ** 1.5) * np.exp(0.35 - 0.5))
+    assert (abs(curve["survival"][:2] - truth) < 2.5 * curve["se"][:2]).all()
+    assert np.isnan(curve["survival"][2])
+
+
+@slow
+def test_with_every_link_reviewed_it_is_the_fit_to_the_true_links():
+    rounded = TABLE.assign(time=TABLE["time"].round(1))
+    for fitted in (jl.fit, jl.kaplan_meier):
+        formula = "Surv(time, status) ~ x2"
+        one, other = (
+            fitted(formula, rounded, review="true"),
+            fitted(formula, rounded[rounded["true"]], method="naive"),
+        )
+        if fitted is jl.fit:
+            assert close(one.params, other.params) and close(one.bse, other.bse)
+        else:
+            assert close(*(each.at([0.5, 1, 2])[["survival", "se"]] for each in (one, other)))
+
+
+@slow
+def test_compare_plan_and_batches():
+    found = jl.compare(FORMULA, TABLE, review="is_match")
+    assert (
+        set(found.skipped) == {"chipperfield", "optimal"} and "not cox" in found.skipped["optimal"]
+    )
+    for name in ("reviewed", "augmented", "mixture", "chambers"):
+        assert (abs(found.fits[name].params - [0.7, -0.5]) < 3 * found.fits[name].bse).all()
+    plan = jl.plan(FORMULA, TABLE, review="is_match", budgets=[0, 300])
+    assert plan.curve["se"][0] == pytest.approx(found.fits["augmented"].bse["x1"], rel=0.25)
+    assert jl.plan(FORMULA, TABLE, mismatch_rate=0.2, score="s", budget=300).bse["x1"] < 0.06
+    tables = [TABLE, TABLE.assign(time=TABLE["time"].mask(TABLE.index == 3))]
+    x, y, review = (
+        np.stack([t[c] for t in tables]) for c in (["x1", "x2"], ["time", "status"], "is_match")
+    )
+    fits = jl.fit_batch(x, y, family="cox", review=review)
+    assert close(fits.params[0], found.fits["augmented"].params) and not fits.converged[1]
+
+
+@slow
+def test_the_commands(tmp_path, capsys):
+    links, new, out = (str(tmp_path / name) for name in ("links.csv", "new.csv", "out.csv"))
+    TABLE.to_csv(links, index=False)
+    TABLE[["x1", "site"]][:2].to_csv(new, index=False)
+    flags = ["--review", "is_match", "--out", out]
+    assert (
+        main(
+            [
+                "kaplan-meier",
+                links,
+                "Surv(time, status) ~ 1",
+                *flags,
+                "--plot",
+                str(tmp_path / "a.png"),
+            ]
+        )
+        == 0
+    )
+    assert pd.read_csv(out)["survival"].iloc[0] > 0.99 and (tmp_path / "a.png").exists()
+    formula = "Surv(time, status) ~ x1 + strata(site)"
+    assert main(["fit", links, formula, *flags, "--predict", new, "--times", "0.5", "1"]) == 0
+    assert pd.read_csv(out)["predicted_time"].tolist() == [0.5, 1, 0.5, 1]
+
+
+def test_a_stratum_with_no_event_is_noted():
+    table = TABLE.assign(status=TABLE["status"] * (TABLE["site"] != "b"))
+    fit = jl.fit("Surv(time, status) ~ x1 + strata(site)", table, method="naive")
+    assert "There is no event in 1 of the strata: 'site=b'." in fit.notes
+
+
+@pytest.mark.parametrize(
+    ("formula", "changes", "options", "message"),
+    [
+        (FORMULA, {"time": TABLE["time"] - 0.1}, {}, "time of at least 0, but row"),
+        ("Surv(x2, time, status) ~ x1", {}, {}, "later than its entry, but row"),
+        (FORMULA, {"status": TABLE["status"] + 1}, {}, r"Surv\(time, status == 2\)"),
+        (FORMULA, {"status": 0}, {}, "no events"),
+        (FORMULA, {"status": TABLE["status"] * TABLE["x2"]}, {}, "monotone.*'x2'"),
+        (FORMULA, {"x2": 3}, {}, "'x2' is constant"),
+        (FORMULA, {}, {"ties": "exact"}, "Unknown ties"),
+        (FORMULA, {}, {"link": "log"}, "cox model has no link"),
+        (FORMULA, {}, {"method": "chipperfield", "review": "is_match"}, "not cox"),
+        (FORMULA + " + strata(site)", {}, {"method": "mixture"}, "cannot use strata"),
+        ("Surv(time, status) ~ 1", {}, {}, "use kaplan_meier"),
+        ("Surv(time) ~ x1", {}, {}, r"Surv\(time, status\)"),
+        ("status ~ x1 + strata(site)", {}, {}, "survival model"),
+        ("status ~ x1", {}, {"ties": "efron"}, "binomial model has no ties"),
+    ],
+)
+def test_refusals(formula, changes, options, message):
+    with pytest.raises(jl.JaxlinkError, match=message):
+        jl.fit(formula, TABLE.assign(**changes), **{"method": "naive"} | options)
