@@ -11,6 +11,7 @@ nav:
   - For analysts:
       - fitting.md
       - reviews.md
+      - models.md
       - methods.md
       - join.md
       - files.md

@@ -31,6 +31,7 @@ SOURCES = {
         "docs/index.md",
         "docs/fitting.md",
         "docs/reviews.md",
+        pytest.param("docs/models.md", marks=pytest.mark.slow),
         "docs/engine.md",
         "docs/workbench.md",
     ],

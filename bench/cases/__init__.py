@@ -9,5 +9,8 @@ CASES = {
     "million": "studies:million_replicates",
     "single": "single_fit:million_links",
     "ten-million": "single_fit:ten_million_links",
+    "cox": "survival:one_cox_fit",
+    "cox-scaling": "survival:ten_times_the_rows",
+    "cox-batch": "survival:many_cox_fits",
     "command": "command_line:whole_process",
 }
