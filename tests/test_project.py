@@ -30,7 +30,7 @@ SOURCES = {
         "README.md",
         "docs/index.md",
         "docs/fitting.md",
-        "docs/reviews.md",
+        pytest.param("docs/reviews.md", marks=pytest.mark.slow),
         pytest.param("docs/models.md", marks=pytest.mark.slow),
         "docs/engine.md",
         "docs/workbench.md",

@@ -28,6 +28,7 @@ from jaxlink.model.glm import Family
 from jaxlink.model.links import Links, reviewer_noise
 
 _BANDS, _TYPICAL_BUDGET = 4, 300
+_CAUTION = "A fit will report somewhat larger SEs, to allow for what the review may have missed."
 _USUAL_BUDGETS = (50, 100, 200, 500, 1000, 2000, 5000, 10_000, 20_000)
 
 
@@ -149,7 +150,7 @@ def plan(
         columns=["budget", "se", "se_uniform"],
     )
     naive_error = float(naive_errors[aim])
-    notes = [*prepared.notes, *data.choices, _against_naive(curve, naive_error)]
+    notes = [*prepared.notes, *data.choices, _against_naive(curve, naive_error), _CAUTION]
     bse = links = by_band = None
     if budget is not None:
         chances = forecast.targeted(budget, aim)

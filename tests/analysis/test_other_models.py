@@ -126,6 +126,7 @@ def test_with_every_link_reviewed_correct_is_solve_on_the_true_links():
     assert np.allclose(found.params, expected.params) and np.allclose(found.bse, expected.bse)
 
 
+@pytest.mark.slow
 def test_correct_is_close_to_the_default_and_runs_under_jit():
     options = {"review": TABLE["is_match"].to_numpy(), "score": TABLE["s"].to_numpy()}
     found, fit = (

@@ -77,6 +77,7 @@ def test_a_slope_that_changes_with_the_score_is_warned_of():
         fit(banded_links(drift=0.5))
 
 
+@pytest.mark.slow
 def test_the_batch_agrees_with_the_table():
     tables = [TABLE, banded_links(seed=1)]
     x = np.stack([sm.add_constant(table[["x"]]) for table in tables])
@@ -120,6 +121,7 @@ def test_safe_links_count_once_and_the_review_stands_for_the_rest():
     assert np.allclose(by_chances.params, fitted.params)
 
 
+@pytest.mark.slow
 def test_false_links_among_the_safe_ones_would_steepen_the_slope():
     def slope(rate):
         notes = fit(UNSEEN, safe="top", safe_false_rate=rate).notes
@@ -150,6 +152,7 @@ def test_several_reviewers_count_by_their_mean():
     )
 
 
+@pytest.mark.slow
 def test_known_reviewer_errors_are_undone():
     fitted = fit(reviewer_accuracy=(0.98, 0.9), method="reviewed", score=None)
     assert solves(fitted, ((TABLE["is_match"] - 0.1) / 0.88).fillna(0) / TABLE["p"])
@@ -212,6 +215,7 @@ def test_a_banded_plan_draws_fixed_numbers_with_the_chances_that_it_states(pilot
     assert fitted.bse["x"] == pytest.approx(plan.bse["x"], rel=0.25)
 
 
+@pytest.mark.slow
 def test_a_plan_leaves_safe_links_alone_and_takes_cuts():
     options = {"score": "s", "safe": "top", "mismatch_rate": 0.15, "bands": [0.5, 1.5, 3]}
     plan = jl.plan(FORMULA, TABLE.drop(columns="band"), budget=300, **options)

@@ -137,6 +137,7 @@ def test_the_estimate_solves_efrons_equation_written_as_a_loop(seed, steps):
     assert abs(total) < 1e-7
 
 
+@pytest.mark.slow
 def test_the_default_corrects_and_says_what_it_left_out():
     fit = jl.fit(FORMULA, TABLE, review="is_match", score="s")
     assert (abs(fit.params - [0.7, -0.5]) < 2.5 * fit.bse).all() and fit.naive.params["x1"] < 0.58

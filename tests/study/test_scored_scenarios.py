@@ -19,6 +19,7 @@ reviewer_accuracy = [0.9, 0.8]
 """
 
 
+@pytest.mark.slow
 def test_a_study_file_draws_what_it_says_and_fits_as_a_user_would(tmp_path):
     (tmp_path / "study.toml").write_text(FILE)
     jl.simulate(jl.read_study(tmp_path / "study.toml"), out=tmp_path / "results")
