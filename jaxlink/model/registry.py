@@ -9,9 +9,8 @@ from jaxlink.model.cox import COX
 from jaxlink.model.glm import BINOMIAL, GAMMA, GAUSSIAN, POISSON
 from jaxlink.model.model import Model
 
-MODELS: dict[str, Model] = {
-    model.name: model for model in (BINOMIAL, GAUSSIAN, POISSON, GAMMA, COX)
-}
+_BUILT_IN = (BINOMIAL, GAUSSIAN, POISSON, GAMMA, COX)
+MODELS: dict[str, Model] = {model.name: model for model in _BUILT_IN}
 
 
 def model_named(name: str) -> Model:
