@@ -46,11 +46,16 @@ def round_cuts(score: np.ndarray, shares: np.ndarray, worth: np.ndarray) -> np.n
     for share in shares:
         ends = np.searchsorted(below, [share - _slack(share), share, share + _slack(share)])
         low, cut, high = ranked[np.minimum(ends, len(ranked) - 1)]
-        if cut == ranked[0]:  # With a score in a few steps, the lowest step is a band of its own.
+        if cut <= ranked[0]:  # With a score in a few steps, the lowest step is a band of its own.
             low = cut = high = np.min(ranked, where=ranked > cut, initial=np.inf)
+        if not np.isfinite(cut):
+            continue
+        # Between two steps any cut does the same. Sums of weights may differ in their last bits.
+        floor = np.max(ranked, where=ranked < low - 1e-9 * abs(low), initial=ranked[0])
         rounded = (float(f"{cut:.{digits}g}") for digits in range(1, 18))
-        cuts.append(next(each for each in rounded if low <= each <= high))
-    return np.unique([cut for cut in cuts if ranked[0] < cut < np.inf])
+        cuts.append(next((each for each in rounded if floor < each <= high), np.inf))
+    places, firsts = np.unique(np.searchsorted(ranked, cuts), return_index=True)
+    return np.array(cuts)[firsts][(places > 0) & (places < len(ranked))]
 
 
 def _slack(share: float) -> float:

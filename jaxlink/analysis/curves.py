@@ -42,12 +42,16 @@ def predicted(
 
 
 def chosen_times(sample: Sample, times: Any, rows: Any = slice(None)) -> np.ndarray:
-    """As given, or else the events' times among these rows, thinned to their quantiles."""
+    """As given, or else the events' times among these rows, thinned if they are many."""
     if times is None:
         time, status = (column[rows] for column in sample.arrays["y"][-2:])
         times = np.unique(time[status == 1])
+        if len(times) <= _MOST_TIMES:
+            return times
+        # Half by rank and half by time, so that neither the crowded start nor the tail is coarse.
+        by_time = np.searchsorted(times, np.linspace(times[0], times[-1], _MOST_TIMES // 2))
         return times[
-            np.unique(np.linspace(0, len(times) - 1, min(len(times), _MOST_TIMES), dtype=int))
+            np.union1d(by_time, np.linspace(0, len(times) - 1, _MOST_TIMES // 2, dtype=int))
         ]
     try:
         found = np.array(times, float).reshape(-1)

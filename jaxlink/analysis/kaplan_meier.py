@@ -99,7 +99,7 @@ def kaplan_meier(
         formula: Such as "Surv(time, status) ~ group", or "~ 1" on the right for one curve.
         table: As for `fit`.
         method: "augmented", the default with a review, "reviewed" or "naive".
-        times: By default each group's event times, or 100 of their quantiles.
+        times: By default each group's event times, or at most 100 of them.
         alpha: One less the level of the intervals.
     """
     request = read_request(

@@ -185,7 +185,7 @@ class Fit(Summarised):
     ) -> pd.DataFrame:
         """From a Cox fit, each new row's curve: `row`, `time`, `survival`, `se`, `lower`, `upper`.
 
-        By default the times are those of the events, or 100 of their quantiles.
+        By default the times are those of the events, or at most 100 of them.
         """
         return curves.predicted(self._prepared, self._outcome, new, times, offset, alpha)
 

@@ -55,6 +55,12 @@ def test_bands_groups_and_thresholds():
     assert np.all((found.groups["lower"] < truth) & (truth < found.groups["upper"]))
 
 
+def test_a_score_in_steps_is_cut_between_them():
+    steps = np.array([-1.017269782, 2.4, 5.925244724, np.inf])[TABLE["band"]]
+    found = jl.audit(TABLE, **BANDED | {"score": steps}, bands=4).bands
+    assert found["band"].tolist()[:2] == ["under 2", "2 to under 6"] and found["links"].min() > 0
+
+
 def test_hopeful_probabilities_are_found_out():
     odds = np.log(0.92 / 0.08) + 2.5 * TABLE["s"] - 2.5**2 / 2
     honest = jl.audit(TABLE.assign(match_probability=expit(odds)), **BANDED).calibration
