@@ -72,6 +72,12 @@ def test_any_score_keeps_its_order_and_stays_finite(values):
     assert np.all(np.diff(z) >= -1e-12) and np.abs(z).max() <= 4
 
 
+def test_a_rare_step_is_not_lost():
+    with jax.enable_x64(True):
+        z = jax.jit(standard_score)(np.repeat([3.0, 9.0], [2, 98]), np.ones(100))
+    assert z.tolist() == pytest.approx([-4] * 2 + [1 / 7] * 98)
+
+
 def test_a_slope_that_changes_with_the_score_is_warned_of():
     with pytest.warns(jl.JaxlinkWarning, match="not the same among true links at every score"):
         fit(banded_links(drift=0.5))

@@ -29,6 +29,8 @@ def standard_score(score: Array, weights: Array) -> Array:
     mean, per_unit = moments(values, weights)
     reach = ratio_or(jnp.asarray(_FARTHEST), per_unit, 0)
     far = jnp.abs(values - mean) > reach
+    near = jnp.where(far | (weights == 0), jnp.nan, values)
+    far &= jnp.nanmax(near) > jnp.nanmin(near)  # Of two steps, the rare one is no outlier.
     mean, per_unit = moments(jnp.where(far, mean, values), weights * ~far)
     return jnp.clip((values - mean) * per_unit, -_FARTHEST, _FARTHEST)
 
