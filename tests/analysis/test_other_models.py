@@ -82,7 +82,7 @@ def test_a_table_from_a_review():
     assert (abs(found.proportions - truth) < 3 * found.bse).all(
         axis=None
     ) and found.test.pvalue < 0.01
-    assert found.proportions.sum(axis=None) == pytest.approx(1)
+    assert found.proportions.to_numpy().sum() == pytest.approx(1)
 
 
 def test_at_independence_the_corrected_test_is_pearsons():
