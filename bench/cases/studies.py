@@ -55,7 +55,7 @@ def design_b(quick: bool) -> Result:
     with jax.enable_x64(True):
         constants = (
             REVIEW_RATE,
-            np.asarray(working_model.penalties(np.array([True]), 0, True)),
+            np.asarray(working_model.penalties(np.array([True]), True)),
             working_model._FARTHEST,
         )
 

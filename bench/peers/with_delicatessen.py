@@ -56,9 +56,20 @@ def augmented(
         return multiplier * (prob + reviewed / rate * (matched - prob))
 
     fit = _logistic(x, y, weights(match_probs(0)), pilot, setting)
-    scores = x * (weights(match_probs(1)) * (y - _expit(fit.theta @ x)))
+    unit, prob = x * (y - _expit(fit.theta @ x)), np.where(y == 1, *match_probs(0)[::-1])
+    scores = unit * weights(match_probs(1))
+    meat = scores @ scores.T + _for_missed_links(unit * multiplier, prob, reviewed, rate)
     inverse = np.linalg.inv(fit.bread * len(y))
-    return fit.theta, np.sqrt(np.diag(inverse @ (scores @ scores.T) @ inverse.T))
+    return fit.theta, np.sqrt(np.diag(inverse @ meat @ inverse.T))
+
+
+def _for_missed_links(unit, prob, reviewed, rate) -> np.ndarray:
+    variance, size = prob * (1 - prob) * (1 / rate - 1), len(unit)
+    by_review = (unit * variance) @ unit.T
+    leverage = np.sum(unit * np.linalg.solve(by_review, unit), axis=0)
+    fourth = variance * (1 - 3 * prob * (1 - prob)) / rate**2
+    kurtosis = 3 * (leverage**2 @ fourth) / (size * (size + 2))
+    return max(4 / np.sum(1 - prob[reviewed]), min(1.5 * kurtosis, 0.25)) * by_review
 
 
 def _working_model(design, offset, matched, penalty, setting) -> tuple[np.ndarray, np.ndarray]:

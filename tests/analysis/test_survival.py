@@ -208,6 +208,30 @@ def test_the_commands(tmp_path, capsys):
     assert pd.read_csv(out)["predicted_time"].tolist() == [0.5, 1, 0.5, 1]
 
 
+@slow
+def test_every_option_at_once():
+    table = (
+        cohort(8000, seed=1).assign(entry=0.05, shift=lambda t: 0.2 * t["x1"]).query("time > entry")
+    )
+    table = table.assign(top=table["s"] > 3, home=table.index // 2)
+    table["is_match"] = table["is_match"].mask(table["top"])
+    options = {"safe": "top", "score": "s", "reviewer_accuracy": (1, 0.999), "cluster": "home"}
+    formula = "Surv(entry, time, status) ~ x1 + x2 + strata(site) + offset(shift)"
+    fit = jl.fit(formula, table, review="is_match", **options)
+    assert (abs(fit.params - [0.5, -0.5]) < 2.5 * fit.bse).all() and fit.bse["x1"] < 0.04
+    assert any("If 1% of the safe links were false" in note for note in fit.notes)
+
+
+@slow
+def test_an_offset_and_clusters_of_copies():
+    plain = jl.fit(FORMULA, TABLE, method="naive", ties="breslow")
+    twice = TABLE.loc[TABLE.index.repeat(2)].reset_index()
+    fit = jl.fit(
+        f"{FORMULA} + offset(x1 / 4)", twice, method="naive", ties="breslow", cluster="index"
+    )
+    assert close(fit.params, plain.params - [0.25, 0]) and close(fit.bse, plain.bse)
+
+
 def test_a_stratum_with_no_event_is_noted():
     table = TABLE.assign(status=TABLE["status"] * (TABLE["site"] != "b"))
     fit = jl.fit("Surv(time, status) ~ x1 + strata(site)", table, method="naive")

@@ -83,9 +83,7 @@ def drifting_links(random, drift, n=40_000):
 
 
 @pytest.mark.filterwarnings("ignore::jaxlink.JaxlinkWarning")
-@pytest.mark.parametrize(
-    ("drift", "least", "most"), [(0, 0.025, 0.075), (0.1, 0.2, 1)]
-)
+@pytest.mark.parametrize(("drift", "least", "most"), [(0, 0.025, 0.075), (0.1, 0.2, 1)])
 def test_the_level_and_the_power_of_the_score_test(drift, least, most):
     random, options = np.random.default_rng(0), {"review": "seen", "review_strata": "band"}
     fits = (
