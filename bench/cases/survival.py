@@ -3,6 +3,7 @@
 import shutil
 import subprocess
 import tempfile
+from collections.abc import Callable
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -17,8 +18,8 @@ from bench.results import Result, Unavailable, cost, speedup
 
 _SCRIPT = Path(__file__).parents[1] / "peers" / "coxph.R"
 _EASIER = (
-    "statsmodels and lifelines compute model-based errors only, since their robust ones are far "
-    "slower. Only their estimates are checked."
+    "The peers compute model-based errors only, since robust ones take R minutes at this size. "
+    "Only their estimates are checked."
 )
 
 
@@ -28,18 +29,24 @@ def one_cox_fit(quick: bool) -> Result:
         raise Unavailable("needs lifelines, and R with its survival package")
     n = 10_000 if quick else 200_000
     table = _cohort(np.random.default_rng(0), n, 10)
-    entered = [
+    answer, differences = _fit(table), {}
+
+    def entered(name: str, fit: Callable[[], Answer]) -> Contender:
+        def run() -> Answer:
+            differences[name] = _in_estimates(name, found := fit(), answer)
+            return found
+
+        return Contender(name, 1, {"Newton": run}, same_data=False)
+
+    contenders = [
         _jaxlink("jaxlink", table),
-        Contender("R's coxph", 1, {"robust": lambda: _with_r(table)}),
-        Contender(
-            "statsmodels", 1, {"Newton": lambda: _with_statsmodels([table])}, same_data=False
-        ),
-        Contender("lifelines", 1, {"Newton": lambda: _with_lifelines(table)}, same_data=False),
+        entered("R's coxph", lambda: _with_r(table)),
+        entered("statsmodels", lambda: _with_statsmodels([table])),
+        entered("lifelines", lambda: _with_lifelines(table)),
     ]
-    own, *peers = timings = race(entered, 1)
-    answer = _fit(table)
-    for peer, timing in zip(entered[2:], peers[1:], strict=True):
-        timing.difference = _in_estimates(peer.name, peer.settings["Newton"](), answer)
+    own, *peers = timings = race(contenders, 1)
+    for peer in peers:
+        peer.difference = differences[peer.name]
     return Result(_title(n), timings, [speedup(own, peer, 3) for peer in peers], [_EASIER])
 
 
