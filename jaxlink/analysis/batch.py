@@ -1,8 +1,6 @@
 """`fit_batch`: one method on many data sets of the same shape."""
 
 from dataclasses import dataclass
-from functools import reduce
-from operator import or_
 from typing import Any, Unpack
 
 import jax
@@ -17,7 +15,7 @@ from jaxlink.engine.status import Status
 from jaxlink.engine.variance import is_valid
 from jaxlink.errors import JaxlinkError
 from jaxlink.inputs import BatchOptions, Kind, given_options, shows
-from jaxlink.model.arrays import ARRAYS, Facts, broken_in_words, broken_rules, links_from_arrays
+from jaxlink.model.arrays import ARRAYS, Facts, keeps_rules, links_from_arrays, require_rules
 from jaxlink.model.model import Model
 from jaxlink.model.registry import model_named, settled_model
 from jaxlink.runtime.batching import map_datasets, map_lanes, redo_lanes
@@ -89,7 +87,12 @@ def fit_batch(
 
     fits = run(chosen, arrays | chosen.batch_arrays(arrays, model))
     for lane in np.flatnonzero(fits.status == Status.INVALID_DATA)[:1]:
-        _raise_invalid(lane, numbers | {name: a[lane] for name, a in arrays.items()}, model, chosen)
+        require_rules(
+            numbers | {name: values[lane] for name, values in arrays.items()},
+            model,
+            f"it is {{2:g}} in data set {lane}, row {{1}} (counting from 0)".format,
+            whole_decisions=not chosen.weighs_by_design,
+        )
     empty = np.flatnonzero(fits.status == Status.EMPTY_CELL)
     if chosen.fallback is not None and empty.size:
         lanes = {name: values[empty] for name, values in arrays.items()}
@@ -104,8 +107,7 @@ def _fit_chunk(
 
     def fit_lane(lane: dict[str, Any]) -> Fits:
         arrays = numbers | lane
-        rules = broken_rules(arrays, facts.family, whole_decisions=not method.weighs_by_design)
-        valid = ~jnp.any(reduce(or_, (broken for *_, broken in rules), False))
+        valid = keeps_rules(arrays, facts.family, whole_decisions=not method.weighs_by_design)
         arrays["weights"] = jnp.where(jnp.arange(length) < rows, arrays.get("weights", 1.0), 0)
         if (sampling := arrays.get("sampling_weights")) is not None:
             arrays["sampling_weights"] = sampling / jnp.average(sampling, weights=arrays["weights"])
@@ -120,19 +122,6 @@ def _fit_chunk(
 
 
 _compiled_chunk = jax.jit(_fit_chunk, static_argnums=(0, 1))
-
-
-def _raise_invalid(lane: int, arrays: dict[str, Any], model: Model, method: Estimator) -> None:
-    for name, rule, values, broken in broken_rules(
-        arrays, model, whole_decisions=not method.weighs_by_design
-    ):
-        if broken.any() and not np.ndim(values):
-            raise JaxlinkError(broken_in_words(name, f"{name} {rule}", values))
-        if broken.any():
-            raise JaxlinkError(
-                f"{name} {rule}, but it is {values[broken.argmax()]:g} in data set {lane}, row "
-                f"{broken.argmax()} (counting from 0)."
-            )
 
 
 def _shaped(given: dict[str, Any], model: Model) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -1,8 +1,6 @@
 """`correct`: any estimating function, corrected for false links."""
 
 from dataclasses import dataclass, replace
-from functools import reduce
-from operator import or_
 from typing import Any
 
 import jax
@@ -25,7 +23,7 @@ from jaxlink.engine.status import Status
 from jaxlink.engine.variance import is_valid
 from jaxlink.errors import JaxlinkError, warn
 from jaxlink.inputs import INPUTS, Kind
-from jaxlink.model.arrays import broken_in_words, broken_rules
+from jaxlink.model.arrays import keeps_rules, require_rules
 from jaxlink.model.glm import GAUSSIAN
 from jaxlink.model.links import Links
 from jaxlink.model.own import Own
@@ -100,12 +98,7 @@ def _per_row(value: Any, name: str, rows: int) -> Any:
 
 
 def _check(arrays: dict[str, Any], weights: Any, parameters: int) -> None:
-    for name, rule, values, broken in broken_rules(arrays, GAUSSIAN):
-        if broken.any() and not np.ndim(values):
-            raise JaxlinkError(broken_in_words(name, f"{name} {rule}", values))
-        if broken.any():
-            row = broken.argmax()
-            raise JaxlinkError(f"{name} {rule}, but it is {values[row]:g} in row {row} (from 0).")
+    require_rules(arrays, GAUSSIAN, lambda _, row, value: f"it is {value:g} in row {row} (from 0)")
     if not np.isfinite(arrays.get("predictors", 0)).all():
         raise JaxlinkError("predictors must be finite.")
     rows = len(arrays["review"])
@@ -131,8 +124,7 @@ def _corrected(task: Task, theta: Any, data: Any, weighting: Weighting) -> Solut
     arrays, frequency = dict(widen(data[1])), jnp.asarray(weighting.frequency, float)
     for name in arrays.keys() & {"review", "review_prob"}:
         arrays[name] = jnp.where(arrays[name] == _BLANK, jnp.nan, arrays[name])
-    rules = (broken for *_, broken in broken_rules(arrays, GAUSSIAN))
-    valid = is_valid(weighting) & ~jnp.any(reduce(or_, rules))
+    valid = is_valid(weighting) & keeps_rules(arrays, GAUSSIAN)
     links = Links(
         x=jnp.ones_like(frequency)[None],
         response=None,

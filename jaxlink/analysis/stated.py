@@ -9,12 +9,12 @@ import pandas as pd
 from jaxlink.analysis.read import Column
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import quoted
-from jaxlink.model.arrays import broken_in_words, broken_rules
+from jaxlink.model.arrays import require_rules
 from jaxlink.model.glm import BINOMIAL
 from jaxlink.model.model import Model
 
 Columns = Mapping[str, Column]
-_MARK_SAFE = "If those links were accepted unseen, mark them as safe (--safe)."
+_MARK_SAFE = "If those links were accepted unseen, mark them as safe (--safe)"
 
 
 def check_ranges(
@@ -25,16 +25,14 @@ def check_ranges(
     def place(name: str, row: Any) -> str:
         return f"row {table.index[row] + 1} of {quoted(columns[name].source)}"
 
+    def found(name: str, row: int, value: float) -> str:
+        holds = "is missing" if np.isnan(value) else f"holds {value:g}"
+        way_out = f". {_MARK_SAFE}" * (name == "review_prob" and bool(value == 0))
+        return f"{place(name, row)} {holds}{way_out}"
+
     arrays = {name: column.values for name, column in columns.items()}
-    for name, rule, values, broken in broken_rules(arrays, model, whole_decisions=whole_decisions):
-        rule = f"A {model.name} response {rule}" if name == "y" else f"{name} {rule}"
-        if not np.ndim(values) and broken.any():
-            raise JaxlinkError(broken_in_words(name, rule, values))
-        if broken.any():
-            value = values[broken.argmax()]
-            found = "is missing" if np.isnan(value) else f"holds {value:g}"
-            way_out = f" {_MARK_SAFE}" * (name == "review_prob" and bool(value == 0))
-            raise JaxlinkError(f"{rule}, but {place(name, broken.argmax())} {found}.{way_out}")
+    response = f"A {model.name} response"
+    require_rules(arrays, model, found, whole_decisions=whole_decisions, response=response)
     for name, column in columns.items():
         if column.labels is not None and column.values.min() < 0:
             raise JaxlinkError(f"{name} is missing in {place(name, column.values.argmin())}.")
@@ -76,7 +74,8 @@ def _settle_review(arrays: dict[str, Any], labels: dict[str, list[Any]], safe_un
         if (bare := (reviewed == 0) & (np.bincount(strata, ~safe) > 0)).any():
             raise JaxlinkError(
                 f"No link of stratum {quoted(labels['review_strata'][bare.argmax()])} was "
-                f"reviewed, so nothing stands for it. Merge it with a similar stratum. {_MARK_SAFE}"
+                f"reviewed, so nothing stands for it. Merge it with a similar stratum. "
+                f"{_MARK_SAFE}."
             )
         arrays["review_prob"] = (reviewed / np.maximum(np.bincount(strata, drawn_from), 1))[strata]
     if safe_unseen and safe.all():

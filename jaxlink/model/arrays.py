@@ -1,10 +1,14 @@
 """One data set as plain arrays with rows first, the form that `fit_batch` and generators use."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import reduce
+from operator import or_
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
+from jaxlink.errors import JaxlinkError
 from jaxlink.inputs import FIELDS, INPUTS, Input, Kind
 from jaxlink.model.links import Links
 from jaxlink.model.model import Model
@@ -41,7 +45,7 @@ def links_from_arrays(arrays: Mapping[str, Any], *, rows_last: bool = False, **m
     return links if match_prob is None else links.with_match_probs(*match_prob)
 
 
-def broken_rules(
+def _broken_rules(
     arrays: Mapping[str, Any], model: Model, *, whole_decisions: bool = False
 ) -> Iterator[tuple[str, str, Any, Any]]:
     """For each column with a range: its input, the rule, its values, and which lie outside it."""
@@ -72,7 +76,27 @@ def broken_rules(
             yield name, rule, given, (given > 0) & (given < 1)
 
 
-def broken_in_words(name: str, rule: str, value: float) -> str:
-    """For a rule on a single number, or on all of a column's values together."""
-    is_constant = name in INPUTS and INPUTS[name].varies
-    return f"{rule}, {'but is always' if is_constant else 'not'} {value:g}."
+def keeps_rules(arrays: Mapping[str, Any], model: Model, *, whole_decisions: bool = False) -> Any:
+    """For traced arrays, which can only set a status."""
+    rules = _broken_rules(arrays, model, whole_decisions=whole_decisions)
+    return ~jnp.any(reduce(or_, (broken for *_, broken in rules), False))
+
+
+def require_rules(
+    arrays: Mapping[str, Any],
+    model: Model,
+    found: Callable[[str, int, float], str],
+    *,
+    whole_decisions: bool = False,
+    response: str = "y",
+) -> None:
+    """Refuse the first value out of range. `found(name, row, value)` says where it is."""
+    for name, rule, values, broken in _broken_rules(arrays, model, whole_decisions=whole_decisions):
+        if not broken.any():
+            continue
+        rule = f"{response if name == 'y' else name} {rule}"
+        if np.ndim(values):
+            row = int(broken.argmax())
+            raise JaxlinkError(f"{rule}, but {found(name, row, values[row])}.")
+        is_constant = name in INPUTS and INPUTS[name].varies
+        raise JaxlinkError(f"{rule}, {'but is always' if is_constant else 'not'} {values:g}.")

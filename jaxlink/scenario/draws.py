@@ -2,8 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import reduce
-from operator import or_
 from typing import Any
 
 import jax
@@ -12,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlink.errors import JaxlinkError
-from jaxlink.model.arrays import ARRAYS, Facts, broken_rules, links_from_arrays
+from jaxlink.model.arrays import ARRAYS, Facts, keeps_rules, links_from_arrays
 from jaxlink.model.links import Links
 from jaxlink.runtime.precision import full_precision
 from jaxlink.runtime.random import uniform
@@ -121,6 +119,5 @@ def _generated(process: Process, arrays: Mapping[str, Array], n: int) -> Links:
     model = process.family.with_options(shapes[1][-1] if len(shapes[1]) > 1 else 1)
     links = links_from_arrays(arrays, **Facts(model, model.takes_intercept, unequal)._asdict())
     # A response outside the family's range must fail the replicate, not give a number.
-    rules = broken_rules({"y": arrays["y"]}, model)
-    valid = ~reduce(or_, (broken for *_, broken in rules), jnp.asarray(False))
+    valid = keeps_rules({"y": arrays["y"]}, model)
     return replace(links, response=jnp.where(valid, links.response, jnp.nan))
