@@ -112,6 +112,7 @@ def join(
         review = read_review((rows_a, rows_b), reviewed, label_sides, keep_unsure, notes)
     elif columns.matching_columns(scores, SCORE) or columns.matching_columns(scores, "is_match"):
         review = read_review((rows_a, rows_b), pairs, sides, keep_unsure, notes)
+        review = {name: v for name, v in review.items() if name == "is_match" or name not in scores}
     else:
         review = {"is_match": np.full(len(links), np.nan)}
     table = _side_by_side(a.table.take(rows_a), b.table.take(rows_b), scores, notes)

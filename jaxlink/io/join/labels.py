@@ -44,6 +44,16 @@ def read_review(
             f"answer, fit with --review {plain(','.join(found))}."
         )
     added = (found if len(found) > 1 else {}) | {"is_match": review}
+    if "is_match" in answers and (own := _own_columns(labels)):
+        try:
+            said = {name: _words(labels.table, name, notes) for name in own}
+        except JaxlinkError:
+            notes.append(f"Left out of the labels, as they hold no decisions: {listed(own)}.")
+        else:
+            added |= {name: _of_links(link, len(review), said[name], sides) for name in own}
+            notes.append(
+                f"is_match is the labels' own decision. {listed(own)} were kept beside it."
+            )
     for name in matching_columns(labels.table, "review_prob")[:1]:
         added["review_prob"] = np.full(len(review), np.nan)
         added["review_prob"][link[link >= 0]] = numeric_column(labels.table, name)[link >= 0]
@@ -54,8 +64,7 @@ def _answers(labels: Pairs, keep_unsure: bool, notes: list[str]) -> dict[str, np
     """By reviewer: 1, 0, UNSURE, or NaN for a pair that was left blank."""
     table = labels.table
     names = [name for name in (SCORE, *_DECISIONS) if matching_columns(table, name)]
-    own = [name for name in labels.extra_columns() if _OWN_COLUMN.fullmatch(name_key(name))]
-    if not names and own:
+    if not names and (own := _own_columns(labels)):
         return {name: _words(table, name, notes) for name in own}
     if names[:1] != [SCORE] and len(names) != 1:
         raise JaxlinkError(
@@ -76,6 +85,10 @@ def _answers(labels: Pairs, keep_unsure: bool, notes: list[str]) -> dict[str, np
         named = [(code, f"{key}_{code + 1}") for code, key in named]
     answers = {f"is_match_{k}": np.where(reviewers.codes == c, said, np.nan) for c, k in named}
     return answers or {"is_match": said}
+
+
+def _own_columns(labels: Pairs) -> list[str]:
+    return [name for name in labels.extra_columns() if _OWN_COLUMN.fullmatch(name_key(name))]
 
 
 def _words(table: pd.DataFrame, name: str, notes: list[str]) -> np.ndarray:

@@ -45,3 +45,11 @@ def test_each_reviewer_gets_a_column():
 def test_one_reviewer_cannot_say_both():
     with pytest.raises(jl.JaxlinkError, match="both a match and a non-match"):
         joined([0, 0], reviewer=["Al", "Al"], label=[1, 0])
+
+
+def test_reviewers_columns_are_kept_beside_a_decision():
+    answers = {"reviewer_1": [1, 0], "reviewer_2": [1, 1], "is_match": [1, 0]}
+    found, _ = joined([0, 1], **answers)
+    assert found == {name: [*said, -1, -1] for name, said in answers.items()}
+    own = jl.join(PAIRS.iloc[:2].assign(**answers), PEOPLE, VISITS)
+    assert own[list(answers)].to_dict("list") == answers
