@@ -64,12 +64,9 @@ def augmented(
 
 
 def _for_missed_links(unit, prob, reviewed, rate) -> np.ndarray:
-    variance, size = prob * (1 - prob) * (1 / rate - 1), len(unit)
-    by_review = (unit * variance) @ unit.T
-    leverage = np.sum(unit * np.linalg.solve(by_review, unit), axis=0)
-    fourth = variance * (1 - 3 * prob * (1 - prob)) / rate**2
-    kurtosis = 3 * (leverage**2 @ fourth) / (size * (size + 2))
-    return max(4 / np.sum(1 - prob[reviewed]), min(1.5 * kurtosis, 0.25)) * by_review
+    by_review = (unit * prob * (1 - prob) * (1 / rate - 1)) @ unit.T
+    false_links = np.sum(1 - prob[reviewed])
+    return 4 / false_links / (1 + (false_links / 24) ** 4) * by_review
 
 
 def _working_model(design, offset, matched, penalty, setting) -> tuple[np.ndarray, np.ndarray]:

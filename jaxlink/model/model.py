@@ -20,7 +20,7 @@ class Counts(NamedTuple):
     expected: Array  # its mean over reviews, given the link
     variance: Array  # and its variance
     held_out: Array  # its value from a working model that has not seen its review
-    surprise: Array | float = 0.0  # its fourth central moment over its variance
+    surprise: Array | None = None  # its fourth central moment over its variance, if it matters
     caution: Array | float = 0.0  # at least how much of `variance` the sandwich gains
 
     @staticmethod

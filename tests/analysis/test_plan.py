@@ -32,8 +32,7 @@ def test_a_plan_can_be_carried_out_and_fitted(table, options):
     assert curve["se"].is_monotonic_decreasing and (curve["se"] <= curve["se_uniform"]).all()
     links["is_match"] = links["is_match"].mask(links["to_review"] == 1, links["truth"])
     fit = jl.fit("y ~ a + b", links, review="is_match", review_prob="review_prob")
-    # A plan predicts the true spread. A fit reports that with up to a quarter more variance.
-    assert (fit.bse / planned.bse).between(0.8, 1.2 * 1.25**0.5).all()
+    assert (fit.bse / planned.bse).between(0.8, 1.2).all()
 
 
 def test_the_budget_for_a_target_is_the_smallest_that_reaches_it():

@@ -27,13 +27,13 @@ def measured(scenario, methods, reps=REPS):
 def test_the_survival_designs(design, prototype):
     fits = measured(jl.Scenario.design(design), ["naive", "reviewed", "augmented"])["augmented"]
     assert fits.loc["x1", "n_mse"] <= 1.1 * prototype and fits["failed"].max() < 0.005 * REPS
-    assert 0.93 <= fits.loc["x1", "coverage"] <= 0.97
+    assert fits["coverage"].between(0.93, 0.97).all()
 
 
 def test_mixture_and_chambers_are_consistent_on_untied_times():
     scenario = jl.Scenario.design("S", n=10_000, match_rate=jl.Permuted([0.1, 0.3]))
-    for fits in measured(scenario, ["mixture:no-review", "mixture", "chambers"], 100).values():
-        assert fits["bias"].abs().max() < 0.015 and fits["coverage"].min() >= 0.88
+    for fits in measured(scenario, ["mixture:no-review", "mixture", "chambers"]).values():
+        assert fits["bias"].abs().max() < 0.01 and fits["coverage"].min() >= 0.93
 
 
 def logistic(beta, row):

@@ -50,7 +50,7 @@ class Augmented(Estimator):
 
     def estimate(self, links: Links) -> Fitted:
         first, pilot, model, weights, score = self._weighed(links)
-        counts = counts_for(links, model, weights)
+        counts = counts_for(links, model, weights, scored=score is not None)
         links, details = links.model.steadied(links, counts, pilot)
         equations = links.model.equations(links, counts.value)
         root = find_root(equations, pilot)
@@ -68,7 +68,8 @@ class Augmented(Estimator):
         return Fitted(estimate, model.match_prob, details, first)
 
     def counts(self, links: Links) -> Counts:
-        return counts_for(links, *self._weighed(links)[2:4])
+        *_, model, weights, score = self._weighed(links)
+        return counts_for(links, model, weights, scored=score is not None)
 
     def _weighed(self, links: Links) -> tuple[Estimate, Array, WorkingModel, Array, Array | None]:
         """The naive fit, the pilot, the working model, the efficiency weights and the score."""

@@ -13,11 +13,12 @@ from jaxlink.model.model import Counts
 
 # As in the "plus four" interval for a proportion: about z² more cases than were seen.
 _MORE_FALSE_LINKS = 4
-# Even among many false links, few reviews may carry the variance. Then it gains 1.5 more of those.
+_ENOUGH_FALSE_LINKS = 24  # about here that allowance fades, as the sandwich alone begins to hold
+# A score leaves the variance to the few false links that look true. It gains 1.5 more of those.
 _MORE_HEAVY_REVIEWS, _MOST_FOR_THOSE = 1.5, 0.25
 
 
-def counts_for(links: Links, model: WorkingModel, weights: Array) -> Counts:
+def counts_for(links: Links, model: WorkingModel, weights: Array, *, scored: bool) -> Counts:
     pi = model.match_prob
     is_known = links.review_prob > 0
     weight = 1 / jnp.where(is_known, links.review_prob, 1)
@@ -27,14 +28,15 @@ def counts_for(links: Links, model: WorkingModel, weights: Array) -> Counts:
     accuracy = (1, 1) if links.reviewer_accuracy is None else links.reviewer_accuracy
     called_false = pi * (1 - accuracy[0]) + (1 - pi) * accuracy[1]
     false_links = jnp.sum(links.frequency * links.reviewed * called_false)
+    more = _MORE_FALSE_LINKS / (1 + (false_links / _ENOUGH_FALSE_LINKS) ** 4)
     return Counts(
         value=weights * links.corrected(pi),
         expected=weights * pi,
         variance=weights**2 * variance,
         # A model fitted to the review flatters it, so the variance uses held-out residuals.
         held_out=weights * links.corrected(model.held_out),
-        surprise=(weights * weight) ** 2 * (1 - 3 * pi * (1 - pi)),
-        caution=ratio_or(jnp.asarray(_MORE_FALSE_LINKS), false_links, 0),
+        surprise=(weights * weight) ** 2 * (1 - 3 * pi * (1 - pi)) if scored else None,
+        caution=ratio_or(more, false_links, 0),
     )
 
 
@@ -48,6 +50,8 @@ def meat(links: Links, counts: Counts, unit: Array) -> Array:
     if links.sampling_weight is not None:
         unit *= links.sampling_weight[None, :]
     by_review, size = gram(unit, links.frequency * counts.variance), len(unit)
+    if counts.surprise is None:
+        return sandwich + counts.caution * by_review
     floor = jnp.diag(1e-6 * jnp.diag(sandwich) + jnp.finfo(unit.dtype).tiny ** 0.25)
     leverage = jnp.ones(size, unit.dtype) @ (unit * (invert(by_review + floor) @ unit))
     # The review's excess kurtosis in a typical direction: one over its effective number of links.
