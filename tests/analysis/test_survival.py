@@ -105,7 +105,12 @@ def test_curves_are_those_of_r(shared, name):
 @pytest.mark.filterwarnings("ignore:An audit found no false link")
 @pytest.mark.parametrize("name", ["surv_a", "surv_b"])
 def test_chambers_matches_an_independent_calculation(shared, name):
-    for expected, rows, _, _ in reference(shared, name, "numpy/ele/"):
+    peers = [each for each in reference(shared, name, "postlink/ele/") if "tight" in each[0]["id"]]
+    # postlink's coefficients hold only on untied times, and its errors nowhere.
+    for expected, rows, _, _ in [
+        *reference(shared, name, "numpy/ele/"),
+        *peers * (name == "surv_a"),
+    ]:
         stated, code = (
             expected["options"],
             rows["block"] - 1 if "blocks" in expected["id"] else 0 * rows["block"],
@@ -114,9 +119,13 @@ def test_chambers_matches_an_independent_calculation(shared, name):
         if "audit.size" in stated:
             options["audit_size"] = np.array(stated["audit.size"])[code]
         fit = jl.fit(FORMULA, rows, method="chambers", ties="breslow", **options)
-        assert close(fit.params, expected["coef"]) and close(fit.bse, expected["se"]), expected[
-            "id"
-        ]
+        assert close(fit.params, expected["coef"]), expected["id"]
+        assert "postlink" in expected["id"] or close(fit.bse, expected["se"]), expected["id"]
+
+
+def test_chambers_refuses_times_exchanged_between_strata():
+    with pytest.raises(jl.JaxlinkError, match="within one stratum"):
+        jl.fit(f"{FORMULA} + strata(site)", TABLE, mismatch_rate=0.1)
 
 
 @settings(max_examples=15, deadline=None, derandomize=True)

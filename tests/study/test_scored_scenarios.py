@@ -50,3 +50,18 @@ def test_a_study_file_draws_what_it_says_and_fits_as_a_user_would(tmp_path):
 def test_refusals(settings, message):
     with pytest.raises(jl.JaxlinkError, match=message):
         jl.Scenario.design("L", **settings)
+
+
+@pytest.mark.slow
+def test_a_survival_study_is_stored_and_runs_in_single_precision(tmp_path):
+    (tmp_path / "study.toml").write_text(
+        'version = 1\nreps = 3\nmethods = ["naive", "augmented"]\n'
+        '[scenario]\ndesign = "S"\nn = 1500\nfollow_up = { hazard = 0.5, censoring = 2 }\n'
+    )
+    plan = jl.read_study(tmp_path / "study.toml")
+    jl.simulate(plan, out=tmp_path / "results")
+    study, single = jl.load_study(tmp_path / "results"), jl.simulate(plan, precision="float32")
+    table = study.replicate(2)
+    fit = jl.fit("Surv(time, status) ~ x1 + x2", table, review="is_match", review_prob=0.1)
+    assert table["time"].max() < 2 and np.allclose(fit.params, study.results[0].params[2, 1])
+    assert np.allclose(single.results[0].params, study.results[0].params, atol=2e-3)
