@@ -6,7 +6,7 @@ from .analysis.correct import correct as correct
 from .analysis.fit import fit as fit
 from .analysis.kaplan_meier import KaplanMeier as KaplanMeier
 from .analysis.kaplan_meier import kaplan_meier as kaplan_meier
-from .analysis.plan import plan as plan
+from .analysis.plan.plan import plan as plan
 from .analysis.tabulate import Tabulation as Tabulation
 from .analysis.tabulate import tabulate as tabulate
 from .correction.augmented.estimator import Augmented as Augmented
@@ -55,7 +55,7 @@ from .study.study import load_study as load_study
 __version__: str
 from .analysis.batch import Fits as Fits
 from .analysis.compare import Comparison as Comparison
-from .analysis.plan import Plan as Plan
+from .analysis.plan.plan import Plan as Plan
 from .analysis.result import Fit as Fit
 from .engine.optimality import Expectations as Expectations
 from .engine.psi.bootstrap import Bootstrap as Bootstrap

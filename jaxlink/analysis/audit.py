@@ -1,6 +1,6 @@
 """`audit`: a report on the quality of the linkage, from the review alone."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Unpack
 
@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxlink.analysis.bands import Banding, banded, given_cuts, round_cuts
 from jaxlink.analysis.checks.review import linker_scores, review_design, score_names
+from jaxlink.analysis.checks.unsure import if_unsure_were_decided
 from jaxlink.analysis.prepare import Rows
 from jaxlink.analysis.read import Column, option_columns, read_options
 from jaxlink.analysis.stated import check_ranges, checked_arrays, false_safe_links, review_notes
@@ -127,9 +128,10 @@ def audit(
     rows = Rows(frame, option_columns(frame, given), 0, {}, list(frame.attrs["notes"]))
     sample, read = _sample(rows), rows.columns
     notes = [*rows.notes, *(note for column in read.values() for note in column.notes)]
-    notes += [*review_notes(read, safe_unseen=True), *_if_unsure_were_decided(sample, read, alpha)]
+    notes += review_notes(read, safe_unseen=True)
+    notes += if_unsure_were_decided(sample, read, _precision_in_words)
     doubts = [*(w for column in read.values() for w in column.warnings), *false_safe_links(read)]
-    doubts += review_design(sample.without_safe(), linker_scores(rows))
+    doubts += review_design(sample.review_pool(), linker_scores(rows))
     if "score" not in read:
         notes += [f"Give {quoted(n)} as score, to see thresholds." for n in score_names(rows)[:1]]
 
@@ -166,16 +168,10 @@ def _sample(rows: Rows) -> Sample:
     arrays, labels = checked_arrays(rows.columns, safe_unseen=True)
     if any(np.ptp(part) for part in arrays.get("reviewer_accuracy", [])):
         raise JaxlinkError("audit takes one sensitivity and one specificity for the whole review.")
-    drawn_from = np.ones(len(rows.table)) * arrays.get("weights", 1) * (arrays.get("safe", 0) == 0)
-    if not (reviewed := drawn_from @ (arrays["review"] >= 0)):
+    sample = Sample(model=BINOMIAL, arrays=arrays, positions=rows.table.index, labels=labels)
+    if not sample.count(sample.reviewed):
         raise JaxlinkError("No link was reviewed: the review column is blank in every row.")
-    arrays.setdefault("review_prob", reviewed / drawn_from.sum())
-    return Sample(
-        model=BINOMIAL,
-        arrays=arrays,
-        positions=rows.table.index,
-        labels=labels,
-    )
+    return sample
 
 
 def _precisions(
@@ -263,16 +259,5 @@ def _thresholds(sample: Sample, thresholds: Any, alpha: float) -> pd.DataFrame:
     return found.assign(true_links_lost=counts.round().astype("Int64"))
 
 
-def _if_unsure_were_decided(sample: Sample, read: dict[str, Column], alpha: float) -> Iterable[str]:
-    answers = read["review"].answers
-    if answers is None or not (count := sample.count(answers.any_unsure & sample.reviewed)):
-        return
-    low, high = (
-        precision_of(sample.deciding(answers.decisions(v)), np.ones(sample.rows, bool), alpha)
-        for v in (0, 1)
-    )
-    yield (
-        f"{count:,} reviewed links have an unsure answer, which counts as "
-        f"{read['unsure'].values:g} of a true link. Precision is {low.precision:.2%} with unsure "
-        f"as false, and {high.precision:.2%} with it as true."
-    )
+def _precision_in_words(sample: Sample) -> str:
+    return f"a precision of {precision_of(sample, np.ones(sample.rows, bool), 0.05).precision:.2%}"

@@ -13,7 +13,7 @@ from jaxlink.analysis.result import Fit
 from jaxlink.analysis.stated import avoids_safe, only_design_will_do
 from jaxlink.analysis.summary import facts
 from jaxlink.correction.estimator import Estimator
-from jaxlink.correction.methods import BY_DESIGN, METHODS, method_from, unusable
+from jaxlink.correction.methods import METHODS, method_from, unusable
 from jaxlink.errors import JaxlinkError, warn
 from jaxlink.formula.formula import Formula
 from jaxlink.inputs import INPUTS, FitOptions, Kind, shows
@@ -96,7 +96,7 @@ def compare(
         raise JaxlinkError(f"None of these methods can use {unused}.")
     read = read_columns(request)  # A mistyped column is an error, not a reason to skip a method.
     # A review that took in safe links stands for them too, so only the mixture need trust them.
-    is_trusted = bool(BY_DESIGN & read.keys()) or only_design_will_do(read) or avoids_safe(read)
+    is_trusted = only_design_will_do(read) or avoids_safe(read)
     is_trusted |= all(method.weighs_by_design for method in chosen)
     _require_same_rows(request)
     fits, skipped = {}, {}

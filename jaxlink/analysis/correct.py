@@ -109,7 +109,7 @@ def _check(arrays: dict[str, Any], weights: Any, parameters: int) -> None:
     scores = {name: arrays[name] for name in arrays.keys() & {"score"}}
     doubts = [
         *thin_review.cautions(sample, terms=parameters),
-        *review_design(sample.without_safe(), scores),
+        *review_design(sample.review_pool(), scores),
     ]
     warn(*doubts, stacklevel=4)
 

@@ -1,12 +1,13 @@
 """`fit`: a formula and a table in, corrected estimates out."""
 
+from functools import partial
 from typing import Any, Unpack
 
 from jaxlink.analysis import kernel
 from jaxlink.analysis.checks.hausman import hausman_test
 from jaxlink.analysis.checks.review import cautions
 from jaxlink.analysis.checks.unsure import if_unsure_were_decided
-from jaxlink.analysis.prepare import prepare
+from jaxlink.analysis.prepare import Prepared, prepare
 from jaxlink.analysis.read import Request, read_request
 from jaxlink.analysis.result import Fit
 from jaxlink.correction.estimator import TEST_LEVEL, Estimator
@@ -41,12 +42,19 @@ def fit(
 
 def fit_quietly(request: Request, method: str | Estimator | None) -> Fit:
     """`fit`, with warnings recorded and not raised."""
-    prepared = prepare(request, method)
+    fitted = fit_prepared(request, prepare(request, method), is_default=method is None)
+    chosen, sample, _, rows, notes, *_ = fitted._prepared
+    if chosen.is_correction:
+        notes += if_unsure_were_decided(sample, rows.columns, partial(kernel.in_words, chosen))
+    return fitted
+
+
+def fit_prepared(request: Request, prepared: Prepared, *, is_default: bool) -> Fit:
     chosen, sample = prepared.method, prepared.sample
     rival = chosen.rival_on(sample)
     outcome = kernel.solved(chosen, sample, with_influence=rival is not None)
     doubts = list(cautions(prepared, outcome))
-    if method is None and not chosen.is_correction:
+    if is_default and not chosen.is_correction:
         doubts.append(
             "No review or error rate was given, so this is the naive fit, with no correction for "
             "false links. Name the review column with review (--review)."
@@ -54,6 +62,5 @@ def fit_quietly(request: Request, method: str | Estimator | None) -> Fit:
     test = rival and hausman_test(outcome, rival.method, sample)
     if rival and test and test.pvalue < TEST_LEVEL:
         doubts.append(rival.warning.format(p=test.pvalue))
-    prepared.notes.extend(if_unsure_were_decided(prepared))
     outcome = outcome._replace(influence=None)
     return Fit(request.formula.text, doubts, test, prepared, outcome, request.index)

@@ -7,16 +7,20 @@ import numpy as np
 import pandas as pd
 
 from jaxlink.analysis import kernel
+from jaxlink.analysis.checks.unsure import if_unsure_were_decided
 from jaxlink.analysis.curves import chosen_times, with_limits
-from jaxlink.analysis.fit import fit_quietly
+from jaxlink.analysis.fit import fit_prepared
+from jaxlink.analysis.prepare import prepare
 from jaxlink.analysis.read import read_request
 from jaxlink.analysis.result import Fit
 from jaxlink.analysis.summary import facts
+from jaxlink.correction.baselines import Naive
 from jaxlink.correction.curves import Curves, kaplan_meier_at
 from jaxlink.correction.estimator import Estimator
 from jaxlink.errors import JaxlinkError, warn
 from jaxlink.inputs import CountingOptions, shows
 from jaxlink.io.write.render import Summarised, Table
+from jaxlink.model.sample import Sample
 
 _MOST_GROUPS = 50
 _TIMES_IN_SUMMARY = 6
@@ -52,12 +56,12 @@ class KaplanMeier(Summarised):
 
     def at(self, times: Any) -> pd.DataFrame:
         """The same table at other times."""
-        return _curves(self._fit, times, self.alpha)
+        return _curves(self._fit._prepared.method, self._fit._sample, times, self.alpha)
 
     @property
     def naive(self) -> pd.DataFrame:
         """The curves with no correction, at each group's event times."""
-        return _curves(self._fit.naive, None, self.alpha)
+        return _curves(Naive(), self._fit.naive._sample, None, self.alpha)
 
     def summary(self) -> Table:
         shown, level = self.table, f"{100 * (1 - self.alpha):g}%"
@@ -110,29 +114,32 @@ def kaplan_meier(
     grouped = request.formula.as_groups(request.table, _MOST_GROUPS)
     if method is None and "review" in request.options:
         method = "augmented"
-    fitted = fit_quietly(request._replace(formula=grouped), method)
+    prepared = prepare(request._replace(formula=grouped), method)
+    fitted = fit_prepared(request, prepared, is_default=method is None)
     # The step that the working model rests on has no coefficients that a user would know.
     details = {n: value for n, value in fitted._outcome.details.items() if n != "if_safe_false"}
-    notes = [note for note in fitted._prepared.notes if not note.startswith("With unsure")]
-    fitted = replace(
-        fitted,
-        _outcome=fitted._outcome._replace(details=details),
-        _prepared=fitted._prepared._replace(notes=notes),
-    )
-    found = KaplanMeier(_curves(fitted, times, alpha), alpha, fitted)
+    fitted = replace(fitted, _outcome=fitted._outcome._replace(details=details))
+    found = KaplanMeier(_curves(prepared.method, prepared.sample, times, alpha), alpha, fitted)
+
+    def shift_in_words(sample: Sample) -> str:
+        other = _curves(prepared.method, sample, times, alpha)["survival"]
+        return f"survival moves by up to {(other - found.table['survival']).abs().max():.2g}"
+
+    if prepared.method.is_correction:
+        columns = prepared.rows.columns
+        prepared.notes.extend(if_unsure_were_decided(prepared.sample, columns, shift_in_words))
     warn(*found.warnings)
     return found
 
 
-def _curves(fitted: Fit, times: Any, alpha: float) -> pd.DataFrame:
-    sample = fitted._sample
+def _curves(method: Estimator, sample: Sample, times: Any, alpha: float) -> pd.DataFrame:
     names, codes = (
         sample.labels.get("strata", ["all"]),
         sample.arrays.get("strata", np.zeros(sample.rows)),
     )
     each = [chosen_times(sample, times, codes == code) for code in range(len(names))]
     strata, times = np.repeat(np.arange(len(names)), list(map(len, each))), np.concatenate(each)
-    found = kernel.applied(kaplan_meier_at, fitted._prepared.method, sample, strata, times)
+    found = kernel.applied(kaplan_meier_at, method, sample, strata, times)
     return pd.DataFrame(
         {"group": np.array(names)[strata], "time": times, **with_limits(found, alpha)}
     )

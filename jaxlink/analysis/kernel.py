@@ -38,6 +38,12 @@ def run(method: Estimator, sample: Sample, *, with_influence: bool = False) -> O
     return Outcome(params, cov, int(status), details | more, naive, match_prob, influence)
 
 
+def in_words(method: Estimator, sample: Sample) -> str:
+    """The estimates, for a note."""
+    outcome = run(method, sample)
+    return sample.by_term(outcome.params) if outcome.status == Status.CONVERGED else "no estimate"
+
+
 def applied(function: Callable[..., Any], method: Estimator, sample: Sample, *more: Any) -> Any:
     """`function(method, links, *more)`, compiled, for what follows a fit."""
     arrays, _, _ = _padded(sample, method, collapse=False)

@@ -76,7 +76,7 @@ class Fit(Summarised):
         data = self._sample
         if self.reviewed:
             weights = data.weights * data.review_weight
-            unseen = data.weights.sum() - data.without_safe().weights.sum()
+            unseen = data.weights.sum() - data.review_pool().weights.sum()
             return float(np.clip(weights @ (1 - data.matched) / (weights.sum() + unseen), 0, 1))
         rate = self._outcome.details.get("mismatch_rate")
         if rate is None and self._outcome.match_prob is not None:

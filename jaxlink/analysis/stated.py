@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxlink.analysis.read import Column
+from jaxlink.correction.methods import BY_DESIGN
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import quoted
 from jaxlink.model.arrays import require_rules
@@ -99,7 +100,11 @@ def avoids_safe(columns: Columns) -> bool:
 
 
 def only_design_will_do(columns: Columns) -> bool:
-    """Whether the review has several reviewers, or is stated to give safe links no chance."""
+    """Whether safe links must be taken as outside the review, which the mixture cannot do.
+
+    That is so with any option of the review's design, with several reviewers, and where the
+    review is stated to give safe links no chance.
+    """
     if not {"safe", "review"} <= columns.keys():
         return False
     review, safe = columns["review"], columns["safe"].values == 1
@@ -109,7 +114,8 @@ def only_design_will_do(columns: Columns) -> bool:
         is_bare = ~np.isin(strata, strata[review.values >= 0])
     else:
         is_bare = columns["review_prob"].values == 0 if "review_prob" in columns else False
-    return review.answers is not None or bool(np.any(is_bare & safe))
+    has_option = bool(BY_DESIGN & columns.keys())
+    return has_option or review.answers is not None or bool(np.any(is_bare & safe))
 
 
 def review_notes(columns: Columns, *, safe_unseen: bool) -> list[str]:

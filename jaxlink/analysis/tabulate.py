@@ -1,6 +1,7 @@
 """`tabulate`: proportions and two-way tables, corrected for false links."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Unpack
 
 import jax
@@ -9,6 +10,7 @@ import pandas as pd
 
 from jaxlink.analysis import kernel
 from jaxlink.analysis.checks.review import linker_scores, review_design
+from jaxlink.analysis.checks.unsure import if_unsure_were_decided
 from jaxlink.analysis.prepare import Rows
 from jaxlink.analysis.read import Column, option_columns, read_options
 from jaxlink.analysis.stated import check_ranges, checked_arrays, false_safe_links, review_notes
@@ -113,8 +115,9 @@ def tabulate(
         shares, cov = _from_review(method, sample)
     if "review" in given:
         notes += review_notes(read, safe_unseen=True)
+        notes += if_unsure_were_decided(sample, read, partial(_shift_in_words, method, shares))
         doubts += [*thin_review.cautions(sample), *false_safe_links(read)]
-        doubts += review_design(sample.without_safe(), linker_scores(rows))
+        doubts += review_design(sample.review_pool(), linker_scores(rows))
     elif "mismatch_rate" not in given:
         doubts.append("No review or error rate was given, so nothing is corrected.")
     if shares.min() < 0:
@@ -198,6 +201,10 @@ def _from_review(method: Estimator, sample: Sample) -> tuple[np.ndarray, np.ndar
     if outcome.status != Status.CONVERGED:
         raise JaxlinkError(method.failure_in_words(Status(outcome.status)))
     return outcome.params, outcome.cov
+
+
+def _shift_in_words(method: Estimator, shares: np.ndarray, sample: Sample) -> str:
+    return f"a share moves by up to {np.abs(_from_review(method, sample)[0] - shares).max():.2g}"
 
 
 def _from_rates(sample: Sample, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:

@@ -29,7 +29,7 @@ def run(args: argparse.Namespace) -> None:
     model.check_destination(args.out, args)
     table, options = model.model_inputs(args)
 
-    from jaxlink.analysis.plan import plan
+    from jaxlink.analysis.plan.plan import plan
     from jaxlink.io.write.files import write_table
 
     request = {

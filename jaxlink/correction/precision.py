@@ -20,7 +20,7 @@ def precision_of(sample: Sample, inside: np.ndarray, alpha: float) -> Precision:
     """Safe and reviewed links count as they are, and the review stands for the rest."""
     frequency, accuracy = sample.frequency * inside, sample.arrays.get("reviewer_accuracy")
     seen = np.flatnonzero(sample.reviewed & inside)
-    chances = np.broadcast_to(sample.arrays["review_prob"], sample.rows)
+    chances = sample.review_prob
     counts, said, weight = frequency[seen], sample.arrays["review"][seen], 1 / chances[seen]
     # A decision that may be wrong settles nothing, even for its own link.
     settles = float(accuracy is None)

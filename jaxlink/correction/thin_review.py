@@ -29,7 +29,7 @@ def require_decisions(method: str, sample: Sample) -> None:
 
 
 def cautions(sample: Sample, fewest_false: int = 5, terms: int = 0) -> Iterator[str]:
-    sample = sample.without_safe()
+    sample = sample.review_pool()
     reviewed = sample.count(sample.reviewed)
     false = int(np.ceil(np.nansum(sample.frequency * (1 - sample.arrays["review"])) - 1e-9))
     if false > reviewed / 2 and not (sample.unequal_review or sample.safe.any()):

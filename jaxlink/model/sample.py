@@ -54,7 +54,7 @@ class Sample:
         said = self.arrays.get("review", 0)
         return np.where(self.reviewed, unbiased(said, self.arrays.get("reviewer_accuracy")), 0)
 
-    def without_safe(self) -> "Sample":
+    def review_pool(self) -> "Sample":
         """The links that the review was drawn from: where no safe one was seen, the others."""
         if not self.safe.any() or self.reviewed[self.safe].any():
             return self
@@ -70,10 +70,19 @@ class Sample:
         return ", ".join(f"{term} {value:.4g}" for term, value in pairs)
 
     @property
+    def review_prob(self) -> np.ndarray:
+        """As stated, or else the reviewed share of the links that the review was drawn from."""
+        stated = self.arrays.get("review_prob")
+        if stated is None:
+            pool = self.review_pool()
+            stated = pool.count(self.reviewed) / pool.count()
+        return np.broadcast_to(stated, self.rows)
+
+    @property
     def review_weight(self) -> np.ndarray:
         """R/p."""
         reviewed = self.reviewed
-        return reviewed / np.where(reviewed, self.arrays.get("review_prob", 1.0), 1)
+        return reviewed / np.where(reviewed, self.review_prob, 1)
 
     @property
     def has_intercept(self) -> bool:

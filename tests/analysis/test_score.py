@@ -109,9 +109,8 @@ def test_the_variance_adds_a_share_of_the_reviews_own_to_the_sandwich():
     influence = kernel.run(fitted._prepared.method, fitted._sample, with_influence=True).influence
     assert solves(fitted, counts)
     shares = (fitted.bse**2 - np.sum((influence / len(X)) ** 2, axis=1)) / by_review
-    assert (
-        np.allclose(shares, shares.iloc[0]) and 4 / (1 - pi)[seen].sum() <= shares.iloc[0] <= 0.2501
-    )
+    false_links = (1 - pi)[seen].sum()
+    assert np.allclose(shares, 4 / false_links / (1 + (false_links / 24) ** 4), rtol=1e-5, atol=0)
 
 
 def test_safe_links_count_once_and_the_review_stands_for_the_rest():
@@ -236,3 +235,27 @@ def test_a_plan_says_when_a_review_cannot_beat_the_naive_fit():
     naive = jl.fit(FORMULA, TABLE, method="naive").params["x"]
     truth = jl.fit(FORMULA, TABLE[TABLE["true"]], method="naive").params["x"]
     assert plan.naive_error == pytest.approx(truth - naive, rel=0.3)
+
+
+def test_the_false_link_rate_counts_safe_links_as_true():
+    table = TABLE.assign(
+        seen=np.where(~TABLE["top"] & (TABLE.index % 9 == 0), TABLE["true"], np.nan)
+    )
+    fitted = fit(
+        table, review="seen", review_strata=None, safe="top", method="reviewed", score=None
+    )
+    assert fitted.false_link_rate == pytest.approx(
+        (1 - table["seen"].mean()) * (~table["top"]).mean()
+    )
+
+
+def test_a_table_shows_how_far_unsure_answers_could_move_it():
+    unsure = TABLE["is_match"].notna() & (TABLE.index % 7 == 0)
+
+    def cells(value, **options):
+        review = TABLE["is_match"].mask(unsure, value)
+        return jl.tabulate("y", TABLE, review=review, review_strata="band", **options)
+
+    found = cells(0.5, unsure=0.5)
+    shift = (cells(1).proportions - found.proportions).abs().max(axis=None)
+    assert f"With unsure as true: a share moves by up to {shift:.2g}." in found.notes

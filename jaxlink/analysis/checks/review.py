@@ -33,7 +33,7 @@ def cautions(prepared: Prepared, outcome: Outcome) -> Iterator[str]:
     yield from prepared.warnings
     yield from method.warnings_on(sample, outcome)
     if method.review_use(sample):
-        yield from review_design(sample.without_safe(), linker_scores(prepared.rows))
+        yield from review_design(sample.review_pool(), linker_scores(prepared.rows))
     yield from contradicted_rates(sample)
     yield from thin_support(sample, outcome.params, by_review=method.review_use(sample) == "links")
 
@@ -55,10 +55,7 @@ def linker_scores(rows: Rows) -> dict[str, np.ndarray]:
 def review_design(sample: Sample, scores: dict[str, np.ndarray]) -> Iterator[str]:
     """Check that the reviewed links, weighted by 1/p, resemble the whole file."""
     frequency, weight, found = sample.frequency, sample.review_weight, sample.count(sample.reviewed)
-    if "review_prob" not in sample.arrays:
-        weight = weight * sample.count() / found
-    chances = np.broadcast_to(sample.arrays.get("review_prob", found / sample.count()), sample.rows)
-    chances = np.where(frequency > 0, chances, 0)
+    chances = np.where(frequency > 0, sample.review_prob, 0)
     expected = frequency @ chances
     if abs(found - expected) > _IMPLAUSIBLE * np.sqrt(frequency @ (chances * (1 - chances))) + 0.5:
         yield (

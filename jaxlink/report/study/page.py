@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxlink.io.write.render import Table
+from jaxlink.model.terms import chosen_term
 from jaxlink.report.page import image, write_page
 from jaxlink.report.study.plots import plot_study, require_study
-from jaxlink.report.study.view import first_slope
 from jaxlink.study.jobs import current_versions
 from jaxlink.study.record import in_words
 from jaxlink.study.study import Study
@@ -53,7 +53,7 @@ def write_study(
 
 
 def _replicates(study: Study, term: str | None) -> dict[str, str]:
-    term = term or first_slope(study.terms)
+    term = term or chosen_term(study.terms)
     having = [place for place, each in enumerate(study.record.scenarios) if term in each.terms]
     spread = np.linspace(0, len(having) - 1, min(len(having), _MOST_IN_DETAIL)).round()
     shown = [having[int(place)] for place in spread]

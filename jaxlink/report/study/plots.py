@@ -7,9 +7,10 @@ from matplotlib.figure import Figure
 
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import listed, quoted
+from jaxlink.model.terms import chosen_term
 from jaxlink.report.study.grid import GRID_PLOTS, grid_plot
 from jaxlink.report.study.replicates import distribution_plot, zip_plot
-from jaxlink.report.study.view import View, first_slope
+from jaxlink.report.study.view import View
 from jaxlink.study.study import Study
 
 _REPLICATE_PLOTS = {"zip": zip_plot, "distribution": distribution_plot}
@@ -43,7 +44,7 @@ def plot_study(
     if kind not in KINDS:
         raise JaxlinkError(f"Unknown plot {quoted(kind)}. Choose from {', '.join(KINDS)}.")
     terms = study.terms
-    term = first_slope(terms) if term is None else term
+    term = chosen_term(terms) if term is None else term
     own = reference if isinstance(reference, Mapping) else dict.fromkeys(study.methods, reference)
     shown = list(own) if methods is None else _several(methods)
     if not shown or not set(shown) <= set(study.methods):

@@ -43,10 +43,6 @@ class View:
         return error, results.bse[kept, column, index]
 
 
-def first_slope(terms: list[str]) -> str:
-    return next((term for term in terms if term != "Intercept"), terms[0])
-
-
 def name_methods(axes: Axes, view: View) -> None:
     """One method to a row, from the top down."""
     axes.set_yticks(range(len(view.methods)), [view.name(method) for method in view.methods])

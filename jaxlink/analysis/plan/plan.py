@@ -6,26 +6,20 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Unpack
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxlink.analysis import kernel
 from jaxlink.analysis.bands import banded
-from jaxlink.analysis.checks.review import cautions
-from jaxlink.analysis.effects import design_and_index, option_offset, with_slope
-from jaxlink.analysis.prepare import Prepared, prepare
-from jaxlink.analysis.read import Request, read_request
-from jaxlink.correction.estimator import Estimator, Outcome
-from jaxlink.correction.planning import Forecast, draw_review, forecasting_method
+from jaxlink.analysis.plan.draw import drawn_links
+from jaxlink.analysis.plan.forecast import forecast_for
+from jaxlink.analysis.read import read_request
 from jaxlink.correction.thin_review import FEWEST_REVIEWS
 from jaxlink.errors import JaxlinkError, require_count, warn
-from jaxlink.escaping import listed, quoted
+from jaxlink.escaping import quoted
 from jaxlink.inputs import PlanOptions, shows
 from jaxlink.io.originals import published
 from jaxlink.io.write.render import Summarised, Table
-from jaxlink.model.glm import Family
-from jaxlink.model.links import Links, reviewer_noise
+from jaxlink.model.terms import chosen_term
 
 _BANDS, _TYPICAL_BUDGET = 4, 300
 _CAUTION = "A fit will report somewhat larger SEs, to allow for what the review may have missed."
@@ -106,11 +100,9 @@ def plan(
     _check_request(request.options, budget, target_se, seed)
     if bands is not None and "score" not in request.options:
         raise JaxlinkError("Bands are of the linker's score: give score (--score).")
-    prepared, forecast, naive_errors, doubts = _forecast(request)
+    prepared, forecast, naive_errors, doubts = forecast_for(request)
     data, names = prepared.sample, prepared.sample.terms
-    term = names[min(data.has_intercept, len(names) - 1)] if term is None else term
-    if term not in names:
-        raise JaxlinkError(f"There is no term {quoted(term)}. The terms are {listed(names, 12)}.")
+    term = chosen_term(names, term)
     aim, pilot = names.index(term), data.count(data.reviewed)
     banding = None
     if forecast.has_score:
@@ -155,16 +147,7 @@ def plan(
     if budget is not None:
         chances = forecast.targeted(budget, aim)
         bse = pd.Series(forecast.standard_errors(chances), names)
-        drawn = draw_review(forecast.next_draw(chances), seed, forecast.band)
-        added = pd.DataFrame({"review_prob": chances * ~data.safe, "to_review": drawn.astype(int)})
-        if banding is not None:
-            added["band"] = np.array(banding.names)[banding.codes]
-            counts = {
-                "links": np.bincount(banding.codes),
-                "to_review": np.bincount(banding.codes, drawn).astype(int),
-            }
-            by_band = pd.DataFrame({"band": banding.names, **counts})
-        links = _marked(request, added.set_axis(data.positions))
+        links, by_band = drawn_links(request, data, forecast, chances, banding, seed)
         links = links.set_axis(table.index) if isinstance(table, pd.DataFrame) else published(links)
         if pilot + budget < min(FEWEST_REVIEWS, data.rows):
             doubts.append(f"A review of {pilot + budget} links is too thin to support intervals.")
@@ -204,63 +187,3 @@ def _check_request(options: Mapping[str, Any], budget: Any, target_se: Any, seed
         raise JaxlinkError(
             f"The target standard error must be a positive number, not {target_se!r}."
         )
-
-
-def _forecast(request: Request) -> tuple[Prepared, Forecast, np.ndarray, list[str]]:
-    has_pilot = "review" in request.options
-    prepared = prepare(request, forecasting_method(has_pilot))
-    data = prepared.sample
-    share = data.reviewed[~data.safe].mean()
-    pilot_prob = np.where(data.safe, 1, data.arrays.get("review_prob", share))
-    if np.isnan(pilot_prob).any():
-        raise JaxlinkError("plan needs the pilot's review_prob for every link, reviewed or not.")
-    outcome = kernel.solved(prepared.method, data)
-    assert outcome.match_prob is not None and outcome.naive is not None
-    x, residual, slope = _terms(prepared, outcome)
-    accuracy = data.arrays.get("reviewer_accuracy")
-    forecast = Forecast(
-        x,
-        residual * data.weights,
-        slope * data.weights,
-        outcome.match_prob,
-        np.where(data.safe, 1, outcome.details["typical_match_prob"]),
-        data.reviewed | data.safe,
-        pilot_prob,
-        data.safe,
-        0 if accuracy is None else reviewer_noise(outcome.match_prob, accuracy) * ~data.safe,
-        "score" in data.arrays,
-    )
-    bias = outcome.naive[0] - outcome.params - forecast.step_to_model()
-    doubts = cautions(prepared, outcome) if has_pilot else prepared.warnings
-    return prepared, forecast, np.sqrt(bias**2 + np.diag(outcome.naive[1])), list(doubts)
-
-
-def _terms(prepared: Prepared, outcome: Outcome) -> tuple[np.ndarray, Any, Any]:
-    """Each link's score as x · residual, and the residual's slope."""
-    data, model = prepared.sample, prepared.sample.model
-    if isinstance(model, Family):
-        x, eta = design_and_index(prepared.design, outcome.params, option_offset(prepared))
-        return x, *with_slope(lambda index: model.residual(data.arrays["y"], index), eta)
-    scores = kernel.applied(_unit_scores, prepared.method, data, outcome.params, outcome.match_prob)
-    # For a likelihood, the squares of the scores add up to the information.
-    return scores[:, : data.rows], 1, -1
-
-
-def _unit_scores(_: Estimator, links: Links, params: Any, counts: Any) -> Any:
-    padded = jnp.pad(counts, (0, len(links.frequency) - len(counts)))
-    return links.model.unit_scores(links, padded, params)
-
-
-def _marked(request: Request, added: pd.DataFrame) -> pd.DataFrame:
-    """The whole table. A dropped row gets no chance of review, so any fit that uses it refuses."""
-    table, options = request.table, request.options
-    is_second_wave = str(options.get("review_prob")) == "review_prob"
-    if "band" in table and "band" in added and not is_second_wave:
-        added = added.rename(columns={"band": "review_band"})
-    for name in added:
-        if name in table and not is_second_wave:
-            raise JaxlinkError(f"The table already has a column {name!r}. Rename it.")
-    whole = added.reindex(table.index).fillna({"review_prob": 0, "to_review": 0})
-    marked = table.assign(**whole.astype({"to_review": int}))
-    has_review = "review" in request.options or "is_match" in table
-    return marked if has_review else marked.assign(is_match=np.nan)
