@@ -12,6 +12,8 @@ nav:
       - fitting.md
       - reviews.md
       - models.md
+      - unlinked.md
+      - mortality.md
       - methods.md
       - join.md
       - files.md

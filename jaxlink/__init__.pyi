@@ -1,5 +1,5 @@
-from .analysis.audit import Audit as Audit
-from .analysis.audit import audit as audit
+from .analysis.audit.audit import audit as audit
+from .analysis.audit.result import Audit as Audit
 from .analysis.batch import fit_batch as fit_batch
 from .analysis.compare import compare as compare
 from .analysis.correct import correct as correct
@@ -7,6 +7,8 @@ from .analysis.fit import fit as fit
 from .analysis.kaplan_meier import KaplanMeier as KaplanMeier
 from .analysis.kaplan_meier import kaplan_meier as kaplan_meier
 from .analysis.plan.plan import plan as plan
+from .analysis.sensitivity.sensitivity import Sensitivity as Sensitivity
+from .analysis.sensitivity.sensitivity import sensitivity as sensitivity
 from .analysis.tabulate import Tabulation as Tabulation
 from .analysis.tabulate import tabulate as tabulate
 from .correction.augmented.estimator import Augmented as Augmented
@@ -34,6 +36,7 @@ from .errors import JaxlinkWarning as JaxlinkWarning
 from .io.join.join import join as join
 from .io.read.table import read_table as read_table
 from .report.forest import forest_plot as forest_plot
+from .report.sensitivity import sensitivity_plot as sensitivity_plot
 from .report.study.plots import plot_study as plot_study
 from .report.survival import survival_plot as survival_plot
 from .report.write import write_report as write_report
@@ -44,6 +47,9 @@ from .scenario.example import example_links as example_links
 from .scenario.expectations import expectations as expectations
 from .scenario.follow_up import FollowUp as FollowUp
 from .scenario.grid import grid as grid
+from .scenario.linkages import Candidates as Candidates
+from .scenario.linkages import Register as Register
+from .scenario.linkages import Selection as Selection
 from .scenario.profiles import Curve as Curve
 from .scenario.profiles import Permuted as Permuted
 from .scenario.scenario import Scenario as Scenario

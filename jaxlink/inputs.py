@@ -29,6 +29,7 @@ class Input:
     single: bool = False  # whether one number may stand for every link
     universal: bool = False  # whether it describes the data, so that every method accepts it
     of_model: bool = False  # whether it is the model that must accept it
+    of_records: bool = False  # whether it says what a record is, which no method may leave out
     needs: str = ""
     excludes: str = ""
     field: str | None = ""  # its name in `Links` if that differs, or None if it is not there
@@ -61,7 +62,7 @@ class _Reviewing(TypedDict, total=False):
 
 class _Sampled(TypedDict, total=False):
     sampling_weights: Annotated[Any, Input(
-        Kind.NUMBER, "survey weights, or weights for unlinked records, taken as known",
+        Kind.NUMBER, "survey weights, taken as known",
         "a number of at least 0", lambda w: (w >= 0) & (w < inf), field="sampling_weight")]
 
 
@@ -76,16 +77,19 @@ class _Rated(TypedDict, total=False):
         "at least 0 and below 1", lambda r: (r >= 0) & (r < 1), single=True, placeholder="P|COL")]
 
 
-class _Blocked(TypedDict, total=False):
+class _Block(TypedDict, total=False):
     block: Annotated[Any, Input(
-        Kind.GROUP, "blocks within which responses were exchanged (chambers)")]
+        Kind.GROUP, "blocks within which responses were exchanged (chambers, sensitivity)")]
+
+
+class _Blocked(_Block, total=False):
     audit_size: Annotated[Any, Input(
         Kind.NUMBER, "how many links each block's rate was estimated from (chambers)",
         "at least 1", lambda m: (m >= 1) & (m < inf),
         single=True, needs="mismatch_rate", placeholder="N|COL")]
 
 
-class _Everywhere(_Reviewing, _Rated, _Sampled, total=False):
+class _Modelled(TypedDict, total=False):
     link: Annotated[str | None, Input(
         Kind.SETTING, "in place of the family's usual link: log for risk ratios, identity for risk "
         "differences, or probit", universal=True, of_model=True, placeholder="NAME")]
@@ -96,11 +100,47 @@ class _Everywhere(_Reviewing, _Rated, _Sampled, total=False):
         Kind.NUMBER, "added to the linear predictor", blank="drops the row")]
 
 
+class _Everywhere(_Reviewing, _Rated, _Sampled, _Modelled, total=False):
+    pass
+
+
 class _Counted(TypedDict, total=False):
     weights: Annotated[Any, Input(
         Kind.NUMBER, "frequencies: how many identical links each row stands for",
         "a whole number of at least 0 (for survey weights, use sampling_weights)",
         lambda w: (w >= 0) & (w < inf) & (w == w.round()), universal=True, field="frequency")]
+
+
+class _Linked(TypedDict, total=False):
+    linked: Annotated[Any, Input(
+        Kind.FLAG, "1 on a link, and 0 on a record that found none", "1 or 0",
+        lambda s: (s == 0) | (s == 1), universal=True, of_records=True)]
+
+
+class _Answered(_Linked, total=False):
+    if_unlinked: Annotated[Any, Input(
+        Kind.SETTING, "where the link is the outcome: what each column of the response and the "
+        "offset holds for a record with no true link, as a value or another column",
+        of_records=True, needs="linked", excludes="link_model", placeholder="COL=VALUE")]
+
+
+class _Records(_Linked, total=False):
+    missed_rate: Annotated[Any, Input(
+        Kind.NUMBER, "with if_unlinked, the share of true events that no link found",
+        "at least 0 and below 1", lambda r: (r >= 0) & (r < 1),
+        single=True, of_records=True, needs="linked", placeholder="P|COL")]
+    record: Annotated[Any, Input(
+        Kind.GROUP, "whose candidate each row is, where a record has several",
+        of_records=True, excludes="weights")]
+    links_per_record: Annotated[str | None, Input(
+        Kind.SETTING, "how many of a record's candidates can be true (default: one)",
+        of_records=True, needs="record", placeholder="one|many")]
+
+
+class _RecordsInTable(_Records, _Answered, total=False):
+    link_model: Annotated[str | None, Input(
+        Kind.SETTING, "terms that predict which records are linked, so that the links are weighted "
+        "to stand for all", of_records=True, needs="linked", placeholder="'~ terms'")]
 
 
 class _Fitting(_Everywhere, _Counted, _Blocked, _Clustered, total=False):
@@ -125,7 +165,7 @@ class PlanOptions(_Everywhere, _Tables, total=False):
         "the whole model (mixture)", placeholder="'~ terms'")]
 
 
-class FitOptions(PlanOptions, _Fitting, total=False):
+class FitOptions(PlanOptions, _Fitting, _RecordsInTable, total=False):
     match_model: Annotated[str | None, Input(
         Kind.SETTING, "where match probabilities come from: cells, model, or terms to add to the "
         "model; terms with the response are all of it (chipperfield, optimal)",
@@ -138,24 +178,44 @@ class FitOptions(PlanOptions, _Fitting, total=False):
         Kind.SETTING, "the weights (chambers; default: blue)", placeholder="ratio|ll|blue")]
 
 
-class AuditOptions(_Reviewing, _Tables, _Counted, total=False):
+class _Auditing(_Reviewing, _Tables, _Counted, total=False):
     pass
 
 
-class CountingOptions(AuditOptions, _Sampled, _Clustered, total=False):
+class AuditOptions(_Auditing, _Linked, total=False):
     pass
 
 
-class TableOptions(CountingOptions, _Rated, _Blocked, total=False):
+class _Counting(_Auditing, _Sampled, _Clustered, total=False):
     pass
 
 
-class BatchOptions(_Fitting, total=False):
+class CurveOptions(_Counting, _RecordsInTable, total=False):
+    pass
+
+
+class SensitivityOptions(_Modelled, _Counted, _Sampled, _Clustered, _Block, _Answered, total=False):
+    pass
+
+
+class TableOptions(_Counting, _Rated, _Blocked, total=False):
+    pass
+
+
+class BatchOptions(_Fitting, _Records, total=False):
     predictors: Annotated[Any, Input(
         Kind.MATRIX, "predictors of match status, in place of a formula for them")]
     strata: Annotated[Any, Input(
         Kind.GROUP, "groups with a baseline hazard each, in place of strata() in a formula",
         universal=True, of_model=True)]
+    unlinked_response: Annotated[Any, Input(
+        Kind.NUMBER, "in place of if_unlinked: y for a record with no true link",
+        single=True, of_records=True, needs="linked", excludes="link_predictors")]
+    unlinked_offset: Annotated[Any, Input(
+        Kind.NUMBER, "and its offset", of_records=True, needs="unlinked_response")]
+    link_predictors: Annotated[Any, Input(
+        Kind.MATRIX, "in place of link_model: its columns, with no intercept",
+        of_records=True, needs="linked")]
 # fmt: on
 
 
@@ -165,6 +225,7 @@ def inputs_of(options: type) -> dict[str, Input]:
 
 
 INPUTS = inputs_of(FitOptions) | inputs_of(BatchOptions)
+RECORD_INPUTS = frozenset(name for name, each in INPUTS.items() if each.of_records)
 # The field of `Links` that each input fills.
 FIELDS = {
     n: i.field or n for n, i in INPUTS.items() if i.kind is not Kind.SETTING and i.field is not None

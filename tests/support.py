@@ -33,6 +33,36 @@ def linked(seed=0, n=2000, *, discrete=False, rate=0.2):
     )
 
 
+def cohort(n=4000, seed=0, missed=0.0, level=-1.5):
+    """People linked to a register of deaths, with log hazard ratios of 0.6 and 0.5."""
+    random = np.random.default_rng(seed)
+    x1, x2, end = random.normal(size=n), random.binomial(1, 0.3, n), random.uniform(2, 6, n)
+    death = random.exponential(4 / np.exp(level + 0.6 * x1 + 0.5 * x2))
+    true = (death < end) & (random.random(n) >= missed)
+    is_linked = true | (random.random(n) < np.where(x2, 0.1, 0.03))
+    of_links = {
+        "died": 1.0,
+        "time": np.where(true, death, random.uniform(0, end)),
+        "is_match": np.where(random.random(n) < 0.3, true, np.nan),
+    }
+    table = pd.DataFrame({name: np.where(is_linked, v, np.nan) for name, v in of_links.items()})
+    return table.assign(x1=x1, x2=x2, end=end, linked=1 * is_linked, true=1.0 * true)
+
+
+def reweighted(n=3000, seed=0):
+    """The slope is 1 over all records. It rises with z, as does the chance of a true link."""
+    random = np.random.default_rng(seed)
+    x, z = random.normal(size=(2, n))
+    y = 0.5 + (1 + 0.6 * z) * x + random.normal(size=n)
+    is_linked, true = random.random((2, n)) < expit([1 + 0.7 * z, 2 + 0.6 * z])
+    of_links = {
+        "y": np.where(true, y, np.roll(y, 1)),
+        "is_match": np.where(random.random(n) < 0.2, true, np.nan),
+    }
+    table = pd.DataFrame({name: np.where(is_linked, v, np.nan) for name, v in of_links.items()})
+    return table.assign(x=x, z=z, linked=1 * is_linked)
+
+
 def design(table):
     return np.column_stack([np.ones(len(table)), table["a"], table["b"]])
 

@@ -32,6 +32,7 @@ SOURCES = {
         "docs/fitting.md",
         pytest.param("docs/reviews.md", marks=pytest.mark.slow),
         pytest.param("docs/models.md", marks=pytest.mark.slow),
+        pytest.param("docs/unlinked.md", marks=pytest.mark.slow),
         "docs/engine.md",
         "docs/workbench.md",
     ],

@@ -7,19 +7,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlink.analysis.records.rules import allows_many_links
 from jaxlink.correction.estimator import Estimator, run_estimator
 from jaxlink.correction.methods import chosen_method
 from jaxlink.engine.psi.arguments import as_array, group_codes, is_traced
 from jaxlink.engine.psi.solution import normal_quantile
 from jaxlink.engine.status import Status
 from jaxlink.engine.variance import is_valid
-from jaxlink.errors import JaxlinkError
+from jaxlink.errors import JaxlinkError, warn
 from jaxlink.inputs import BatchOptions, Kind, given_options, shows
-from jaxlink.model.arrays import ARRAYS, Facts, keeps_rules, links_from_arrays, require_rules
+from jaxlink.model.arrays import (
+    ARRAYS,
+    Facts,
+    keeps_rules,
+    links_from_arrays,
+    require_rules,
+    with_stand_ins,
+)
 from jaxlink.model.model import Model
 from jaxlink.model.registry import model_named, settled_model
 from jaxlink.runtime.batching import map_datasets, map_lanes, redo_lanes
-from jaxlink.runtime.precision import is_tracing
+from jaxlink.runtime.precision import is_tracing, to_host, working_precision
 
 
 @jax.tree_util.register_dataclass
@@ -71,13 +79,15 @@ def fit_batch(
         raise JaxlinkError(
             "Efron's ties need a row for each link. Repeat rows, or give ties='breslow'."
         )
-    arrays, numbers = _shaped({"x": x, "y": y, **given}, model)
+    values = {name: value for name, value in given.items() if name != "links_per_record"}
+    arrays, numbers = _shaped({"x": x, "y": y, **values}, model)
+    _check_records(given, arrays)
     chosen = chosen_method(method, model, given)
     if method is None and not chosen.is_correction:
         raise JaxlinkError("With no review or error rate, name the method, such as 'naive'.")
     if chosen.match_formula:
         raise JaxlinkError("fit_batch has no columns for a formula: pass the terms as predictors.")
-    facts = _facts(chosen, arrays, model)
+    facts = _facts(chosen, arrays, model)._replace(many_links=allows_many_links(given, model))
     if is_tracing():
         numbers, arrays = jax.tree.map(jnp.asarray, (numbers, arrays))
         return _fit_chunk(chosen, facts, numbers, arrays, arrays["x"].shape[1])
@@ -88,7 +98,7 @@ def fit_batch(
     fits = run(chosen, arrays | chosen.batch_arrays(arrays, model))
     for lane in np.flatnonzero(fits.status == Status.INVALID_DATA)[:1]:
         require_rules(
-            numbers | {name: values[lane] for name, values in arrays.items()},
+            _as_fitted(numbers | {name: values[lane] for name, values in arrays.items()}),
             model,
             f"it is {{2:g}} in data set {lane}, row {{1}} (counting from 0)".format,
             whole_decisions=not chosen.weighs_by_design,
@@ -106,7 +116,7 @@ def _fit_chunk(
     length = lanes["x"].shape[1]
 
     def fit_lane(lane: dict[str, Any]) -> Fits:
-        arrays = numbers | lane
+        arrays = with_stand_ins(numbers | lane) if "linked" in lane else numbers | lane
         valid = keeps_rules(arrays, facts.family, whole_decisions=not method.weighs_by_design)
         arrays["weights"] = jnp.where(jnp.arange(length) < rows, arrays.get("weights", 1.0), 0)
         if (sampling := arrays.get("sampling_weights")) is not None:
@@ -124,6 +134,22 @@ def _fit_chunk(
 _compiled_chunk = jax.jit(_fit_chunk, static_argnums=(0, 1))
 
 
+def _as_fitted(arrays: dict[str, Any]) -> dict[str, Any]:
+    with working_precision():
+        return to_host(with_stand_ins(arrays)) if "linked" in arrays else arrays
+
+
+def _check_records(given: dict[str, Any], arrays: dict[str, Any]) -> None:
+    if "missed_rate" in given and "unlinked_response" not in given:
+        raise JaxlinkError("missed_rate describes unlinked_response: give that too.")
+    if "unlinked_offset" in given and "offset" not in given:
+        raise JaxlinkError("unlinked_offset takes the place of offset: give that too.")
+    is_used = given.keys() & {"unlinked_response", "link_predictors"}
+    if "linked" in given and not is_used and not is_traced(linked := arrays["linked"]):
+        left_out = np.count_nonzero(linked == 0)
+        warn(*[f"{left_out:,} unlinked records were left out."] * bool(left_out), stacklevel=4)
+
+
 def _shaped(given: dict[str, Any], model: Model) -> tuple[dict[str, Any], dict[str, Any]]:
     """The arrays, each with data sets and rows as its first axes, and the single numbers."""
     for name, value in given.items():
@@ -136,12 +162,16 @@ def _shaped(given: dict[str, Any], model: Model) -> tuple[dict[str, Any], dict[s
         )
     arrays, numbers = {"x": x, "y": y}, {}
     for name, value in given.items():
+        if name == "unlinked_response" and value.shape in ((), y.shape[1:], y.shape):
+            arrays[name] = (jnp if is_traced(value) else np).broadcast_to(value, y.shape)
+            continue
         if ARRAYS[name].single and ARRAYS[name].kind is Kind.PAIR and value.shape == (2,):
             value = (jnp if is_traced(value) else np).broadcast_to(value, (x.shape[1], 2))
         elif value.ndim == 0 and ARRAYS[name].single and ARRAYS[name].kind is not Kind.PAIR:
             numbers[name] = value.astype(float)
             continue
         last = {Kind.PAIR: (2,), Kind.MATRIX: value.shape[-1:]}.get(ARRAYS[name].kind, ())
+        last = width if name == "unlinked_response" else last
         if value.shape not in (shape := (*x.shape[:2], *last), shape[1:]):
             raise JaxlinkError(f"{name} must have shape {shape}, not {value.shape}.")
         arrays[name] = (jnp if is_traced(value) else np).broadcast_to(value, shape)

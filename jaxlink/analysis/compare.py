@@ -13,10 +13,10 @@ from jaxlink.analysis.result import Fit
 from jaxlink.analysis.stated import avoids_safe, only_design_will_do
 from jaxlink.analysis.summary import facts
 from jaxlink.correction.estimator import Estimator
-from jaxlink.correction.methods import METHODS, method_from, unusable
+from jaxlink.correction.methods import method_from, offered, unusable
 from jaxlink.errors import JaxlinkError, warn
 from jaxlink.formula.formula import Formula
-from jaxlink.inputs import INPUTS, FitOptions, Kind, shows
+from jaxlink.inputs import INPUTS, RECORD_INPUTS, FitOptions, Kind, shows
 from jaxlink.io.write.render import Summarised, Table
 
 
@@ -91,20 +91,20 @@ def compare(
     """
     request = read_request(formula, table, family, options, FitOptions, "compare")
     names = [methods] if isinstance(methods, str) else methods
-    chosen = [method_from(method) for method in names or METHODS]
+    chosen = [method_from(method) for method in names or offered(request.options)]
     for unused in set.intersection(*(unusable(method, request.options) for method in chosen)):
         raise JaxlinkError(f"None of these methods can use {unused}.")
     read = read_columns(request)  # A mistyped column is an error, not a reason to skip a method.
     # A review that took in safe links stands for them too, so only the mixture need trust them.
     is_trusted = only_design_will_do(read) or avoids_safe(read)
     is_trusted |= all(method.weighs_by_design for method in chosen)
-    _require_same_rows(request)
+    _require_same_rows(request, "linked" in read and read["linked"].values == 0)
     fits, skipped = {}, {}
     for method in chosen:
         if method.label in fits:
             raise JaxlinkError(f"Two methods are both called {method.label}.")
         # The shared options change what is estimated, so a method that cannot take them is skipped.
-        left_out = unusable(method, request.options) - Estimator.accepts
+        left_out = unusable(method, request.options) - Estimator.accepts - RECORD_INPUTS
         left_out |= (
             {"safe", "safe_false_rate"} if method.weighs_by_design and not is_trusted else set()
         )
@@ -120,10 +120,10 @@ def compare(
     return comparison
 
 
-def _require_same_rows(request: Request) -> None:
-    table, dropped = request.table, request.formula.missing(request.table)
+def _require_same_rows(request: Request, unlinked: Any) -> None:
+    table, dropped = request.table, request.formula.missing(request.table) | unlinked
     for name, side in request.options.items():
-        if INPUTS[name].kind is not Kind.SETTING or "~" not in str(side):
+        if INPUTS[name].kind is not Kind.SETTING or name in RECORD_INPUTS or "~" not in str(side):
             continue
         if (extra := Formula.parse(side, table, response=False).missing(table) & ~dropped).any():
             raise JaxlinkError(

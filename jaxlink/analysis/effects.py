@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxlink.analysis.prepare import Prepared
+from jaxlink.analysis.records.remarks import stands_for
 from jaxlink.correction.estimator import Outcome
 from jaxlink.errors import JaxlinkError
 from jaxlink.formula.contrasts import Contrasts
@@ -38,7 +39,8 @@ def margins(data: Prepared, outcome: Outcome, z: float) -> pd.DataFrame:
     """The covariates are taken as fixed, so only the coefficients add to the standard error."""
     if not data.sample.model.takes_intercept:
         raise JaxlinkError(f"A {data.sample.model.name} model has no mean, and so no margins.")
-    shares = data.sample.weights / data.sample.weights.sum()
+    shares = stands_for(data.sample, outcome)
+    shares = shares / shares.sum()
 
     def average(design: Design, per_unit: Any) -> tuple[float, np.ndarray]:
         x, eta = design_and_index(design, outcome.params, option_offset(data))

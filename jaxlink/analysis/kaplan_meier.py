@@ -18,7 +18,7 @@ from jaxlink.correction.baselines import Naive
 from jaxlink.correction.curves import Curves, kaplan_meier_at
 from jaxlink.correction.estimator import Estimator
 from jaxlink.errors import JaxlinkError, warn
-from jaxlink.inputs import CountingOptions, shows
+from jaxlink.inputs import CurveOptions, shows
 from jaxlink.io.write.render import Summarised, Table
 from jaxlink.model.sample import Sample
 
@@ -87,7 +87,7 @@ class KaplanMeier(Summarised):
         }
 
 
-@shows(CountingOptions)
+@shows(CurveOptions)
 def kaplan_meier(
     formula: str,
     table: Any,
@@ -95,7 +95,7 @@ def kaplan_meier(
     method: str | Estimator | None = None,
     times: Any = None,
     alpha: float = 0.05,
-    **options: Unpack[CountingOptions],
+    **options: Unpack[CurveOptions],
 ) -> KaplanMeier:
     """Survival curves of the true links, with pointwise intervals.
 
@@ -107,7 +107,7 @@ def kaplan_meier(
         alpha: One less the level of the intervals.
     """
     request = read_request(
-        formula, table, "binomial", options, CountingOptions, "kaplan_meier", [Curves()]
+        formula, table, "binomial", options, CurveOptions, "kaplan_meier", [Curves()]
     )
     if not isinstance(request.model, Curves):
         raise JaxlinkError("kaplan_meier needs a response of the form Surv(time, status).")

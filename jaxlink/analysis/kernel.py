@@ -28,8 +28,7 @@ def solved(method: Estimator, sample: Sample, *, with_influence: bool = False) -
 
 def run(method: Estimator, sample: Sample, *, with_influence: bool = False) -> Outcome:
     arrays, match_design, expand = _padded(sample, method)
-    facts = Facts(sample.model, sample.has_intercept, sample.unequal_review)
-    static, arguments = (method, facts, with_influence), (arrays, match_design)
+    static, arguments = (method, _facts(sample), with_influence), (arrays, match_design)
     jitted = jit_for(_fit, len(static), arguments)
     with jax.enable_x64(True):
         result = jitted(*static, *arguments)
@@ -47,10 +46,13 @@ def in_words(method: Estimator, sample: Sample) -> str:
 def applied(function: Callable[..., Any], method: Estimator, sample: Sample, *more: Any) -> Any:
     """`function(method, links, *more)`, compiled, for what follows a fit."""
     arrays, _, _ = _padded(sample, method, collapse=False)
-    facts = Facts(sample.model, sample.has_intercept, sample.unequal_review)
     with jax.enable_x64(True):
-        found = jit_for(_apply, 3, arrays)(function, method, facts, arrays, more)
+        found = jit_for(_apply, 3, arrays)(function, method, _facts(sample), arrays, more)
     return jax.tree.map(np.asarray, found)
+
+
+def _facts(sample: Sample) -> Facts:
+    return Facts(sample.model, sample.has_intercept, sample.unequal_review, sample.many_links)
 
 
 @full_precision
@@ -79,7 +81,7 @@ def _padded(
     arrays = {name: values for name, values in sample.arrays.items() if name != "weights"}
     frequency, codes = sample.frequency, None
     collapse &= sample.model.takes_frequencies and sample.match_design is None
-    if collapse and "cluster" not in arrays:
+    if collapse and not arrays.keys() & {"cluster", "record"}:
         columns = [leaf for leaf in jax.tree.leaves(arrays) if np.ndim(leaf)]
         codes = row_codes(columns, sample.rows, min(sample.rows // 4, _MOST_CELLS))
     taken: Any = slice(None) if codes is None else representatives(codes)

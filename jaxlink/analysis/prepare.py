@@ -9,6 +9,12 @@ import numpy as np
 import pandas as pd
 
 from jaxlink.analysis.read import Column, Request, read_columns
+from jaxlink.analysis.records.rules import (
+    allows_many_links,
+    require_sound_records,
+    require_usable_link_model,
+)
+from jaxlink.analysis.records.unlinked import Unlinked, find_unlinked
 from jaxlink.analysis.stated import (
     check_ranges,
     checked_arrays,
@@ -23,6 +29,7 @@ from jaxlink.escaping import listed, quoted
 from jaxlink.formula.design import Design
 from jaxlink.formula.formula import Formula, any_of
 from jaxlink.inputs import INPUTS
+from jaxlink.io.columns import matching_columns
 from jaxlink.model.sample import Sample
 
 
@@ -56,19 +63,25 @@ class _MatchTerms:
 
 
 def prepare(request: Request, method: str | Estimator | None) -> Prepared:
-    formula, table, model, options, _ = request
-    chosen = chosen_method(method, model, options)
-    columns = read_columns(request)
-    if method is None and only_design_will_do(columns):
-        chosen = chosen_method("augmented", model, options)
+    chosen = chosen_method(method, request.model, request.options)
+    request, guesses = _with_default_columns(request, chosen)
     text = chosen.match_formula
-    side = None if text is None else Formula.parse(text, table, response=False)
-    rows = _complete_rows(request, columns, side)
+    side = None if text is None else Formula.parse(text, request.table, response=False)
+    unlinked = find_unlinked(request, side)
+    formula, table, model, options, _ = request = unlinked.request
+    columns = unlinked.completed(read_columns(request))
+    if method is None and "review" in options and only_design_will_do(columns):
+        chosen = chosen_method("augmented", model, options)
+    link_model = _link_model(request)
+    rows = _complete_rows(request, columns, [side, link_model], unlinked)
     check_ranges(rows.table, rows.columns, model, whole_decisions=not chosen.weighs_by_design)
     arrays, labels = checked_arrays(rows.columns, safe_unseen=chosen.weighs_by_design)
     design = formula.design(rows.table, arrays.get("weights"))
     terms = _MatchTerms() if side is None else _match_terms(side, request, rows.table, arrays)
+    link_design = link_model.design(rows.table, arrays.get("weights")) if link_model else None
     built = {"x": design.columns, "predictors": terms.predictors}
+    built["link_predictors"] = _slope_columns(link_design) if link_design else None
+    built["unlinked_offset"] = unlinked.offset(design, rows.table.index, arrays.get("offset"))
     if design.offset is not None:
         built["offset"] = design.offset + arrays.get("offset", 0)
     sample = Sample(
@@ -82,38 +95,60 @@ def prepare(request: Request, method: str | Estimator | None) -> Prepared:
         predictor_names=_slopes(terms.design) if terms.design else [],
         match_design=terms.whole,
         describe=partial(_described, rows.table, formula.variables),
+        many_links=allows_many_links(options, model),
+        link_terms=_slopes(link_design) if link_design else [],
     )
     model.require_usable(sample)
-    parts: list[Any] = [*rows.columns.values(), *filter(None, [design, terms.design])]
+    require_sound_records(sample)
+    if link_design:
+        require_usable_link_model(sample, link_design, rows.table)
+    designs = filter(None, [design, terms.design, link_design])
+    parts: list[Any] = [*rows.columns.values(), *designs, unlinked]
     notes = [*table.attrs["notes"], *rows.notes, *(note for part in parts for note in part.notes)]
     warnings = [warning for part in parts for warning in part.warnings]
     if chosen.is_correction:
         notes += review_notes(rows.columns, safe_unseen=chosen.weighs_by_design)
         warnings += false_safe_links(rows.columns) * chosen.weighs_by_design
-    return Prepared(
-        *chosen.settled_on(sample),
-        design,
-        rows,
-        list(dict.fromkeys(notes)),
-        warnings,
-        formula.strata,
-    )
+    notes = list(dict.fromkeys(notes + guesses))
+    return Prepared(*chosen.settled_on(sample), design, rows, notes, warnings, formula.strata)
 
 
-def _complete_rows(request: Request, columns: dict[str, Column], side: Formula | None) -> Rows:
+def _with_default_columns(request: Request, method: Estimator) -> tuple[Request, list[str]]:
+    found = {
+        name: matches[0]
+        for name, column in method.default_columns.items()
+        if name not in request.options and (matches := matching_columns(request.table, column))
+    }
+    notes = [f"{quoted(column)} was taken as {name} (--{name})." for name, column in found.items()]
+    return request._replace(options={**request.options, **found}), notes
+
+
+def _link_model(request: Request) -> Formula | None:
+    text = request.options.get("link_model")
+    return None if text is None else Formula.parse(text, request.table, response=False)
+
+
+def _complete_rows(
+    request: Request, columns: dict[str, Column], sides: list[Formula | None], unlinked: Unlinked
+) -> Rows:
     formula, table = request.formula, request.table
     missing = formula.missing_cells(
         table, [*formula.response_variables, *formula.variables, *formula.strata]
     )
-    missing |= side.missing_cells(table, side.variables) if side else {}
+    for side in filter(None, sides):
+        missing |= side.missing_cells(table, side.variables)
     for name, column in columns.items():
         if name == "y" or INPUTS[name].blank == "drops the row":
             blank = np.isnan(np.atleast_2d(column.values)).any(axis=0)
             is_new = (blank & ~any_of(missing, len(table))).any() or column.source in table
             missing |= {column.source: blank} if is_new and blank.any() else {}
+    if (links := unlinked.linked if unlinked.are_left_out else None) is not None:
+        missing = {name: rows & links for name, rows in missing.items() if (rows & links).any()}
     incomplete = any_of(missing, len(table))
     counts = {name: int(rows.sum()) for name, rows in missing.items()}
     account = int(incomplete.sum()), counts, _dropped_note(table, missing)
+    if links is not None:
+        incomplete = incomplete | ~links
     if "weights" in columns:
         incomplete = incomplete | (columns["weights"].values == 0)
     if not incomplete.any():
@@ -150,7 +185,7 @@ def _match_terms(
         if response not in table:
             raise JaxlinkError("To use the response in the match model, store it as a column.")
         versions += [design.rebuild(table.assign(**{response: y})) for y in (0.0, 1.0)]
-    columns = [[v.columns[v.names.index(name)] for name in _slopes(design)] for v in versions]
+    columns = [_slope_columns(version) for version in versions]
     if uses_response:
         return _MatchTerms(design, whole=np.array(columns, float))
     return _MatchTerms(design, predictors=columns[0])
@@ -158,6 +193,10 @@ def _match_terms(
 
 def _slopes(design: Design) -> list[str]:
     return [name for name in design.names if name != "Intercept"]
+
+
+def _slope_columns(design: Design) -> list[np.ndarray]:
+    return [design.columns[design.names.index(name)] for name in _slopes(design)]
 
 
 def _described(table: pd.DataFrame, variables: list[str], row: int) -> list[str]:

@@ -86,6 +86,14 @@ def read_columns(request: Request) -> dict[str, Column]:
     formula, table, model, options, _ = request
     read = option_columns(table, options)
     frequency = np.fmax(read["weights"].values, 0) if "weights" in read else None
+    if formula.strata:
+        read["strata"] = strata_column(table, formula.strata)
+    return {"y": response_column(formula, model, table, frequency), **read}
+
+
+def response_column(
+    formula: Formula, model: Model, table: pd.DataFrame, frequency: np.ndarray | None = None
+) -> Column:
     parts = [
         _with_note(
             formula.response_values(table, each.kind is Kind.FLAG, frequency, place),
@@ -95,9 +103,7 @@ def read_columns(request: Request) -> dict[str, Column]:
     ]
     values = parts[0].values if len(parts) == 1 else [part.values for part in parts]
     notes = tuple(note for part in parts for note in part.notes)
-    if formula.strata:
-        read["strata"] = strata_column(table, formula.strata)
-    return {"y": Column(values, formula.response, notes=notes), **read}
+    return Column(values, formula.response, notes=notes)
 
 
 def strata_column(table: pd.DataFrame, names: Sequence[str]) -> Column:
@@ -225,6 +231,8 @@ def _two_parts(value: Any, declared: Input) -> list[Any]:
 
 
 def _aligned(value: Any, name: str, table: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _aligned(part, name, table) for key, part in value.items()}
     if isinstance(value, tuple | list) and any(np.ndim(part) for part in value[:2]):
         return [_aligned(column, name, table) for column in value]
     if np.ma.isMaskedArray(value):

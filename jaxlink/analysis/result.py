@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxlink.analysis import curves, effects, kernel, summary
 from jaxlink.analysis.prepare import Prepared
+from jaxlink.analysis.records import remarks
 from jaxlink.correction.augmented.remarks import score_test
 from jaxlink.correction.baselines import Naive
 from jaxlink.correction.estimator import Outcome
@@ -54,7 +55,16 @@ class Fit(Summarised):
 
     @property
     def nobs(self) -> int:
-        return self._sample.count()
+        """The links used; or with `record`, `if_unlinked` or `link_model`, the records."""
+        return remarks.record_count(self._sample)
+
+    @property
+    def balance(self) -> pd.DataFrame | None:
+        """The mean of each term of `link_model` in `all` records, the `linked` and the `weighted`.
+
+        `before` and `after` are the last two's differences from the first, in standard deviations.
+        """
+        return remarks.balance(self._sample, self._outcome)
 
     @property
     def dropped(self) -> int:
@@ -73,7 +83,7 @@ class Fit(Summarised):
     @property
     def false_link_rate(self) -> float | None:
         """From the review where there is one, and otherwise from the method's own model."""
-        data = self._sample
+        data = self._sample.only_links()
         if self.reviewed:
             weights = data.weights * data.review_weight
             unseen = data.weights.sum() - data.review_pool().weights.sum()
@@ -149,7 +159,9 @@ class Fit(Summarised):
         """The same regression with no correction, fitted on first use."""
         if not self.is_corrected:
             return self
-        sample, known = replace(self._sample, choices=()), self._outcome.naive
+        corrections = ("missed_rate", "link_predictors")
+        arrays = {name: a for name, a in self._sample.arrays.items() if name not in corrections}
+        sample, known = replace(self._sample, arrays=arrays, choices=()), self._outcome.naive
         outcome = kernel.run(Naive(), sample) if known is None else Outcome(*known)
         prepared = self._prepared._replace(method=Naive(), sample=sample)
         return Fit(self.formula, [], None, prepared, outcome, self._index)
@@ -176,6 +188,8 @@ class Fit(Summarised):
         )
         if new is None:
             table.index = self._index[self._sample.positions]
+            # A reweighted fit has no use for an unlinked record's covariates, which may be blank.
+            table = table if self._sample.link_is_outcome else table[self._sample.linked]
         elif isinstance(new, pd.DataFrame):
             table.index = new.index
         return table if interval else table["mean"]
@@ -198,7 +212,7 @@ class Fit(Summarised):
         return self._outcome.match_prob is not None
 
     def match_probabilities(self, *, use_review: bool = True) -> pd.Series:
-        """Each link's probability of being true, with NaN for dropped rows.
+        """Each link's probability of being true, with NaN for dropped rows and unlinked records.
 
         A reviewed link gets its decision, unless `use_review` is false. With `reviewer_accuracy`
         the decision is one more piece of evidence.
@@ -214,5 +228,6 @@ class Fit(Summarised):
             if_true = probs * accuracy[0] ** said * (1 - accuracy[0]) ** (1 - said)
             if_false = (1 - probs) * accuracy[1] ** (1 - said) * (1 - accuracy[1]) ** said
             said = if_true / np.maximum(if_true + if_false, np.finfo(float).tiny)
+        probs = np.where(data.linked, probs, np.nan)
         values[data.positions] = np.where(data.reviewed & use_review, said, probs)
         return pd.Series(values, self._index, name="match_prob")

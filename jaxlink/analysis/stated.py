@@ -67,19 +67,20 @@ def checked_arrays(
 def _settle_review(arrays: dict[str, Any], labels: dict[str, list[Any]], safe_unseen: bool) -> None:
     rows = len(arrays["review"])
     safe = np.broadcast_to(arrays.get("safe", 0) == 1, rows)
-    drawn_from = arrays.get("weights", 1) * ~(safe & safe_unseen)
+    linked = arrays.get("linked", 1) == 1
+    drawn_from = arrays.get("weights", 1) * ~(safe & safe_unseen) * linked
     if "reviewer_accuracy" in arrays:
         arrays["reviewer_accuracy"] = [np.full(rows, part) for part in arrays["reviewer_accuracy"]]
     if (strata := arrays.pop("review_strata", None)) is not None:
         reviewed = np.bincount(strata, (arrays["review"] >= 0) * drawn_from)
-        if (bare := (reviewed == 0) & (np.bincount(strata, ~safe) > 0)).any():
+        if (bare := (reviewed == 0) & (np.bincount(strata, ~safe & linked) > 0)).any():
             raise JaxlinkError(
                 f"No link of stratum {quoted(labels['review_strata'][bare.argmax()])} was "
                 f"reviewed, so nothing stands for it. Merge it with a similar stratum. "
                 f"{_MARK_SAFE}."
             )
         arrays["review_prob"] = (reviewed / np.maximum(np.bincount(strata, drawn_from), 1))[strata]
-    if safe_unseen and safe.all():
+    if safe_unseen and not np.any(~safe & linked):
         raise JaxlinkError("Every link is safe, so there is nothing to correct: use naive.")
     for name in ("review", "review_prob"):
         if safe_unseen and safe.any() and np.ndim(arrays.get(name, 0)):

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxlink.analysis.checks.review import score_names
 from jaxlink.analysis.prepare import Prepared
+from jaxlink.analysis.records import remarks as records
 from jaxlink.correction.estimator import Outcome
 from jaxlink.engine.psi.solution import ChiSquareTest
 from jaxlink.escaping import quoted
@@ -48,12 +49,16 @@ def wald_table(fit: Any) -> Table:
 
 
 def facts(fit: Any) -> list[tuple[str, str]]:
+    sample = fit._sample
+    links, has_records = sample.only_links(), bool(sample.arrays.keys() & {"linked", "record"})
+    dropped = f"{fit.dropped:,}" + " (missing values)" * bool(fit.dropped)
     found = [
         ("Formula", fit.formula),
-        ("Links used", f"{fit.nobs:,}"),
-        ("Links dropped", f"{fit.dropped:,}" + " (missing values)" * bool(fit.dropped)),
-        *fit._sample.model.facts_on(fit._sample),
-        ("Links reviewed", f"{fit.reviewed:,} ({fit.reviewed / fit.nobs:.1%})"),
+        *[("Records", f"{fit.nobs:,}")] * has_records,
+        ("Links used", f"{links.count():,}"),
+        ("Rows dropped" if has_records else "Links dropped", dropped),
+        *sample.model.facts_on(links),
+        ("Links reviewed", f"{fit.reviewed:,} ({fit.reviewed / links.count():.1%})"),
     ]
     if (rate := fit.false_link_rate) is not None:
         source = "estimated from the review" if fit.reviewed else "in the model"
@@ -73,6 +78,7 @@ def as_dict(fit: Any) -> dict[str, Any]:
         "conf_int": {term: [float(low), float(high)] for term, low, high in limits.itertuples()},
         "naive_params": by_term(fit.naive.params),
         **{name: None if test is None else test._asdict() for name, test in tests.items()},
+        "balance": None if fit.balance is None else fit.balance.to_dict("index"),
         "notes": fit.notes,
         "warnings": fit.warnings,
     }
@@ -81,7 +87,8 @@ def as_dict(fit: Any) -> dict[str, Any]:
 def notes(prepared: Prepared, outcome: Outcome, test: ChiSquareTest | None) -> Iterator[str]:
     method, sample = prepared.method, prepared.sample
     yield from (*prepared.notes, *sample.choices, *method.notes_on(sample, outcome))
-    yield from sample.model.notes_on(sample, outcome.details)
+    yield from records.notes(sample, outcome)
+    yield from sample.model.notes_on(sample.only_links(), outcome.details)
     if "dispersion" in outcome.details:
         yield f"Dispersion: {outcome.details['dispersion']:.4g}."
     if test and (rival := method.rival_on(sample)):

@@ -14,6 +14,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     model.add_band_arguments(parser, "the review's strata, or 5")
     add("--thresholds", metavar="S", type=float, nargs="+", help="higher thresholds to try")
     add("--probability", metavar="COL", help="the linker's (default: match_probability)")
+    meaning = "among candidate pairs, a column that marks the links, or their lowest score"
+    add("--accepted", metavar="COL|S", type=model.number_or_column, help=meaning)
+    add("--covariates", metavar="COL", nargs="+", help="with --linked, the columns to compare")
+    add("--record", metavar="COL", help="with --linked, whose candidate each row is")
     add("--report", metavar="FILE.html", help="write one page with plots")
     model.add_data_arguments(parser, AuditOptions)
 
@@ -25,11 +29,14 @@ def run(args: argparse.Namespace) -> None:
         raise JaxlinkError("The name of a report must end in .html.")
     table, options = model.model_inputs(args)
 
-    from jaxlink.analysis.audit import audit
+    from jaxlink.analysis.audit.audit import audit
 
-    by = [part for name in args.by for part in ([name] if name in table else name.split(","))]
-    request = {name: getattr(args, name) for name in ("bands", "thresholds", "probability")}
-    found = audit(table, by=by, **request, **options)
+    def names(given: list[str]) -> list[str]:
+        return [part for name in given for part in ([name] if name in table else name.split(","))]
+
+    request = {n: getattr(args, n) for n in ("bands", "thresholds", "probability", "accepted")}
+    covariates = args.covariates and names(args.covariates)
+    found = audit(table, by=names(args.by), covariates=covariates, **request, **options)
     if args.report:
         from jaxlink.report.audit import write_audit
 

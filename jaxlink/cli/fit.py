@@ -14,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--method",
         metavar="NAME",
         help="augmented (the default with a review), mixture, chambers, chipperfield, optimal, "
-        "reviewed or naive",
+        "reviewed, lahiri_larsen or naive",
     )
     instead = parser.add_mutually_exclusive_group().add_argument
     instead(

@@ -7,7 +7,8 @@ from inspect import unwrap
 from jaxlink.cli.reading import add_reading_options, reading_options
 from jaxlink.escaping import plain
 
-_OPTIONS = ("labels", "best", "id_a", "id_b", "source_a", "weight", "keep_unsure")
+_OPTIONS = ("labels", "best", "id_a", "id_b", "source_a", "weight")
+_KEEPING = ("keep_unsure", "keep_unlinked", "all_pairs")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -18,6 +19,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--labels", metavar="FILE", help="reviewed pairs, with a clerical_match_score")
     add("--keep-unsure", action="store_true", help="take a label of exactly 0.5 as unsure")
     add("--best", action="store_true", help="make the links one-to-one, greedily by weight")
+    add("--all-pairs", action="store_true", help="keep every candidate pair of a record")
+    add("--keep-unlinked", action="store_true", help="keep FILE_A's records that have no link")
     add("--out", metavar="FILE", required=True, help=".csv, .tsv, .gz, .parquet, .xlsx, or -")
     add("--id-a", metavar="COL", help="FILE_A's ID column, if the pairs do not name it")
     add("--id-b", metavar="COL", help="FILE_B's ID column, if the pairs do not name it")
@@ -33,7 +36,7 @@ def run(args: argparse.Namespace) -> None:
 
     check_output(args.out)
     refuse_overwriting(args.out, [args.predictions, args.file_a, args.file_b, args.labels])
-    options = {name: getattr(args, name) for name in _OPTIONS} | reading_options(args)
+    options = {name: getattr(args, name) for name in _OPTIONS + _KEEPING} | reading_options(args)
     table = unwrap(join)(args.predictions, args.file_a, args.file_b, **options)
     write_table(table, args.out)
     # Standard output carries nothing but the table, for `--out -`.
@@ -46,4 +49,5 @@ def run(args: argparse.Namespace) -> None:
             file=sys.stderr,
         )
     if args.out != "-":
-        print(f"Wrote {len(table):,} links to {plain(args.out)}.", file=sys.stderr)
+        rows = "rows" if args.keep_unlinked or args.all_pairs else "links"
+        print(f"Wrote {len(table):,} {rows} to {plain(args.out)}.", file=sys.stderr)

@@ -4,7 +4,7 @@ import argparse
 
 from jaxlink.cli import model
 from jaxlink.cli.kernel_cache import kept_kernels
-from jaxlink.inputs import CountingOptions
+from jaxlink.inputs import CurveOptions
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--times", metavar="T", type=float, nargs="+", help="default: the times of the events")
     add("--out", metavar="FILE", help="write the whole curves as a table")
     add("--plot", metavar="FILE", help="write a plot: .png, .svg or .pdf")
-    model.add_data_arguments(parser, CountingOptions)
+    model.add_data_arguments(parser, CurveOptions)
 
 
 @kept_kernels()

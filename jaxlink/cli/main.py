@@ -16,6 +16,7 @@ _COMMANDS = {
     "fit": "fit a regression to a linked file",
     "compare": "fit every applicable method, side by side",
     "plan": "choose how many links to review, and which",
+    "sensitivity": "refit under assumed rates of false and missed links, with no review",
     "kaplan-meier": "draw survival curves from a linked file",
     "tabulate": "count or cross columns of a linked file",
     "audit": "report the quality of the linkage, from the review",

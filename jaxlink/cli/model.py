@@ -45,8 +45,9 @@ def add_data_arguments(parser: argparse.ArgumentParser, options: type) -> None:
     group = parser.add_argument_group("the data")
     for name, each in inputs_of(options).items():
         is_number = each.single and each.kind is Kind.NUMBER
-        flag, kind = "--" + name.replace("_", "-"), _number_or_column if is_number else str
-        group.add_argument(flag, metavar=each.placeholder, help=each.help, type=kind)
+        flag, kind = "--" + name.replace("_", "-"), number_or_column if is_number else str
+        several: Any = {"action": "extend", "nargs": "+"} if "=" in each.placeholder else {}
+        group.add_argument(flag, metavar=each.placeholder, help=each.help, type=kind, **several)
     add_reading_options(parser)
 
 
@@ -80,7 +81,7 @@ def check_destination(path: str | None, args: argparse.Namespace) -> None:
         refuse_overwriting(path, [args.file])
 
 
-def _number_or_column(text: str) -> float | str:
+def number_or_column(text: str) -> float | str:
     try:
         return float(text.replace(",", "."))
     except ValueError:

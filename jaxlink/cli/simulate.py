@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--design",
         metavar="LETTER",
-        help="without a file: A to E, H, L, S, S-rare or S-hostile (default: E)",
+        help="without a file: a design of the manual, such as A, L, S or U (default: E)",
     )
     add("--reps", metavar="N", type=int, help="replicates of each scenario")
     add("--seed", metavar="S", type=int, help="in place of the file's seed, or of 0")

@@ -6,9 +6,11 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 
 from jaxlink.correction import thin_review
-from jaxlink.correction.estimator import Estimator, Fitted, Outcome, solve_counted
+from jaxlink.correction.estimator import Estimator, Fitted, Outcome, fit_counted
+from jaxlink.inputs import RECORD_INPUTS
 from jaxlink.model.links import Links
 from jaxlink.model.model import Counts, Model
+from jaxlink.model.records import counts_at_face_value
 from jaxlink.model.sample import Sample
 
 
@@ -16,16 +18,18 @@ from jaxlink.model.sample import Sample
 class Naive(Estimator):
     """The ordinary regression with robust errors. False links bias it."""
 
+    accepts = Estimator.accepts | RECORD_INPUTS
     model_kind = Model
     is_correction = False
     needs_review = False
     weighs_by_design = True
 
     def estimate(self, links: Links) -> Fitted:
-        return Fitted(solve_counted(links))
+        return fit_counted(links, None)
 
     def counts(self, links: Links) -> Counts:
-        return Counts.exactly(jnp.ones_like(links.frequency))
+        shares = counts_at_face_value(links)
+        return Counts.exactly(jnp.ones_like(links.frequency) if shares is None else shares)
 
     def notes_on(self, sample: Sample, outcome: Outcome) -> Iterator[str]:
         yield from ()
@@ -35,12 +39,12 @@ class Naive(Estimator):
 class Reviewed(Estimator):
     """Reviewed true links alone, each standing for 1/p links: always consistent, and wasteful."""
 
-    accepts = Estimator.accepts | {"safe"}
+    accepts = Estimator.accepts | RECORD_INPUTS | {"safe"}
     model_kind = Model
     weighs_by_design = True
 
     def estimate(self, links: Links) -> Fitted:
-        return Fitted(solve_counted(links, self.counts(links).value))
+        return fit_counted(links, self.counts(links).value)
 
     def counts(self, links: Links) -> Counts:
         safe = 0 if links.safe is None else links.safe
@@ -48,7 +52,7 @@ class Reviewed(Estimator):
 
     def warnings_on(self, sample: Sample, outcome: Outcome) -> Iterator[str]:
         yield from thin_review.cautions(sample, fewest_false=0)
-        if sample.model.is_binary and not sample.reviewed.all():
+        if sample.model.is_binary and not (sample.reviewed.all() or sample.link_is_outcome):
             true, y = (sample.arrays["review"] > 0) | sample.safe, sample.arrays["y"]
             rarer = min(sample.count(true & (y == 1)), sample.count(true & (y == 0)))
             if rarer < 5 * len(sample.terms):

@@ -11,11 +11,10 @@ from jax import Array
 
 from jaxlink.correction import thin_review
 from jaxlink.correction.estimator import Estimator, Fitted, Outcome, solve_counted
-from jaxlink.correction.exchanged_cox import exchanged_cox
+from jaxlink.correction.exchanged_cox import exchanged_cox, require_blocks_within_strata
 from jaxlink.engine.equations import SampleEquations
 from jaxlink.engine.index import column_centres
 from jaxlink.engine.linalg import invert
-from jaxlink.engine.psi.counts import representatives
 from jaxlink.engine.roots import find_root
 from jaxlink.engine.rows import gram, own_group_total, ratio_or
 from jaxlink.engine.status import Status
@@ -176,13 +175,7 @@ class Chambers(Estimator):
                     f"{sample.positions[row] + 1} and {last[block[row]]:g} elsewhere. chambers "
                     f"needs one value for each block. {way_out}"
                 )
-        if (strata := arrays.get("strata")) is not None and np.any(
-            strata != strata[representatives(block)][block]
-        ):
-            raise JaxlinkError(
-                "With strata(), chambers needs blocks that each lie within one stratum, since "
-                "baselines differ. Give such blocks, or make the strata a term."
-            )
+        require_blocks_within_strata(sample)
         if self.audit and "mismatch_rate" in arrays:
             raise JaxlinkError(
                 "chambers:audit takes its rates from the review: drop mismatch_rate."

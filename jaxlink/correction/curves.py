@@ -18,6 +18,7 @@ from jaxlink.errors import JaxlinkError
 from jaxlink.model.cox import Cox, PartialLikelihood
 from jaxlink.model.links import Links
 from jaxlink.model.model import Counts, Model
+from jaxlink.model.records import model_rows
 from jaxlink.model.risk_sets import RiskSets
 
 
@@ -49,7 +50,8 @@ class Curves(Cox):
 
 def kaplan_meier_at(method: Estimator, links: Links, strata: Array, times: Array) -> Array:
     """At each pair of a stratum and a time: the log of survival and its variance."""
-    counts, model = _counts(method, links), links.model
+    links, counts, variance_of = _counted(method, links)
+    model = links.model
     assert isinstance(model, Cox)
     risk = Cox.arrange(model, links)
     status = links.response[-1][risk.order]
@@ -67,12 +69,16 @@ def kaplan_meier_at(method: Estimator, links: Links, strata: Array, times: Array
 
     steps, pull = jax.vjp(lambda weights: terms(weights)[0], links.weights * counts.value)
     _, greenwood, is_end = terms(links.weights * counts.value)
-    is_plain = not method.is_correction and links.sampling_weight is None and links.cluster is None
+    design = (
+        links.sampling_weight,
+        links.weighting.cluster,
+        links.missed_rate,
+        links.link_predictors,
+    )
+    is_plain = not method.is_correction and all(part is None for part in design)
 
     def one(passed: Array) -> Array:
-        variance = (
-            greenwood @ passed if is_plain else meat(links, counts, pull(passed)[0][None])[0, 0]
-        )
+        variance = greenwood @ passed if is_plain else variance_of(pull(passed)[0])
         return jnp.array([jnp.where(is_end @ passed > 0, -jnp.inf, steps @ passed), variance])
 
     return _at_each(one, links, model.is_steady(risk, links, counts, 1), strata, times)
@@ -88,7 +94,8 @@ def cox_hazard_at(
     times: Array,
 ) -> Array:
     """The same from a Cox fit, for new covariates, which have a row for each pair."""
-    counts, model = _counts(method, links), links.model
+    links, counts, variance_of = _counted(method, links)
+    model = links.model
     assert isinstance(model, Cox)
     whole = PartialLikelihood(links, counts.value)
     fitted = PartialLikelihood(model.steadied(links, counts, beta)[0], counts.value)
@@ -107,17 +114,23 @@ def cox_hazard_at(
         baseline, ratio = steps @ passed, jnp.exp(beta @ (x - centre) + offset)
         by_weight, by_beta = pull(passed)
         effects = by_weight + (by_beta + baseline * (x - centre)) @ on_beta
-        return jnp.array([-ratio * baseline, ratio**2 * meat(links, counts, effects[None])[0, 0]])
+        return jnp.array([-ratio * baseline, ratio**2 * variance_of(effects)])
 
     return _at_each(one, links, model.is_steady(risk, links, counts, 1), strata, times, x, offset)
 
 
-def _counts(method: Estimator, links: Links) -> Counts:
+def _counted(method: Estimator, links: Links) -> tuple[Links, Counts, Callable[[Array], Array]]:
+    """The model's rows, how much they count, and the variance of a total of their effects."""
     if (counts := method.counts(links)) is None:
         raise JaxlinkError(
             f"{method.label} gives no survival curves. Choose augmented, reviewed or naive."
         )
-    return counts
+    rows = model_rows(links, counts.value)
+    return (
+        rows.links,
+        rows.noisy_counts(counts),
+        lambda unit: meat(links, counts, rows.effects(unit[None]))[0, 0],
+    )
 
 
 def _at_each(

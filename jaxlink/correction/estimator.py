@@ -17,6 +17,13 @@ from jaxlink.errors import JaxlinkError
 from jaxlink.model.glm import FAMILIES, Family, index_equations
 from jaxlink.model.links import Links
 from jaxlink.model.model import Counts, Model
+from jaxlink.model.records import (
+    arranged,
+    counts_at_face_value,
+    has_one_true_link_at_most,
+    model_rows,
+    only_links,
+)
 from jaxlink.model.sample import Sample
 from jaxlink.runtime.precision import full_precision
 
@@ -69,6 +76,9 @@ class Estimator(ABC):
     is_correction: ClassVar[bool] = True
     # Whether it takes safe links as outside the review, and decisions between 0 and 1.
     weighs_by_design: ClassVar[bool] = False
+    # `compare` tries it only if this input is given; and columns that it takes without being told.
+    only_with: ClassVar[str] = ""
+    default_columns: ClassVar[Mapping[str, str]] = {}
     # A scenario tells such a method its true rates, and its equations are no sum over links.
     rests_on_blocks: ClassVar[bool] = False
 
@@ -169,8 +179,10 @@ class Estimator(ABC):
 
 
 def as_seen_by(estimator: Estimator, links: Links) -> Links:
+    if links.unlinked_response is None and links.link_predictors is None:
+        links = only_links(links)
     links = links.with_safe_unseen() if estimator.weighs_by_design else links
-    return links.with_review_prob().arranged()
+    return arranged(links.with_review_prob())
 
 
 @full_precision
@@ -183,6 +195,9 @@ def run_estimator(estimator: Estimator, links: Links) -> Fitted:
         )
     links = as_seen_by(estimator, links)
     fitted = estimator.estimate(links)
+    if links.record is not None:
+        is_valid = has_one_true_link_at_most(links)
+        fitted = fitted._replace(estimate=fitted.estimate.requiring(is_valid, Status.INVALID_DATA))
     if not estimator.needs_review:
         return fitted
     has_true_link = jnp.sum((links.review > 0) * links.frequency) > 0
@@ -190,12 +205,33 @@ def run_estimator(estimator: Estimator, links: Links) -> Fitted:
 
 
 def solve_counted(
-    links: Links, counts: Array | None = None, start: Array | None = None
+    links: Links,
+    counts: Array | None = None,
+    start: Array | None = None,
+    recount: Callable[[Array], Array] | None = None,
 ) -> Estimate:
-    """Fit the links' model, whatever it is, with each link counting this much."""
-    equations = links.model.equations(links, counts)
-    root = find_root(equations, links.model.start(links) if start is None else start)
-    return sandwich(equations, root, links.weighting)
+    """Fit the links' model, whatever it is, with each link counting this much.
+
+    Where the counts hold estimates, `recount(weights)` gives them under other weights.
+    """
+    counts = counts_at_face_value(links) if counts is None else counts
+    rows, model = model_rows(links, counts), links.model
+    equations = model.equations(rows.links, rows.counts(counts))
+    root = find_root(equations, model.start(links) if start is None else start)
+    if rows.scale is None and recount is None:
+        return sandwich(equations, root, links.weighting)
+    effects = rows.effects(model.unit_scores(rows.links, rows.counts(counts), root.params))
+    scores = effects.at(jnp.ones_like(links.frequency) if counts is None else counts)
+    if recount is not None:
+        totals = effects.unit * links.weights[None, :]
+        scores += stacked_scores(lambda weights: totals @ recount(weights), links.weights)
+    return sandwich(equations, root, links.weighting, scores=scores).after(rows.status)
+
+
+def fit_counted(links: Links, counts: Array | None) -> Fitted:
+    """For a method that has nothing to report but its counts."""
+    counts = counts_at_face_value(links) if counts is None else counts
+    return Fitted(solve_counted(links, counts), details=model_rows(links, counts).details)
 
 
 def solve_links(

@@ -4,23 +4,30 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxlink.correction.estimator import Fitted, solve_counted
 from jaxlink.engine.equations import Equations
 from jaxlink.engine.newton import Evaluation
+from jaxlink.engine.psi.counts import representatives
 from jaxlink.engine.roots import find_root
 from jaxlink.engine.rows import gram, own_group_total, ratio_or
-from jaxlink.engine.variance import sandwich, stacked_scores
+from jaxlink.engine.variance import design_outer_sum, sandwich, stacked_scores
+from jaxlink.errors import JaxlinkError
 from jaxlink.model.cox import PartialLikelihood
 from jaxlink.model.links import Links
+from jaxlink.model.sample import Sample
 
 # A corrected risk set below this share of the uncorrected one is mostly noise, and may be negative.
 _LEAST_SHARE = 0.1
 
 
 class _Unmixed(Equations):
-    """Cox's score with each function u of x replaced by u + c (u − its block's mean)."""
+    """Cox's score with each function u of x replaced by u + c (u − its block's mean).
+
+    Where c varies within a block, the part that is taken off is a mean weighted by c.
+    """
 
     def __init__(self, links: Links, stretch: Array) -> None:
         self.plain, self.weights, self.stretch = (
@@ -35,8 +42,8 @@ class _Unmixed(Equations):
         return jnp.sum(values) if self.block is None else own_group_total(values, self.block)
 
     def unmixing_of(self, weights: Array, stretch: Array) -> Callable[[Array], Array]:
-        size = self.block_total(weights)
-        return lambda u: u + stretch * (u - ratio_or(self.block_total(weights * u), size, 0))
+        size, false = self.block_total(weights * (1 + stretch)), weights * stretch
+        return lambda u: (1 + stretch) * (u - ratio_or(self.block_total(false * u), size, 0))
 
     def at_risk(self, params: Array, weights: Array, stretch: Array) -> Array:
         ratios = jnp.exp(params @ self.plain.x + self.plain.offset)
@@ -44,14 +51,12 @@ class _Unmixed(Equations):
 
     def total_with(self, params: Array, weights: Array, stretch: Array) -> Array:
         weights, stretch, events = weights[self.order], stretch[self.order], self.plain.events
+        unmixed = self.unmixing_of(weights, stretch)
+        counted = events.weights(weights * unmixed(jnp.ones_like(weights)))
 
         def loglik(beta: Array) -> Array:
-            own = (
-                events.happened * weights * self.unmixing_of(weights, stretch)(beta @ self.plain.x)
-            )
-            return jnp.sum(
-                own - events.weights(weights) * jnp.log(self.at_risk(beta, weights, stretch))
-            )
+            own = events.happened * weights * unmixed(beta @ self.plain.x)
+            return jnp.sum(own - counted * jnp.log(self.at_risk(beta, weights, stretch)))
 
         return jax.grad(loglik)(params)
 
@@ -77,7 +82,7 @@ def exchanged_cox(links: Links, rate: Array, audit_size: Array | None) -> Fitted
     equations = _Unmixed(links, stretch)
     root = find_root(equations, first.params)
     scores = equations.scores(root.params)
-    meat = gram(scores, links.frequency)
+    meat = design_outer_sum(scores, links.weighting)
     if audit_size is not None:
         by_link = jax.jacrev(equations.total_with, 2)(root.params, links.weights, stretch)
         by_block = jax.vmap(lambda row: equations.block_total(row) + 0 * row)(by_link[:, order])
@@ -89,3 +94,15 @@ def exchanged_cox(links: Links, rate: Array, audit_size: Array | None) -> Fitted
     estimate = sandwich(equations, root, links.weighting, scores=scores, meat=meat)
     details["mismatch_rate"] = (stretch / (1 + stretch)) @ links.weights / jnp.sum(links.weights)
     return Fitted(estimate.after(first.status), None, details, first)
+
+
+def require_blocks_within_strata(sample: Sample) -> None:
+    strata, block = (
+        sample.arrays.get("strata"),
+        sample.arrays.get("block", np.zeros(sample.rows, int)),
+    )
+    if strata is not None and np.any(strata != strata[representatives(block)][block]):
+        raise JaxlinkError(
+            "With strata(), each block must lie within one stratum, since baselines differ. Give "
+            "such blocks, or make the strata a term."
+        )

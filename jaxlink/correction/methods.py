@@ -8,16 +8,19 @@ from jaxlink.correction.augmented.estimator import Augmented
 from jaxlink.correction.baselines import Naive, Reviewed
 from jaxlink.correction.chambers import Chambers
 from jaxlink.correction.estimator import Estimator
+from jaxlink.correction.lahiri_larsen import LahiriLarsen
 from jaxlink.correction.mixture.estimator import Mixture
 from jaxlink.correction.paper.estimators import Chipperfield, Optimal
 from jaxlink.errors import JaxlinkError
-from jaxlink.inputs import INPUTS, Kind
+from jaxlink.inputs import INPUTS, RECORD_INPUTS, Kind
 from jaxlink.model.model import Model
 
 _BUILT_IN = (Naive, Reviewed, Chipperfield, Optimal, Augmented, Mixture, Chambers)
-METHODS: dict[str, Estimator] = {kind().name: kind() for kind in _BUILT_IN}
+METHODS: dict[str, Estimator] = {kind().name: kind() for kind in (*_BUILT_IN, LahiriLarsen)}
 # Options that only a method which weighs by the review's design can use.
-BY_DESIGN = {"score", "reviewer_accuracy", "unsure", "safe_false_rate"}
+BY_DESIGN = {"score", "reviewer_accuracy", "unsure", "safe_false_rate"} | (
+    RECORD_INPUTS - {"linked"}
+)
 
 
 def method_from(method: "str | Estimator") -> Estimator:
@@ -43,6 +46,11 @@ def method_from(method: "str | Estimator") -> Estimator:
     return found
 
 
+def offered(options: Mapping[str, Any]) -> list[Estimator]:
+    """The methods that are worth naming to a user who gave these options."""
+    return [each for each in METHODS.values() if not each.only_with or each.only_with in options]
+
+
 def unusable(method: Estimator, options: Mapping[str, Any]) -> set[str]:
     """The options that the method would have to ignore."""
     own = method.accepts | ({"predictors"} if method.takes_predictors else set())
@@ -56,18 +64,22 @@ def chosen_method(
     chosen = _default(options) if method is None else method_from(method)
     _require_usable(chosen, options)
     if not chosen.serves_model(model):
-        able = [name for name, other in METHODS.items() if other.serves_model(model)]
+        able = [other.name for other in offered(options) if other.serves_model(model)]
         kinds = " or ".join(chosen.families)
         raise JaxlinkError(
             f"{chosen.name} is for a {kinds} response, not {model.name}. Choose {', '.join(able)}."
         )
-    settings = {name: value for name, value in options.items() if INPUTS[name].kind is Kind.SETTING}
+    settings = {
+        name: value
+        for name, value in options.items()
+        if INPUTS[name].kind is Kind.SETTING and name not in RECORD_INPUTS
+    }
     return _require_usable(chosen.with_settings(model, set(options), **settings), options)
 
 
 def _require_usable(method: Estimator, options: Mapping[str, Any]) -> Estimator:
     for name in sorted(unusable(method, options)):
-        able = [other.name for other in METHODS.values() if not unusable(other, {name: None})]
+        able = [other.name for other in offered(options) if not unusable(other, {name: None})]
         raise JaxlinkError(
             f"{method.label} cannot use {name} (--{name.replace('_', '-')}). "
             f"Leave it out, or choose {' or '.join(able)}."
@@ -87,6 +99,8 @@ def _default(options: Mapping[str, Any]) -> Estimator:
     # Safe links alone point to the mixture, whose levels they anchor.
     if "safe" in options and not BY_DESIGN & options.keys():
         first = "mixture"
+    if "record" in options and "review" not in options:
+        first = "lahiri_larsen"
     for name in (first, "chipperfield", "chambers", "mixture", "augmented"):
         if not unusable(METHODS[name], given):
             return METHODS[name]

@@ -66,3 +66,19 @@ def _share(
     true, false = total(said)[0], total(1 - said)[0]
     share = true / (true + false) if true + false else np.nan
     return np.array([share, lowest(said), 1 - lowest(1 - said)])
+
+
+def recall_of(sample: Sample, accepted: np.ndarray, alpha: float) -> tuple[float, float, float]:
+    """The share of the true candidate pairs that are accepted, and its limits.
+
+    Those come from the limits of the two totals, combined as for independent errors.
+    """
+    kept, lost = (
+        each.links * np.array(each[2:]) if each.links else np.zeros(3)
+        for each in (precision_of(sample, inside, alpha) for inside in (accepted, ~accepted))
+    )
+    with np.errstate(all="ignore"):
+        more = np.hypot(lost[2] - lost[0], lost[0] * (kept[0] / kept[1] - 1))
+        fewer = np.hypot(lost[0] - lost[1], lost[0] * (1 - kept[0] / kept[2]))
+        found = kept[0] / (kept[0] + np.maximum(lost[0] + np.array([0, more, -fewer]), 0))
+    return float(found[0]), float(found[1]), float(found[2])

@@ -32,7 +32,8 @@ def cautions(sample: Sample, fewest_false: int = 5, terms: int = 0) -> Iterator[
     sample = sample.review_pool()
     reviewed = sample.count(sample.reviewed)
     false = int(np.ceil(np.nansum(sample.frequency * (1 - sample.arrays["review"])) - 1e-9))
-    if false > reviewed / 2 and not (sample.unequal_review or sample.safe.any()):
+    is_like_all = not (sample.unequal_review or sample.safe.any() or "record" in sample.arrays)
+    if false > reviewed / 2 and is_like_all:
         yield (
             f"The review says that {false / reviewed:.0%} of links are false. Check its coding: "
             "1 is a true link, and a link that was not reviewed must be blank, not 0."
@@ -51,6 +52,8 @@ def cautions(sample: Sample, fewest_false: int = 5, terms: int = 0) -> Iterator[
 
 def only_false_links(sample: Sample) -> Iterator[str]:
     """A level of a dummy in which the review saw one response only on false links."""
+    if sample.link_is_outcome:
+        return
     if not sample.model.is_binary or (seen := sample.reviewed | sample.safe).all():
         return
     y, true = sample.arrays["y"][seen], sample.arrays["review"][seen] != 0

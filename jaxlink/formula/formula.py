@@ -33,6 +33,14 @@ class Formula:
     strata: Sequence[str] = ()
     drops_intercept: bool = False  # once it has decided how categories are coded
 
+    def outcome_variables(self, table: pd.DataFrame) -> list[str]:
+        """The response's columns, without any time of entry."""
+        return _variables(list(self.response_parts[-2:]), table)
+
+    def covariates(self, table: pd.DataFrame) -> list[str]:
+        """The columns on the right that a term uses, and not an offset alone."""
+        return _variables(list(chain(*self._terms)), table)
+
     @staticmethod
     def parse(
         text: str, table: pd.DataFrame, *, response: bool, functions: Collection[str] = ()

@@ -58,6 +58,13 @@ class Links:
     score: Any = None
     safe: Any = None
     reviewer_accuracy: Any = None
+    predictors: Any = None
+    linked: Any = None
+    record: Any = None
+    missed_rate: Any = None
+    link_predictors: Any = None
+    unlinked_response: Any = None
+    unlinked_offset: Any = None
     sampling_weight: Any = None
     match_prob: Any = None  # π at the observed response
     match_prob0: Any = None
@@ -68,6 +75,7 @@ class Links:
     family: Any = field(default=BINOMIAL, metadata=_STATIC)  # the model
     has_intercept: bool = field(default=True, metadata=_STATIC)
     unequal_review: bool = field(default=False, metadata=_STATIC)
+    many_links: bool = field(default=False, metadata=_STATIC)  # may be true for one record
 
     if TYPE_CHECKING:
 
@@ -95,8 +103,9 @@ class Links:
 
     @property
     def doubtful(self) -> Array:
-        """The frequency of each link that is not safe."""
-        return self.frequency if self.safe is None else self.frequency * (self.safe == 0)
+        """The frequency of each link that is not safe. An unlinked record is no link."""
+        frequency = self.frequency if self.linked is None else self.frequency * self.linked
+        return frequency if self.safe is None else frequency * (self.safe == 0)
 
     @property
     def review_weight(self) -> Array:
@@ -117,7 +126,8 @@ class Links:
 
     @property
     def weighting(self) -> Weighting:
-        return Weighting(self.frequency, self.sampling_weight, self.cluster)
+        cluster = self.record if self.cluster is None else self.cluster
+        return Weighting(self.frequency, self.sampling_weight, cluster)
 
     @property
     def weights(self) -> Array:
@@ -137,17 +147,15 @@ class Links:
         observed = jnp.where(self.response == 1, if_one, if_zero)
         return replace(self, match_prob=observed, match_prob0=if_zero, match_prob1=if_one)
 
-    def arranged(self) -> "Links":
-        return replace(self, arrangement=self.model.arrange(self))
-
     def with_safe_unseen(self) -> "Links":
-        """Safe links are outside the review, whose default chance is its share of the others."""
-        if self.safe is None or self.review is None:
+        """Safe links and unlinked records are outside the review, and its default chance."""
+        if (self.safe is None and self.linked is None) or self.review is None:
             return self
-        links = replace(self, review=jnp.where(self.safe == 0, self.review, jnp.nan))
+        inside = self.doubtful > 0 if self.linked is not None else self.safe == 0
+        links = replace(self, review=jnp.where(inside, self.review, jnp.nan))
         share = weighted_mean(links.reviewed, self.doubtful)
         given = share if self.review_prob is None else self.review_prob
-        return replace(links, review_prob=jnp.where(self.safe == 0, given, 1))
+        return replace(links, review_prob=jnp.where(inside, given, 1))
 
     def with_review_prob(self) -> "Links":
         """Take the reviewed share as the review probability, unless one was given."""

@@ -24,6 +24,8 @@ class Sample:
     predictor_names: list[str] = field(default_factory=list)
     match_design: np.ndarray | None = None
     describe: Callable[[int], list[str]] = lambda _: []  # a row's variables, as "age = 40"
+    many_links: bool = False  # whether several of a record's may be true
+    link_terms: list[str] = field(default_factory=list)
     choices: tuple[str, ...] = ()  # what the method settled from the data, in words
 
     @property
@@ -54,11 +56,33 @@ class Sample:
         said = self.arrays.get("review", 0)
         return np.where(self.reviewed, unbiased(said, self.arrays.get("reviewer_accuracy")), 0)
 
+    @property
+    def linked(self) -> np.ndarray:
+        return np.broadcast_to(self.arrays.get("linked", 1) == 1, self.rows)
+
+    @property
+    def link_is_outcome(self) -> bool:
+        return "unlinked_response" in self.arrays
+
+    @property
+    def record_share(self) -> np.ndarray | float:
+        """One over the number of rows that a row's record has."""
+        record = self.arrays.get("record")
+        return 1.0 if record is None else 1 / np.bincount(record)[record]
+
+    def only_links(self) -> "Sample":
+        """With no weight on unlinked records."""
+        return self.among(self.linked) if "linked" in self.arrays else self
+
     def review_pool(self) -> "Sample":
         """The links that the review was drawn from: where no safe one was seen, the others."""
-        if not self.safe.any() or self.reviewed[self.safe].any():
-            return self
-        return replace(self, arrays={**self.arrays, "weights": self.frequency * ~self.safe})
+        if "safe" not in self.arrays or not self.safe.any() or self.reviewed[self.safe].any():
+            return self.only_links()
+        return self.among(self.linked & ~self.safe)
+
+    def among(self, rows: np.ndarray) -> "Sample":
+        """With no weight on the other rows."""
+        return replace(self, arrays={**self.arrays, "weights": self.frequency * rows})
 
     def deciding(self, decisions: np.ndarray) -> "Sample":
         """With other decisions on the links that were reviewed."""

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from jaxlink.analysis.audit import Audit
+from jaxlink.analysis.audit.result import Audit
 from jaxlink.report.page import escaped, image, write_page
 from jaxlink.report.style import GUIDE, panels, text
 
@@ -27,6 +27,8 @@ def write_audit(audit: Audit, path: str | os.PathLike[str]) -> None:
         plots.append(_intervals(audit, audit.calibration, list(audit.calibration["band"])))
     if audit.thresholds is not None:
         plots.append(_thresholds(audit, audit.thresholds))
+    if audit.balance is not None:
+        plots.append(_differences(audit.balance))
     sections = {}
     for table, plot in zip(tables, plots, strict=True):
         sections[table.title] = f"{image(plot, table.title)}\n{replace(table, title='').to_html()}"
@@ -61,6 +63,16 @@ def _thresholds(audit: Audit, rows: pd.DataFrame) -> Figure:
     for axes, title in ((precision, _with_limits(audit)), (kept, "links kept")):
         axes.set(title=title, xlabel="threshold")
         axes.yaxis.set_major_formatter(PercentFormatter(1))
+    return figure
+
+
+def _differences(rows: pd.DataFrame) -> Figure:
+    figure, (axes,) = panels(1, 1, (7, 0.3 * len(rows) + 0.3))
+    axes.axvspan(-0.1, 0.1, color="#ebebeb", zorder=0)
+    axes.axvline(0, **GUIDE)
+    axes.plot(rows["difference"], np.arange(len(rows)), "o", color=_BLUE)
+    axes.set_yticks(np.arange(len(rows)), [text(name, 40) for name in rows["variable"]])
+    axes.set(ylim=(len(rows) - 0.4, -0.6), xlabel="linked less unlinked, in standard deviations")
     return figure
 
 

@@ -3,7 +3,7 @@
 import os
 from typing import Any
 
-from jaxlink.analysis.audit import Audit
+from jaxlink.analysis.audit.result import Audit
 from jaxlink.errors import JaxlinkError
 from jaxlink.report.audit import write_audit
 from jaxlink.report.study.page import write_study

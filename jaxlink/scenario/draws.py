@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlink.errors import JaxlinkError
-from jaxlink.model.arrays import ARRAYS, Facts, keeps_rules, links_from_arrays
+from jaxlink.model.arrays import ARRAYS, Facts, keeps_rules, links_from_arrays, with_stand_ins
 from jaxlink.model.links import Links
 from jaxlink.runtime.precision import full_precision
 from jaxlink.runtime.random import uniform
-from jaxlink.scenario.process import Process
+from jaxlink.scenario.linkages import Candidates, Records
+from jaxlink.scenario.process import Conditional, Process
 
 # Tables of counts are drawn this many at a time from one stream. Changing it changes replicates.
 _TABLES_PER_STREAM = 256
@@ -55,32 +56,41 @@ def draw_links(process: Process, n: int, words: Any, number: Any) -> Links:
         more |= {"block": block, "mismatch_rate": jnp.asarray(errors.mismatch_rates)[block]}
         if errors.shifts is not None:
             covariates, more["cell"] = covariates.at[0].add(jnp.asarray(errors.shifts)[block]), None
+    if isinstance(process.linkage, Candidates):
+        owner = process.linkage.owners(n)
+        covariates, level = jax.tree.map(lambda leaf: leaf[..., owner], (covariates, level))
+        more["cell"] = level
     given = process.given(covariates, level)
     chance = uniform(for_match, (n,))
 
-    def respond(mean: Array) -> Array:
-        if process.follow_up is not None:
-            return process.follow_up.draw(for_y, mean)
-        return process.family.draw(for_y, mean, process.dispersion)
-
     if process.is_permuted:
         source = _exchange(chance < more["mismatch_rate"], block, len(errors.mismatch_rates))
-        matched, response = source == jnp.arange(n), respond(given.mean)[..., source]
+        matched, response = (
+            source == jnp.arange(n),
+            _respond(process, for_y, given.mean)[..., source],
+        )
     else:
         false_mean = given.false_mean
         if false_mean is None:
             false_mean = process.given(*process.covariates.draw(for_stranger, n)).mean
         matched = chance < given.match_rate
-        response = respond(jnp.where(matched, given.mean, false_mean))
+        response = _respond(process, for_y, jnp.where(matched, given.mean, false_mean))
+        if process.linkage is not None:
+            records = _records(process, for_y, given._replace(false_mean=false_mean), level)
+            matched, response, fields = process.linkage.draw(jax.random.fold_in(key, 7), records)
+            more |= fields
+    is_link = more["linked"] == 1 if "linked" in more else None
     reviewed, decision = uniform(for_review, (n,)) < given.review_rate, matched
     # These keys come from outside the split, which would otherwise change every replicate.
     for_score, for_errors = jax.random.split(jax.random.fold_in(for_review, 1))
     if process.score is not None:
         more["score"] = process.score.draw(for_score, matched)
     if process.is_banded:
-        reviewed, more["review_prob"] = process.review_rate.draw(more.get("score", chance))
+        reviewed, more["review_prob"] = process.review_rate.draw(more.get("score", chance), is_link)
+    if is_link is not None:
+        reviewed &= is_link
     if process.accepts_unseen:
-        more["safe"] = (more["review_prob"] == 0).astype(response.dtype)
+        more["safe"] = (more["review_prob"] == 0) * more.get("linked", jnp.ones_like(chance))
     if (accuracy := process.reviewer_accuracy) is not None:
         decision = matched ^ (
             uniform(for_errors, (n,)) > jnp.where(matched, accuracy[0], accuracy[1])
@@ -88,6 +98,26 @@ def draw_links(process: Process, n: int, words: Any, number: Any) -> Links:
         more["reviewer_accuracy"] = jnp.broadcast_to(accuracy[:, None], (2, n))
     review = jnp.where(reviewed, decision, jnp.nan).astype(response.dtype)
     return process.links(given, response, review, **more)
+
+
+def _respond(process: Process, key: Array, mean: Array) -> Array:
+    if process.follow_up is not None:
+        return process.follow_up.draw(key, mean)
+    return process.family.draw(key, mean, process.dispersion)
+
+
+def _records(process: Process, key: Array, given: Conditional, level: Array | None) -> Records:
+    own, times = _respond(process, key, given.mean), process.follow_up
+    if times is None:
+        spread = jnp.sqrt(process.dispersion * process.family.variance(given.mean))
+        residual, without_event = (own - given.mean) / spread, jnp.zeros_like(own)
+    else:
+        residual = own[1] - times.hazard * own[0] ** times.shape * given.mean
+        without_event = jnp.zeros_like(own).at[0].set(times.event_and_end(key, given.mean)[1])
+    assert given.false_mean is not None
+    stranger = _respond(process, jax.random.fold_in(key, 1), given.false_mean)
+    covariates = given.x[int(process.family.takes_intercept) :]
+    return Records(covariates, level, given.match_rate, own, residual, without_event, stranger)
 
 
 def _exchange(is_false: Array, block: Array, blocks: int) -> Array:
@@ -117,7 +147,10 @@ def _generated(process: Process, arrays: Mapping[str, Array], n: int) -> Links:
         )
     unequal = jnp.ndim(arrays.get("review_prob", 0.0)) > 0
     model = process.family.with_options(shapes[1][-1] if len(shapes[1]) > 1 else 1)
-    links = links_from_arrays(arrays, **Facts(model, model.takes_intercept, unequal)._asdict())
+    links = links_from_arrays(
+        with_stand_ins(arrays) if "linked" in arrays else arrays,
+        **Facts(model, model.takes_intercept, unequal)._asdict(),
+    )
     # A response outside the family's range must fail the replicate, not give a number.
-    valid = keeps_rules({"y": arrays["y"]}, model)
+    valid = keeps_rules({"y": links.response.T}, model)
     return replace(links, response=jnp.where(valid, links.response, jnp.nan))

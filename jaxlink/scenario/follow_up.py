@@ -28,9 +28,10 @@ class FollowUp:
 
     def draw(self, key: Array, ratios: Array) -> Array:
         """The times and the statuses, for these hazard ratios."""
-        for_event, for_end = jax.random.uniform(key, (2, len(ratios)), jnp.float32).astype(
-            ratios.dtype
-        )
-        event = (-jnp.log1p(-for_event) / (self.hazard * ratios)) ** (1 / self.shape)
-        end = self.censoring * for_end
+        event, end = self.event_and_end(key, ratios)
         return jnp.stack([jnp.minimum(event, end), event < end])
+
+    def event_and_end(self, key: Array, ratios: Array) -> tuple[Array, Array]:
+        chances = jax.random.uniform(key, (2, len(ratios)), jnp.float32).astype(ratios.dtype)
+        event = (-jnp.log1p(-chances[0]) / (self.hazard * ratios)) ** (1 / self.shape)
+        return event, self.censoring * chances[1]

@@ -37,6 +37,8 @@ def population(process: Process) -> Population:
         raise JaxlinkError(
             "Permuted links are not independent, so they have no exact expectations."
         )
+    if process.linkage is not None:
+        raise JaxlinkError("A scenario with a linkage has no exact expectations. Simulate it.")
     if process.is_banded:
         raise JaxlinkError("A review of fixed size has no large-sample limit. Simulate it instead.")
     covariates, is_binary = (

@@ -43,6 +43,7 @@ class Process:
     score: Any = None
     reviewer_accuracy: Any = None
     follow_up: Any = None
+    linkage: Any = None
     accepts_unseen: bool = field(default=False, metadata=_STATIC)
     family: Any = field(default=BINOMIAL, metadata=_STATIC)
     generator: Callable[..., Any] | None = field(default=None, metadata=_STATIC)
@@ -58,7 +59,8 @@ class Process:
     @property
     def has_plain_review(self) -> bool:
         """Whether a link's whole distribution follows from x, in six outcomes if y is binary."""
-        return self.score is None and self.reviewer_accuracy is None and not self.is_banded
+        more = (self.score, self.reviewer_accuracy, self.linkage)
+        return all(each is None for each in more) and not self.is_banded
 
     @property
     def has_cells(self) -> bool:
@@ -99,7 +101,7 @@ class Process:
             has_intercept=self.family.takes_intercept,
             unequal_review=not is_constant,
         )
-        if not self.family.is_binary or self.is_permuted:
+        if not self.family.is_binary or self.is_permuted or self.linkage is not None:
             return links
         true, false = joint_probs(given)
         return links.with_match_probs(*ratio_or(true, true + false, 1))

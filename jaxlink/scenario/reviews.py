@@ -62,10 +62,11 @@ class Bands:
             )
         return Bands(reviews if reviews.ndim else (reviews + np.arange(count)) // count, cuts)
 
-    def draw(self, score: Array) -> tuple[Array, Array]:
+    def draw(self, score: Array, is_link: Array | None = None) -> tuple[Array, Array]:
         """Which links are reviewed, and each one's chance. Rows are in random order already."""
         band = jnp.sum(score[None, :] >= self.cuts[:, None], axis=0)
         inside = band[None, :] == jnp.arange(len(self.reviews))[:, None]
+        inside = inside if is_link is None else inside & is_link[None, :]
         place = jnp.cumsum(inside, axis=1, dtype=jnp.int32)
         reviewed = jnp.any(inside & (place <= self.reviews[:, None]), axis=0)
         return reviewed, jnp.minimum(self.reviews / jnp.maximum(place[:, -1], 1), 1)[band]

@@ -13,6 +13,7 @@ from jaxlink.model.glm import Family
 from jaxlink.model.registry import model_named
 from jaxlink.scenario.covariates import Covariates, Discrete, Drawn, Normal, numbers
 from jaxlink.scenario.follow_up import FollowUp
+from jaxlink.scenario.linkages import LINKAGES, Candidates, Register, Selection
 from jaxlink.scenario.process import Process, with_marginal_mean
 from jaxlink.scenario.profiles import Curve, Permuted, checked_profile
 from jaxlink.scenario.reviews import Bands, Score
@@ -37,6 +38,8 @@ class Scenario:
     With `family="cox"`, `beta` has no intercept, `follow_up` says how times are drawn, and
     `false_response` is a false link's hazard ratio.
 
+    `linkage` is a `Register`, a `Selection` or `Candidates`, for records with no link or several.
+
     `generator(key, n)` replaces all of that. It returns one data set as a dict of the arrays that
     `fit_batch` takes; only `n`, `beta` and `family` then apply.
     """
@@ -52,6 +55,7 @@ class Scenario:
     score: Score | None = None
     reviewer_accuracy: tuple[float, float] | None = None
     follow_up: FollowUp | None = None
+    linkage: Register | Selection | Candidates | None = None
     generator: Callable[[Any, int], Mapping[str, Any]] | None = None
     name: str = "scenario"
 
@@ -62,7 +66,7 @@ class Scenario:
 
     @staticmethod
     def design(letter: str, **changes: Any) -> "Scenario":
-        """One of the designs A, B, C, D, E, H, L, S, S-rare and S-hostile, with changes."""
+        """A design such as A, L, S-rare or U, with changes. The manual lists them."""
         if str(letter).upper() not in _DESIGNS:
             raise JaxlinkError(f"Unknown design {letter!r}. Choose from {', '.join(_DESIGNS)}.")
         return Scenario(**{"name": letter.upper(), **_DESIGNS[letter.upper()], **changes})
@@ -111,6 +115,7 @@ class Scenario:
         else:
             match_rate = checked_profile(self.match_rate, "match_rate", covariates, *_ABOVE_ZERO)
         review: dict[str, Any] = {**self._review(covariates), "follow_up": follow_up}
+        review["linkage"] = self._linkage(covariates, family)
         process = Process(
             beta, covariates, match_rate, dispersion=dispersion, family=family, **review
         )
@@ -121,6 +126,18 @@ class Scenario:
         allowed = _FALSE_MEANS.get(family.name, (lambda mean: mean > 0, "positive"))
         false_mean = checked_profile(self.false_response, "false_response", covariates, *allowed)
         return replace(process, false_mean=false_mean).checked()
+
+    def _linkage(self, covariates: Covariates, family: Any) -> Any:
+        if self.linkage is None:
+            return None
+        if not isinstance(self.linkage, LINKAGES) or isinstance(self.match_rate, Permuted):
+            raise JaxlinkError(
+                "linkage must be a Register, a Selection or Candidates, without Permuted."
+            )
+        for name in self.linkage.replaces:
+            if not np.array_equal(getattr(self, name), getattr(Scenario, name)):
+                raise JaxlinkError(f"A {type(self.linkage).__name__} has no use for {name}.")
+        return self.linkage.checked(covariates, family)
 
     def _review(self, covariates: Covariates) -> dict[str, Any]:
         rate, accuracy = self.review_rate, self.reviewer_accuracy
@@ -171,6 +188,9 @@ _SURVIVAL = {
     "covariates": Normal(1, binary=(0.4,)),
     "match_rate": Curve(1.9, (-0.6, 0)),
 }
+_COHORT = {"n": 20_000, "covariates": Normal(1, binary=(0.3,)), "review_rate": 0.2}
+# Survivors are falsely linked at 1% where x2 is 0, and at 5% where it is 1.
+_REGISTER = _COHORT | {"linkage": Register(Curve(np.log(1 / 99), (0, np.log(99 / 19))))}
 _DESIGNS: dict[str, dict[str, Any]] = {
     "A": {"match_rate": 0.8, "false_response": 0.4},
     "B": {"match_rate": Curve(1.5, -1.0), "false_response": 0.4},
@@ -182,6 +202,10 @@ _DESIGNS: dict[str, dict[str, Any]] = {
     "S-RARE": _SURVIVAL | {"n": 10_000, "review_rate": 0.05, "follow_up": FollowUp(0.08)},
     "S-HOSTILE": _SURVIVAL
     | {"match_rate": Curve(2.5, quadratic=(-1.2, 0)), "false_response": Curve(0, (-0.6, 0))},
+    "U": _REGISTER | {"beta": (-2.5, 0.6, 0.5)},
+    "U-COX": _REGISTER | {"family": "cox", "beta": (0.6, 0.5), "follow_up": FollowUp(0.05)},
+    "W": _COHORT | {"n": 10_000, "beta": (-0.5, 0.6, 0.5), "linkage": Selection()},
+    "P": {"n": 12_000, "match_rate": Curve(2.5, -0.5), "score": Score(), "linkage": Candidates()},
     "L": {
         "n": 40_000,
         "beta": (-2, 0.7, 0.5),

@@ -8,6 +8,7 @@ from jaxlink.correction.estimator import Estimator
 from jaxlink.correction.methods import method_from
 from jaxlink.errors import JaxlinkError, require_count
 from jaxlink.escaping import listed, quoted
+from jaxlink.inputs import RECORD_INPUTS
 from jaxlink.scenario.scenario import Scenario
 
 PRECISIONS = ("float64", "float32")
@@ -48,6 +49,8 @@ def labelled_methods(given: Any, scenarios: list[Scenario]) -> dict[str, Estimat
     if given is None:
         models = [scenario.process.family for scenario in scenarios]
         given = [n for n in _DEFAULT_METHODS if all(map(method_from(n).serves_model, models))]
+        if any(scenario.linkage is not None for scenario in scenarios):
+            given = [name for name in given if method_from(name).accepts >= RECORD_INPUTS]
     if isinstance(given, Mapping):
         pairs = [(str(label), method_from(method)) for label, method in given.items()]
     else:

@@ -12,12 +12,14 @@ from jaxlink.correction.methods import method_from
 from jaxlink.errors import JaxlinkError
 from jaxlink.scenario.covariates import Discrete, Drawn, Normal, Resampled
 from jaxlink.scenario.grid import SETTINGS, label_of
+from jaxlink.scenario.linkages import LINKAGES
 from jaxlink.scenario.profiles import Computed
 from jaxlink.scenario.scenario import Scenario
 from jaxlink.study.plan import StudyPlan
 
 # Code is never stored. A run on a stored study finds a changed function by its results.
 FUNCTION = "<function>"
+_NAMED = (Normal, Discrete, *LINKAGES)
 _KINDS = {
     "intercept": "curve",
     "mismatch_rates": "permuted",
@@ -99,7 +101,8 @@ def _settings(scenario: Scenario) -> dict[str, Any]:
     if process.generator is not None:
         return settings | {"generator": FUNCTION}
     optional = {
-        name: getattr(process, name) for name in ("score", "reviewer_accuracy", "follow_up")
+        name: getattr(process, name)
+        for name in ("score", "reviewer_accuracy", "follow_up", "linkage")
     }
     is_marginal = isinstance(scenario.false_response, str)
     return settings | {
@@ -123,7 +126,7 @@ def _plain(value: Any) -> Any:
     if not is_dataclass(value):
         return np.asarray(value).tolist()
     parts = {part.name: getattr(value, part.name) for part in fields(value)}
-    kind = {"kind": type(value).__name__.lower()} if isinstance(value, Normal | Discrete) else {}
+    kind = {"kind": type(value).__name__.lower()} if isinstance(value, _NAMED) else {}
     return kind | {name: _plain(part) for name, part in parts.items() if part is not None}
 
 

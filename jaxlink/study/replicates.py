@@ -13,6 +13,7 @@ from jaxlink.correction.estimator import Estimator, run_estimator
 from jaxlink.correction.methods import chosen_method
 from jaxlink.engine.status import Status
 from jaxlink.errors import JaxlinkError
+from jaxlink.inputs import RECORD_INPUTS
 from jaxlink.model.links import Links
 from jaxlink.runtime.batching import chunk_lanes, map_lanes
 from jaxlink.runtime.calls import call_kernel
@@ -41,6 +42,8 @@ def check_methods(scenario: Scenario, methods: tuple[Estimator, ...]) -> None:
     for method in methods:
         if chosen_method(method, process.family, {}).match_formula:
             raise JaxlinkError("A scenario has no columns, so a model cannot be a formula.")
+        if process.linkage is not None and not method.accepts >= RECORD_INPUTS:
+            raise JaxlinkError(f"{method.label} cannot use unlinked records or candidate pairs.")
         if process.accepts_unseen and method.is_correction and "safe" not in method.accepts:
             raise JaxlinkError(f"{method.label} cannot use a band that is accepted unseen.")
         if method.needs_review and np.array_equal(process.review_rate, 0):
@@ -129,6 +132,8 @@ def _told(method: Estimator, links: Links) -> Links:
     return replace(
         links,
         mismatch_rate=links.mismatch_rate if method.rests_on_blocks else None,
+        missed_rate=links.missed_rate if method.is_correction else None,
+        link_predictors=links.link_predictors if method.is_correction else None,
         reviewer_accuracy=links.reviewer_accuracy if method.weighs_by_design else None,
     )
 

@@ -93,11 +93,16 @@ def links_table(links: Links) -> pd.DataFrame:
     columns |= {f"x{number}": x for number, x in enumerate(links.covariates, 1)}
     columns |= {"is_match": np.nan if links.review is None else links.review}
     columns |= {"count": links.frequency}
-    apart = ("review", "frequency", "match_prob", "predictors", "reviewer_accuracy")
+    matrices = {"predictors": "predictor", "link_predictors": "z"}
+    apart = ("review", "frequency", "match_prob", "reviewer_accuracy", "unlinked_response")
     for name in dict.fromkeys(["review_prob", "match_prob0", "match_prob1", *FIELDS.values()]):
-        if name not in apart and getattr(links, name) is not None:
-            columns[name] = getattr(links, name)
-    if links.predictors is not None:
-        predictors = np.atleast_2d(links.predictors)
-        columns |= {f"predictor{number}": z for number, z in enumerate(predictors, 1)}
+        if name in apart or (values := getattr(links, name)) is None:
+            continue
+        if name in matrices:
+            columns |= {f"{matrices[name]}{n}": z for n, z in enumerate(np.atleast_2d(values), 1)}
+        else:
+            columns[name] = values
+    if links.unlinked_response is not None:
+        parts = zip(links.model.response, np.atleast_2d(links.unlinked_response), strict=True)
+        columns |= {f"{each.help or 'y'}_if_unlinked": y for each, y in parts}
     return pd.DataFrame(columns)[links.frequency > 0].reset_index(drop=True)

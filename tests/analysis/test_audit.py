@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+import support
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import expit
@@ -128,3 +129,34 @@ def test_the_command_prints_json_and_writes_a_page(tmp_path, capsys):
     assert json.loads(capsys.readouterr().out)["precision"] == jl.audit(TABLE, **BANDED).precision
     page = (tmp_path / "a.html").read_text("utf-8")
     assert page.count("<img") == 3 and "&lt;b&gt;" in page and "<b>$" not in page
+
+
+def test_linked_and_unlinked_records_are_compared(tmp_path):
+    table = support.cohort().assign(
+        person_id=lambda t: t.index, sex=lambda t: np.where(t["x1"] > 0, "F", "M")
+    )
+    found = jl.audit(table.drop(columns="true"), review="is_match", linked="linked")
+    groups, balance = table.groupby("linked")["x1"], found.balance.set_index("variable")
+    assert list(balance.index) == ["x1", "x2", "end", "sex = F", "sex = M"]
+    expected = groups.mean().diff()[1] / groups.var(ddof=0).mean() ** 0.5
+    assert balance.loc["x1", "difference"] == pytest.approx(expected)
+    assert (found.nobs, found.unlinked) == (groups.size()[1], groups.size()[0])
+    assert found.precision == pytest.approx(table["is_match"].mean())
+    unreviewed = jl.audit(table, linked="linked", covariates="x1")
+    assert (
+        unreviewed.balance.equals(found.balance[:1]) and unreviewed.to_dict()["precision"] is None
+    )
+    jl.write_report(unreviewed, tmp_path / "audit.html")
+    assert "Linked against unlinked" in (tmp_path / "audit.html").read_text("utf-8")
+
+
+def test_recall_is_the_accepted_share_of_the_true_candidates():
+    table = support.linked()
+    is_link, seen = table["score"] >= 1, table["is_match"]
+    found = jl.audit(table, review="is_match", score="score", accepted=1, thresholds=[1])
+    true = seen.groupby(is_link).mean() * is_link.value_counts()
+    assert found.recall == pytest.approx(true[True] / true.sum()) == found.thresholds["recall"][0]
+    assert found.recall_interval[0] < is_link[table["truth"] == 1].mean() < found.recall_interval[1]
+    assert found.nobs == is_link.sum() and found.precision == pytest.approx(seen[is_link].mean())
+    with pytest.raises(jl.JaxlinkError, match="not accepted too"):
+        jl.audit(table.assign(ok=is_link), review=seen.where(is_link), accepted="ok")

@@ -35,6 +35,9 @@ def test_each_command_twice(page, tmp_path, request):
     (tmp_path / "study.toml").write_text('version = 1\nmethods = ["naive"]\nscenario.design = "B"')
     jl.example_links().to_csv(tmp_path / "links.csv", index=False)
     subprocess.run([sys.executable, "examples/two_files.py"], cwd=tmp_path, check=True)
+    if page.name == "mortality.md":
+        pytest.importorskip("splink")
+        subprocess.run([sys.executable, "examples/death_register.py"], cwd=tmp_path, check=True)
     if "labels.csv" in "".join(commands(page)):
         health = request.getfixturevalue("shared") / "data" / "health"
         for name in ("people", "outcomes", "labels"):

@@ -106,7 +106,7 @@ def test_curves_and_tables_cover():
     )
     curve = np.exp(-np.outer([1, np.exp(-0.7)], times**1.5)).ravel()
     random, covered = np.random.default_rng(SEED), []
-    for number in range(REPS // 2):
+    for number in range(2 * REPS):
         links = draw_replicate(scenario, SEED, number)
         table = pd.DataFrame(
             {"t": links.response[0], "d": links.response[1], "g": links.x[1], "seen": links.review}

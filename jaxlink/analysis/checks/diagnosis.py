@@ -12,18 +12,28 @@ from jaxlink.model.sample import Sample
 
 
 def raise_failure(status: Status, method: Estimator, sample: Sample) -> NoReturn:
-    subsets = {"": sample.weights > 0}
+    subsets = {"": (sample.weights > 0) & (sample.linked | sample.link_is_outcome)}
+    if "link_predictors" in sample.arrays:
+        z = np.column_stack(sample.arrays["link_predictors"]).astype(float)
+        z = (z - z[0]) - (z - z[0]).mean(axis=0)
+        terms = np.array(sample.link_terms)
+        _raise_if_collinear(z / np.where(z.any(axis=0), z.std(axis=0), 1), terms, " in link_model")
     if "review" in sample.arrays and method.is_correction:
         review = sample.arrays["review"]
         subsets[" once the links found false are set aside"] = subsets[""] & (review != 0)
         if method.review_use(sample) == "links":
-            subsets[" among the reviewed true links"] = subsets[""] & ((review > 0) | sample.safe)
+            subsets[" among the reviewed true links"] = subsets[""] & (
+                (review > 0) | sample.safe | ~sample.linked
+            )
     for where, rows in subsets.items():
         x, y = _scaled_design(sample, rows), np.asarray(sample.arrays["y"])[..., rows]
         _raise_if_collinear(x, np.array(sample.terms), where)
         if fault := sample.model.no_estimate(x, y, [sample.response_name, *sample.terms]):
             raise JaxlinkError(f"{fault[0]}{where}: {fault[1]}")
-    raise JaxlinkError(method.failure_in_words(status) + sample.model.failure_in_words())
+    more = sample.model.failure_in_words()
+    if "link_predictors" in sample.arrays:
+        more += " Or link_model may mark out a kind of record that has no true link."
+    raise JaxlinkError(method.failure_in_words(status) + more)
 
 
 def _scaled_design(sample: Sample, rows: np.ndarray) -> np.ndarray:

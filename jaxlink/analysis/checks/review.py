@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxlink.analysis.checks.support import thin_support
 from jaxlink.analysis.prepare import Prepared, Rows
+from jaxlink.analysis.records import remarks as records
 from jaxlink.correction.estimator import Outcome
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import quoted
@@ -35,7 +36,9 @@ def cautions(prepared: Prepared, outcome: Outcome) -> Iterator[str]:
     if method.review_use(sample):
         yield from review_design(sample.review_pool(), linker_scores(prepared.rows))
     yield from contradicted_rates(sample)
-    yield from thin_support(sample, outcome.params, by_review=method.review_use(sample) == "links")
+    yield from records.warnings(sample, outcome)
+    by_review = method.review_use(sample) == "links"
+    yield from thin_support(sample.only_links(), outcome.params, by_review=by_review)
 
 
 def score_names(rows: Rows) -> list[str]:

@@ -35,7 +35,7 @@ def thin_support(sample: Sample, beta: np.ndarray, *, by_review: bool) -> Iterat
             "Merge rare levels, check extreme values, or drop the term."
         )
     reviewed = sample.reviewed[rows]
-    unknown = ~(reviewed | sample.safe[rows])
+    unknown = ~(reviewed | sample.safe[rows]) & (frequency > 0)
     if not by_review or not unknown.any() or sample.count(sample.reviewed) < _FEWEST_REVIEWS:
         return
     # With some 85% of a coefficient on links that weigh more than its tenth heaviest review,

@@ -10,15 +10,18 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlink.correction.augmented import remarks
+from jaxlink.correction.augmented.candidates import evidence_on, working_model
 from jaxlink.correction.augmented.score import review_rate_by_score, standard_score
 from jaxlink.correction.augmented.variance import counts_for, meat, tilted_gap
-from jaxlink.correction.augmented.working_model import WorkingModel, recalibrated
+from jaxlink.correction.augmented.working_model import WorkingModel
 from jaxlink.correction.estimator import Estimator, Fitted, Outcome, solve_counted
 from jaxlink.engine.roots import find_root
 from jaxlink.engine.rows import standardise, weighted_mean
 from jaxlink.engine.variance import Estimate, sandwich
+from jaxlink.inputs import RECORD_INPUTS
 from jaxlink.model.links import Links
 from jaxlink.model.model import Counts, Model
+from jaxlink.model.records import model_rows, only_links, uncorrected
 from jaxlink.model.sample import Sample
 
 # False links inflate the naive residual spread, which blunts the evidence until it is refitted.
@@ -38,7 +41,7 @@ class Augmented(Estimator):
     weighted: bool = True
     use_score: bool = True
     weighs_by_design = True
-    accepts: ClassVar[frozenset[str]] = Estimator.accepts | {
+    accepts: ClassVar[frozenset[str]] = Estimator.accepts | RECORD_INPUTS | {
         "prior_model", "score", "safe", "safe_false_rate"
     }  # fmt: skip
     model_kind = Model
@@ -51,20 +54,24 @@ class Augmented(Estimator):
     def estimate(self, links: Links) -> Fitted:
         first, pilot, model, weights, score = self._weighed(links)
         counts = counts_for(links, model, weights, scored=score is not None)
-        links, details = links.model.steadied(links, counts, pilot)
-        equations = links.model.equations(links, counts.value)
+        rows = model_rows(links, counts.value)
+        counted = rows.noisy_counts(counts)
+        steady, details = links.model.steadied(rows.links, counted, pilot)
+        equations = links.model.equations(steady, counted.value)
         root = find_root(equations, pilot)
-        unit = links.model.unit_scores(links, counts.value, root.params)
-        scores, spread = unit * counts.held_out[None, :], meat(links, counts, unit)
+        effects = rows.effects(links.model.unit_scores(steady, counted.value, root.params))
+        scores, spread = effects.at(counts.held_out), meat(links, counts, effects)
         estimate = sandwich(equations, root, links.weighting, scores=scores, meat=spread)
-        estimate = estimate.after(model.status).after(first.status)
+        estimate = estimate.after(rows.status).after(model.status).after(first.status)
 
+        details = {name: rows.per_link(values) for name, values in details.items()} | rows.details
+        links = steady if rows.scale is None else links
         details["typical_match_prob"] = model.typical
         if links.safe is not None:
             details["if_safe_false"] = _if_safe_false(links, model, weights, estimate.params)
             score = standardise(links.safe, links.frequency) if score is None else score
-        if score is not None and self.weighted:
-            details["tilted_gap"] = tilted_gap(links, counts, root, unit, score)
+        if score is not None and self._weighs(links):
+            details["tilted_gap"] = tilted_gap(links, counts, root, effects.unit, score)
         return Fitted(estimate, model.match_prob, details, first)
 
     def counts(self, links: Links) -> Counts:
@@ -73,15 +80,22 @@ class Augmented(Estimator):
 
     def _weighed(self, links: Links) -> tuple[Estimate, Array, WorkingModel, Array, Array | None]:
         """The naive fit, the pilot, the working model, the efficiency weights and the score."""
-        first, score = solve_counted(links), None
+        first, score = solve_counted(uncorrected(links)), None
         if links.score is not None and self.use_score:
             score = standard_score(links.score, links.doubtful)
-        pilot, true_link_weights = first.params, links.frequency
-        if not links.model.is_binary:
+        pilot, true_link_weights = first.params, only_links(links).frequency
+        is_blunt = not links.model.is_binary or links.record is not None
+        if is_blunt and links.unlinked_response is None:
             pilot, true_link_weights = _sharpened(links, pilot, score)
-        model = _working_model(links, pilot, true_link_weights, score)
-        weights = _weights(links, model, score) if self.weighted else jnp.ones_like(model.typical)
+        model = working_model(links, pilot, true_link_weights, score)
+        weights = (
+            _weights(links, model, score) if self._weighs(links) else jnp.ones_like(links.frequency)
+        )
         return first, pilot, model, weights, score
+
+    def _weighs(self, links: Links) -> bool:
+        """With unlinked records, weights that only links have would change what is estimated."""
+        return self.weighted and links.linked is None
 
     def warnings_on(self, sample: Sample, outcome: Outcome) -> Iterator[str]:
         yield from super().warnings_on(sample, outcome)
@@ -112,28 +126,22 @@ def _weights(links: Links, model: WorkingModel, score: Array | None) -> Array:
     return efficiency_weights(model.typical, rate, noise)
 
 
-def _working_model(
-    links: Links, pilot: Array, true_link_weights: Array, score: Array | None
-) -> WorkingModel:
-    return recalibrated(links, links.model.evidence(links, pilot, true_link_weights), score)
-
-
 def _sharpened(links: Links, pilot: Array, score: Array | None) -> tuple[Array, Array]:
     """Refit the pilot with the links that look false weighted down."""
 
     def refit(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        counts = _working_model(links, *carry, score).match_prob
+        counts = working_model(links, *carry, score).match_prob
         if links.reviewer_accuracy is None:
             counts = jnp.where(links.reviewed, links.matched, counts)
-        return solve_counted(links, counts, carry[0]).params, links.frequency * counts
+        return solve_counted(uncorrected(links), counts, carry[0]).params, links.frequency * counts
 
-    return lax.fori_loop(0, _PILOT_ROUNDS, refit, (pilot, links.frequency))
+    return lax.fori_loop(0, _PILOT_ROUNDS, refit, (pilot, only_links(links).frequency))
 
 
 def _if_safe_false(links: Links, model: WorkingModel, weights: Array, params: Array) -> Array:
     """The estimates if a stated share of the safe links had a stranger's response."""
     rate = remarks.SAFE_FALSE_RATE if links.safe_false_rate is None else links.safe_false_rate
-    evidence = links.model.evidence(links, params, links.frequency * model.match_prob)
+    evidence = evidence_on(links, params, links.frequency * model.match_prob)
     if_safe = jax.nn.sigmoid(jnp.log((1 - rate) / rate) + evidence.own_log_ratio)
     counts = jnp.where(links.safe == 0, links.corrected(model.match_prob), if_safe)
     return solve_counted(links, weights * counts, params).params

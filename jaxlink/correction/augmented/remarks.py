@@ -22,7 +22,7 @@ def notes(sample: Sample, outcome: Outcome) -> Iterator[str]:
         found = f"Test of that: {test.in_words()}." if test else "These data cannot test that."
         yield f"The weights assume that the regression is the same {_across(sample)}. {found}"
     if "score" in sample.arrays and sample.unequal_review:
-        chances = sample.arrays["review_prob"][~sample.safe]
+        chances = sample.arrays["review_prob"][sample.linked & ~sample.safe]
         if np.isnan(chances).any():
             yield "Give review_prob for the unreviewed links too, and the score will gain more."
     if "if_safe_false" in outcome.details and sample.safe.any():

@@ -10,6 +10,7 @@ from jaxlink.engine.rows import gram, ratio_or
 from jaxlink.engine.variance import design_outer_sum
 from jaxlink.model.links import Links
 from jaxlink.model.model import Counts
+from jaxlink.model.records import Effects
 
 # As in the "plus four" interval for a proportion: about z² more cases than were seen.
 _MORE_FALSE_LINKS = 4
@@ -40,13 +41,13 @@ def counts_for(links: Links, model: WorkingModel, weights: Array, *, scored: boo
     )
 
 
-def meat(links: Links, counts: Counts, unit: Array) -> Array:
-    """The variance of the total of these effects, each of a link that counts once.
+def meat(links: Links, counts: Counts, effects: Effects) -> Array:
+    """The variance of the total of these effects.
 
     The sandwich alone is too small exactly when the review has missed the links that matter, so
     this adds a share of the variance that the working model expects from the review.
     """
-    sandwich = design_outer_sum(unit * counts.held_out[None, :], links.weighting)
+    unit, sandwich = effects.unit, design_outer_sum(effects.at(counts.held_out), links.weighting)
     if links.sampling_weight is not None:
         unit *= links.sampling_weight[None, :]
     by_review, size = gram(unit, links.frequency * counts.variance), len(unit)
@@ -72,6 +73,6 @@ def tilted_gap(links: Links, counts: Counts, root: Root, unit: Array, z: Array) 
     inverse = invert(jacobian)
     tilted = inverse @ links.model.unit_scores(links, tilt * counts.value, root.params)
     effects = (tilted * tilt[None, :] - plain) * counts.held_out[None, :]
-    error = jnp.sqrt(jnp.diag(meat(links, counts, plain)))
+    error = jnp.sqrt(jnp.diag(meat(links, counts, Effects(plain))))
     spread = design_outer_sum(effects, links.weighting)
     return jnp.vstack([inverse @ total / error, spread / jnp.outer(error, error)])

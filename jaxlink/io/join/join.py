@@ -13,16 +13,15 @@ from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import listed, plain, quoted
 from jaxlink.io import columns
 from jaxlink.io.cells import fold
-from jaxlink.io.join import one_to_one
+from jaxlink.io.join import choice, one_to_one
 from jaxlink.io.join.labels import SCORE, read_review
 from jaxlink.io.join.pairs import Pairs, find_ids, pair_index, pairs_from_index
 from jaxlink.io.join.records import Records
-from jaxlink.io.join.sides import Sides, find_sides
+from jaxlink.io.join.sides import find_sides
 from jaxlink.io.originals import WRITTEN, kept_originals, publishing
 from jaxlink.io.read.options import ReadOptions
 from jaxlink.io.read.table import read_with, require_applied
 
-_WEIGHTS = ("match_weight", "match_probability", "score", "weight")
 _RESERVED = ("is_match", "match_weight", "match_probability")
 
 
@@ -39,6 +38,8 @@ def join(
     source_a: str | None = None,
     weight: str | None = None,
     keep_unsure: bool = False,
+    keep_unlinked: bool = False,
+    all_pairs: bool = False,
     **reading: Any,
 ) -> pd.DataFrame:
     """Join two files along a linker's pairs, and put the review in `is_match`.
@@ -54,6 +55,8 @@ def join(
             or "left" or "right", where the pairs name no sources.
         weight: The column that `best` ranks pairs by, if not `match_weight`.
         keep_unsure: Take a `clerical_match_score` of exactly 0.5 as unsure.
+        keep_unlinked: Add the records of `file_a` that have no link, and a column `linked`.
+        all_pairs: Keep every candidate pair. With `best`, `is_best` marks those that it would take.
         **reading: Options of `read_table`, such as `encoding`, for every file.
 
     Returns:
@@ -97,14 +100,31 @@ def join(
     if not len(pairs.table):
         raise JaxlinkError(f"There are no pairs in {name}.")
 
-    _check_probabilities(pairs)
+    choice.check_probabilities(pairs)
     sides = find_sides(pairs, a, b, source_a)
-    links = _choose_links(pairs, sides, a, b, _weights(pairs, weight) if best else None, notes)
-    rows_a, rows_b = sides.rows_a[links], sides.rows_b[links]
-    notes.append(
-        f"Linked {len(links):,} of {len(a.table):,} records in {a.name} and of "
-        f"{len(b.table):,} in {b.name}."
+    links, marks = choice.usable_pairs(pairs, sides, a, b, notes), {}
+    taken = (
+        choice.best_pairs(sides, links, a, b, choice.pair_weights(pairs, weight), notes)
+        if best
+        else None
     )
+    if taken is not None and not all_pairs:
+        links = links[taken]
+    else:
+        is_first = choice.first_of_each(sides, links, taken, notes)
+        links, marks = links[is_first], {} if taken is None else {"is_best": 1 * taken[is_first]}
+    rows_a, rows_b = sides.rows_a[links], sides.rows_b[links]
+    if all_pairs:
+        notes.append(
+            f"Kept {len(links):,} pairs, for {len(np.unique(rows_a)):,} of {len(a.table):,} "
+            f"records in {a.name}. Fit them with --record and that file's ID."
+        )
+    else:
+        one_to_one.refuse_shared_records(rows_a, rows_b, a, b)
+        notes.append(
+            f"Linked {len(links):,} of {len(a.table):,} records in {a.name} and of "
+            f"{len(b.table):,} in {b.name}."
+        )
     scores = pairs.table[pairs.extra_columns()].take(links)
     if labels is not None:
         reviewed = _read_labels(labels, a, b, read)
@@ -115,14 +135,33 @@ def join(
         review = {name: v for name, v in review.items() if name == "is_match" or name not in scores}
     else:
         review = {"is_match": np.full(len(links), np.nan)}
-    table = _side_by_side(a.table.take(rows_a), b.table.take(rows_b), scores, notes)
-    for name, values in review.items():
+    of_b, added = b.table.take(rows_b), pd.DataFrame(marks | review)
+    if keep_unlinked:
+        unlinked = np.setdiff1d(np.arange(len(a.table)), rows_a)
+        notes.append(f"Kept the {len(unlinked):,} unlinked records of {a.name}, with linked = 0.")
+        rows_a = np.append(rows_a, unlinked)
+        of_b, scores, added = (_lengthened(part, len(rows_a)) for part in (of_b, scores, added))
+        added["linked"] = 1 * (added.index < len(links))
+    table = _side_by_side(a.table.take(rows_a), of_b, scores, notes)
+    for name, values in added.items():
         if name == "is_match" or name not in table:
             table[name] = values
         elif name != "review_prob":
-            raise JaxlinkError(f"A reviewer's column would replace {quoted(name)}. Rename that.")
+            raise JaxlinkError(f"A new column would replace {quoted(name)}. Rename that.")
     table.attrs["notes"] = notes + require_applied(inputs)
     return table
+
+
+def _lengthened(part: pd.DataFrame, rows: int) -> pd.DataFrame:
+    """With blank rows beneath. Whole numbers stay whole, since floats would round a long ID."""
+    exact = {
+        name: "boolean" if dtype.kind == "b" else "UInt64" if dtype.kind == "u" else "Int64"
+        for name, dtype in part.dtypes.items()
+        if dtype.kind in "biu"
+    }
+    longer = part.astype(exact).reset_index(drop=True).reindex(range(rows))
+    longer.attrs = part.attrs
+    return longer
 
 
 def _name(source: Any, role: str) -> str:
@@ -170,71 +209,6 @@ def _read_labels(
     # An index alone is how recordlinkage lists true links.
     decisions = pd.Series(1, index) if labels is index else labels
     return pairs_from_index(name, decisions, index, SCORE)
-
-
-def _check_probabilities(pairs: Pairs) -> None:
-    for name in columns.matching_columns(pairs.table, "match_probability"):
-        values = columns.numeric_column(pairs.table, name)
-        if (invalid := ~((values >= 0) & (values <= 1))).any():
-            raise JaxlinkError(
-                f"In {pairs.name}, {quoted(name)} is {values[invalid.argmax()]:g} in row "
-                f"{invalid.argmax() + 1}. A probability lies between 0 and 1."
-            )
-
-
-def _weights(pairs: Pairs, name: str | None) -> np.ndarray:
-    table = pairs.table
-    name = name or next((n for n in _WEIGHTS if columns.matching_columns(table, n)), None)
-    if name is None:
-        raise JaxlinkError(
-            f"--best ranks pairs by match_weight, and there is none in {pairs.name}. Name another "
-            "column with --weight; with a pair index, pass a Series of scores."
-        )
-    series = table[columns.find_column(table, name)]
-    # An infinite weight is a certain match, and ranks as well as any other.
-    numeric = columns.holds_numbers(series)
-    values = columns.stored_numbers(series) if numeric else columns.numeric_column(table, name)
-    if (missing := np.isnan(values)).any():
-        raise JaxlinkError(
-            f"In {pairs.name}, {quoted(name)} is missing in row {missing.argmax() + 1}, so --best "
-            "cannot rank that pair. Fill it in or remove the row."
-        )
-    return values.astype(np.float64)
-
-
-def _choose_links(
-    pairs: Pairs, sides: Sides, a: Records, b: Records, weights: np.ndarray | None, notes: list[str]
-) -> np.ndarray:
-    """The positions of the pairs that become links."""
-    for file, ids, rows in [(a, sides.ids_a, sides.rows_a), (b, sides.ids_b, sides.rows_b)]:
-        if len(unknown := np.flatnonzero(sides.across & (rows < 0))):
-            raise JaxlinkError(
-                f"The ID {quoted(ids[int(unknown[0])])} in row {unknown[0] + 1} of {pairs.name} is "
-                f"not in column {quoted(file.id_column)} of {file.name}. Pairs like that: "
-                f"{len(unknown):,}. Give the files that were linked, or remove those pairs."
-            )
-        if len(loose := np.flatnonzero(sides.across & (file.exact_rows(ids) < 0))):
-            notes.append(
-                f"IDs were matched to {file.name} by value, as {quoted(ids[int(loose[0])])} to "
-                f"{quoted(file.ids[int(rows[loose[0]])])}."
-            )
-    links = np.flatnonzero(sides.across)
-    if not len(links):
-        raise JaxlinkError(f"No pair in {pairs.name} has a record from each file.")
-    if within := len(pairs.table) - len(links):
-        notes.append(f"Pairs within one file, left out: {within:,}.")
-    rows_a, rows_b = sides.rows_a[links], sides.rows_b[links]
-    if weights is None:
-        first = ~pd.Series(rows_a * len(b.table) + rows_b).duplicated().to_numpy()
-        if not first.all():
-            notes.append(f"Repeats of an earlier pair, left out: {int((~first).sum()):,}.")
-        one_to_one.refuse_shared_records(rows_a[first], rows_b[first], a, b)
-        return links[first]
-    taken = one_to_one.take_best(a.ranks()[rows_a], b.ranks()[rows_b], weights[links])
-    notes.append(f"Took {int(taken.sum()):,} of {len(links):,} pairs greedily by weight.")
-    if ties := one_to_one.count_ties(rows_a, rows_b, weights[links], taken):
-        notes.append(f"Links that tied with a rival pair, settled by the lower ID: {ties:,}.")
-    return links[taken]
 
 
 def _side_by_side(

@@ -18,7 +18,8 @@ def refuse_shared_records(rows_a: np.ndarray, rows_b: np.ndarray, a: Records, b:
                 f"The links are not one-to-one: {quoted(file.ids[int(records[0])])} of "
                 f"{file.name} is linked to {listed(partners, 3)}. Records in several links: "
                 f"{len(shared[0]):,} in {a.name} and {len(shared[1]):,} in {b.name}. Give --best "
-                "(in Python, best=True) to take links greedily by weight, or resolve them first."
+                "(in Python, best=True) to take links greedily by weight, or --all-pairs to "
+                "keep them all."
             )
 
 

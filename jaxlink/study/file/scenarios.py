@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from jaxlink.errors import JaxlinkError, warn
-from jaxlink.escaping import plain, quoted
+from jaxlink.escaping import listed, plain, quoted
 from jaxlink.io.columns import find_column, number_or_yes_no
 from jaxlink.io.read.table import read_table
 from jaxlink.scenario.covariates import Discrete, Normal, Resampled
 from jaxlink.scenario.follow_up import FollowUp
 from jaxlink.scenario.grid import SETTINGS, grid
+from jaxlink.scenario.linkages import LINKAGES
 from jaxlink.scenario.profiles import Curve, Permuted
 from jaxlink.scenario.reviews import Bands, Score
 from jaxlink.scenario.scenario import Scenario
@@ -20,7 +21,7 @@ from jaxlink.study.file.keys import at_key, checked_table
 from jaxlink.study.record import has_functions
 
 _SETTINGS = tuple(name for name in SETTINGS if name != "generator")
-_PROFILES = ("match_rate", "false_response", "review_rate")
+_PROFILES = ("match_rate", "false_response", "review_rate", "false_rate")
 _READING = {"encoding": str, "decimal": str, "delimiter": str, "sheet": str | int, "skip": int}
 _VALUE_KEYS = {
     "kind",
@@ -97,6 +98,8 @@ def _value(name: str, value: Any, key: str, folder: Path) -> Any:
         raise JaxlinkError(f"{key} must be text in quotes, not {quoted(value)}.")
     if name == "covariates":
         return _covariates(value, key, folder)
+    if name == "linkage":
+        return _linkage(value, key, folder)
     if name in ("score", "follow_up"):
         return _built(Score if name == "score" else FollowUp, value, key)
     if name == "review_rate" and isinstance(value, dict) and value.keys() & {"reviews", "cuts"}:
@@ -119,6 +122,18 @@ def _without_flags(value: Any, key: str) -> Any:
     if isinstance(value, bool | dict):
         raise JaxlinkError(f"{plain(key)} must hold numbers, not {quoted(value)}.")
     return [_without_flags(each, key) for each in value] if isinstance(value, list) else value
+
+
+def _linkage(table: Any, key: str, folder: Path) -> Any:
+    kinds = {kind.__name__.lower(): kind for kind in LINKAGES}
+    if not isinstance(table, dict) or str(table.get("kind")) not in kinds:
+        raise JaxlinkError(
+            f"{plain(key)} must be a table whose kind is one of {listed(list(kinds))}."
+        )
+    kind = kinds[table["kind"]]
+    checked_table(table, key, ["kind", *(part.name for part in fields(kind))])
+    names = [name for name in table if name != "kind"]
+    return kind(**{name: _value(name, table[name], f"{key}.{name}", folder) for name in names})
 
 
 def _covariates(table: Any, key: str, folder: Path) -> Any:

@@ -1,99 +1,33 @@
 """`audit`: a report on the quality of the linkage, from the review alone."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
+from jaxlink.analysis.audit.records import accepted_pairs, without_unlinked
+from jaxlink.analysis.audit.result import Audit
 from jaxlink.analysis.bands import Banding, banded, given_cuts, round_cuts
 from jaxlink.analysis.checks.review import linker_scores, review_design, score_names
 from jaxlink.analysis.checks.unsure import if_unsure_were_decided
 from jaxlink.analysis.prepare import Rows
 from jaxlink.analysis.read import Column, option_columns, read_options
 from jaxlink.analysis.stated import check_ranges, checked_arrays, false_safe_links, review_notes
-from jaxlink.correction.precision import Precision, precision_of
+from jaxlink.correction.precision import Precision, precision_of, recall_of
 from jaxlink.engine.psi.solution import normal_quantile
 from jaxlink.errors import JaxlinkError, warn
 from jaxlink.escaping import quoted
 from jaxlink.inputs import AuditOptions, shows
 from jaxlink.io import columns
-from jaxlink.io.answers import Agreement
 from jaxlink.io.read.table import load_table
-from jaxlink.io.write.render import Table
 from jaxlink.model.glm import BINOMIAL
 from jaxlink.model.sample import Sample
 
 _BANDS = 5
 _SHARES_DROPPED = np.array([0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5])
 _MOST_GROUPS = 100
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Audit:
-    """Precision is the share of the links that are true.
-
-    A table is None where its input was not given. `agreement` has `links`, `disagree` and `kappa`.
-    """
-
-    precision: float
-    precision_interval: tuple[float, float]
-    nobs: int
-    reviewed: int
-    bands: pd.DataFrame | None
-    groups: pd.DataFrame | None
-    calibration: pd.DataFrame | None
-    thresholds: pd.DataFrame | None
-    agreement: Agreement | None
-    alpha: float
-    notes: list[str]
-    warnings: list[str]
-
-    def tables(self) -> list[Table]:
-        """For a report: the overall figures, and then each table."""
-        level, (lower, upper) = f"{100 * (1 - self.alpha):g}%", self.precision_interval
-        facts = [
-            ("Links", f"{self.nobs:,}"),
-            ("Links reviewed", f"{self.reviewed:,}"),
-            ("Precision", f"{self.precision:.2%} ({level} limits {lower:.2%} to {upper:.2%})"),
-            ("False links", f"about {self.nobs * (1 - self.precision):,.0f}"),
-        ]
-        remarks = [*self.notes, *(f"Warning: {warning}" for warning in self.warnings)]
-        titled = {
-            "Precision by band": self.bands,
-            "Precision by group": self.groups,
-            "The linker's probabilities against the review": self.calibration,
-            "With a higher threshold": self.thresholds,
-        }
-        if (higher := self.thresholds) is not None:
-            in_words = higher["threshold"].map("{:.10g}".format)
-            titled["With a higher threshold"] = higher.assign(threshold=in_words)
-        names = {"lower": f"{level} lower", "upper": f"{level} upper"}
-        return [Table("Linkage quality", facts, pd.DataFrame(), remarks)] + [
-            Table(title, [], frame.rename(columns=lambda c: names.get(c, c.replace("_", " "))))
-            for title, frame in titled.items()
-            if frame is not None
-        ]
-
-    def render(self, format: str = "text") -> str:
-        return "\n\n".join(table.render(format) for table in self.tables())
-
-    def to_dict(self) -> dict[str, Any]:
-        """Plain Python values, as `--json` prints them."""
-
-        def plain(value: Any) -> Any:
-            if isinstance(value, pd.DataFrame):
-                return value.astype(object).where(value.notna(), None).to_dict("records")
-            return value._asdict() if isinstance(value, Agreement) else value
-
-        return {name: plain(value) for name, value in vars(self).items()}
-
-    def __repr__(self) -> str:
-        return self.render()
-
-    def _repr_html_(self) -> str:
-        return self.render("html")
 
 
 @shows(AuditOptions)
@@ -104,6 +38,9 @@ def audit(
     bands: int | Sequence[float] | None = None,
     thresholds: Sequence[float] | None = None,
     probability: str | None = None,
+    accepted: str | float | None = None,
+    covariates: str | Sequence[str] | None = None,
+    record: str | None = None,
     alpha: float = 0.05,
     **options: Unpack[AuditOptions],
 ) -> Audit:
@@ -116,17 +53,35 @@ def audit(
         thresholds: Scores below which links might be dropped.
         probability: The linker's probability that a link is true. By default `match_probability`,
             or else a score that lies between 0 and 1.
+        accepted: Where the rows are candidate pairs, a column that marks the links, or their lowest
+            score. Precision is then that of the links, and recall is estimated.
+        covariates: With `linked`, the columns to compare. By default those that all records have.
+        record: With `linked`, whose candidate each row is, so that a record counts once.
         alpha: One less the level of the intervals.
     """
     normal_quantile(alpha)
     given = read_options(options, AuditOptions, "audit", table)
-    if "review" not in given:
+    if not given.keys() & {"review", "linked"}:
         raise JaxlinkError("audit needs a clerical review: give review (--review).")
+    if "linked" not in given and (covariates is not None or record is not None):
+        raise JaxlinkError(
+            "covariates and record compare linked with unlinked records: give linked."
+        )
+    if "review" not in given and (by or probability or accepted is not None or "score" in given):
+        raise JaxlinkError("Precision and recall need a clerical review: give review (--review).")
     if "score" not in given and (bands is not None or thresholds is not None):
         raise JaxlinkError("Bands and thresholds are of the linker's score: give score (--score).")
     frame = load_table(table)
     rows = Rows(frame, option_columns(frame, given), 0, {}, list(frame.attrs["notes"]))
-    sample, read = _sample(rows), rows.columns
+    unlinked = balance = recall = None
+    if "linked" in given:
+        rows, unlinked, balance = without_unlinked(rows, _names(covariates), record, accepted)
+    if "review" not in given:
+        links = int(
+            np.sum(rows.columns["weights"].values) if "weights" in given else len(rows.table)
+        )
+        return Audit(links, alpha, rows.notes, [], unlinked=unlinked, balance=balance)
+    sample, read, frame = _sample(rows), rows.columns, rows.table
     notes = [*rows.notes, *(note for column in read.values() for note in column.notes)]
     notes += review_notes(read, safe_unseen=True)
     notes += if_unsure_were_decided(sample, read, _precision_in_words)
@@ -135,6 +90,13 @@ def audit(
     if "score" not in read:
         notes += [f"Give {quoted(n)} as score, to see thresholds." for n in score_names(rows)[:1]]
 
+    candidates = sample
+    if accepted is not None:
+        is_link = accepted_pairs(rows, accepted)
+        recall, sample = recall_of(sample, is_link, alpha), sample.among(is_link)
+        notes.append("Recall counts only the true links that are among these candidate pairs.")
+        if not candidates.reviewed[~is_link & ~sample.safe].any() and not is_link.all():
+            raise JaxlinkError("Recall needs a review of the pairs that were not accepted too.")
     banding, by_band, calibration = _banding(sample, read, bands), None, None
     stated = _probabilities(rows, probability, notes)
     if banding is not None:
@@ -151,14 +113,22 @@ def audit(
         nobs=whole.links,
         reviewed=whole.reviewed,
         bands=by_band,
-        groups=_groups(sample, frame, [by] if isinstance(by, str) else list(by or ()), alpha),
+        groups=_groups(sample, frame, _names(by) or [], alpha),
         calibration=calibration,
-        thresholds=_thresholds(sample, thresholds, alpha) if "score" in read else None,
+        thresholds=_thresholds(candidates, thresholds, alpha) if "score" in read else None,
         agreement=answers.agreement(sample.frequency) if answers else None,
+        recall=recall and recall[0],
+        recall_interval=recall and recall[1:],
+        unlinked=unlinked,
+        balance=balance,
         alpha=alpha,
         notes=notes,
         warnings=doubts,
     )
+
+
+def _names(given: str | Sequence[str] | None) -> list[str] | None:
+    return [given] if isinstance(given, str) else None if given is None else list(given)
 
 
 def _sample(rows: Rows) -> Sample:
@@ -171,7 +141,8 @@ def _sample(rows: Rows) -> Sample:
     sample = Sample(model=BINOMIAL, arrays=arrays, positions=rows.table.index, labels=labels)
     if not sample.count(sample.reviewed):
         raise JaxlinkError("No link was reviewed: the review column is blank in every row.")
-    return sample
+    # Fixed now, so that it stays the same for any part of the links.
+    return replace(sample, arrays={"review_prob": sample.review_prob, **arrays})
 
 
 def _precisions(
@@ -220,7 +191,8 @@ def _probabilities(rows: Rows, name: str | None, notes: list[str]) -> np.ndarray
         values = columns.numeric_column(rows.table, name)
         if (invalid := ~((values >= 0) & (values <= 1))).any():
             raise JaxlinkError(
-                f"probability must be between 0 and 1, but row {invalid.argmax() + 1} of "
+                f"probability must be between 0 and 1, but row "
+                f"{columns.row_number(rows.table.index, invalid.argmax())} of "
                 f"{quoted(name)} holds {values[invalid.argmax()]:g}."
             )
         return values
@@ -256,7 +228,8 @@ def _thresholds(sample: Sample, thresholds: Any, alpha: float) -> pd.DataFrame:
     lost = [precision_of(sample, ~sets[cut], alpha) for cut in found["threshold"]]
     found.insert(2, "share_kept", found["links"] / sample.count())
     counts = pd.Series([each.links * each.precision for each in lost], dtype=float)
-    return found.assign(true_links_lost=counts.round().astype("Int64"))
+    recall = pd.Series([recall_of(sample, sets[cut], alpha)[0] for cut in found["threshold"]])
+    return found.assign(true_links_lost=counts.round().astype("Int64"), recall=recall.astype(float))
 
 
 def _precision_in_words(sample: Sample) -> str:

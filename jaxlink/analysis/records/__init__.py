@@ -1,0 +1,1 @@
+"""Unlinked records, and records with several candidates, as a table gives them."""

@@ -1,0 +1,83 @@
+"""Read `if_unlinked`: the response that a record has when it has no true link."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxlink.analysis.read import Request
+from jaxlink.errors import JaxlinkError
+from jaxlink.escaping import listed, quoted
+from jaxlink.io import columns
+from jaxlink.io.binary_words import binary_meaning
+
+_EXAMPLE = '{"died": 0}, or --if-unlinked died=0'
+
+
+def stated_columns(request: Request) -> dict[str, pd.Series]:
+    """For each column that it names, the value in every row."""
+    formula, table, _, options, _ = request
+    given = _pairs(options["if_unlinked"])
+    stated = {columns.find_column(table, name): value for name, value in given}
+    if len(stated) < len(given):
+        raise JaxlinkError("if_unlinked names a column twice.")
+    offset = options.get("offset")
+    allowed = {*formula.response_variables, *formula.variables} - {*formula.covariates(table)}
+    allowed |= {columns.find_column(table, offset)} if isinstance(offset, str) else set()
+    for name in stated.keys() - allowed:
+        raise JaxlinkError(
+            f"if_unlinked names {quoted(name)}, but only the columns of the response and of an "
+            f"offset can depend on the link: {listed(sorted(allowed))}."
+        )
+    if unnamed := [name for name in formula.outcome_variables(table) if name not in stated]:
+        raise JaxlinkError(
+            f"if_unlinked must say what {listed(unnamed)} is for a record with no true link. For a "
+            "time, name the column that holds the time to the end of follow-up."
+        )
+    return {name: _values(table, name, value) for name, value in stated.items()}
+
+
+def _pairs(given: Any) -> list[tuple[str, Any]]:
+    if isinstance(given, Mapping):
+        return list(given.items())
+    texts = [given] if isinstance(given, str) else given
+    if isinstance(texts, list | tuple) and all(isinstance(text, str) for text in texts):
+        parts = [part.partition("=") for text in texts for part in _split(text)]
+        if all(name.strip() and value.strip() for name, _, value in parts):
+            return [(name.strip(), value.strip()) for name, _, value in parts]
+    raise JaxlinkError(f"if_unlinked gives a value for each column, such as {_EXAMPLE}.")
+
+
+def _split(text: str) -> list[str]:
+    """Several pairs may be joined by commas, but a comma may also be part of a value."""
+    return text.split(",") if all("=" in part for part in text.split(",")) else [text]
+
+
+def _values(table: pd.DataFrame, name: str, value: Any) -> pd.Series:
+    if isinstance(value, str):
+        value = _meaning(table, name, value)
+    elif isinstance(value, pd.Series):
+        value = value.array
+    if np.shape(value) not in ((), (len(table),)):
+        raise JaxlinkError(f"if_unlinked needs one value of {quoted(name)}, or one for each row.")
+    values = pd.Series(value, table.index)
+    if (blank := columns.missing_cells(values.to_frame(name), name)) is not None:
+        raise JaxlinkError(
+            f"if_unlinked has no value of {quoted(name)} for row {blank.argmax() + 1}. It needs "
+            "one for linked records too, whose link may be false."
+        )
+    return values
+
+
+def _meaning(table: pd.DataFrame, name: str, text: str) -> Any:
+    """A number, another column, or a label of a column of text."""
+    with suppress(ValueError):
+        return float(text)
+    is_label = not columns.holds_numbers(table[name]) and not columns.matching_columns(table, text)
+    if is_label:
+        return text
+    if not columns.matching_columns(table, text) and (meaning := binary_meaning(text)) is not None:
+        return meaning
+    return table[columns.find_column(table, text)]

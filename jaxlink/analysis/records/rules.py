@@ -1,0 +1,86 @@
+"""What must hold of records, before a fit."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxlink.engine.psi.counts import representatives, row_codes
+from jaxlink.errors import JaxlinkError
+from jaxlink.escaping import plain, quoted
+from jaxlink.formula.design import Design
+from jaxlink.model.model import Model
+from jaxlink.model.sample import Sample
+
+_OF_A_RECORD = {
+    "link_predictors": "A term of link_model",
+    "unlinked_response": "if_unlinked",
+    "unlinked_offset": "if_unlinked",
+    "sampling_weights": "sampling_weights",
+    "cluster": "cluster",
+}
+
+
+def allows_many_links(options: Mapping[str, Any], model: Model) -> bool:
+    if (word := str(options.get("links_per_record", "one")).lower()) not in ("one", "many"):
+        raise JaxlinkError(f"links_per_record is one or many, not {quoted(word)}.")
+    if word == "one":
+        return False
+    if options.keys() & {"link_model", "link_predictors"}:
+        raise JaxlinkError("link_model needs each record to have one true link at most.")
+    adds_up = not model.is_binary and len(model.response) == 1
+    if options.keys() & {"if_unlinked", "unlinked_response"} and not adds_up:
+        raise JaxlinkError(
+            "With many links to a record, their responses are added up, which a "
+            f"{model.name} response cannot be. Count them with the poisson family, or keep each "
+            "record's first link."
+        )
+    return True
+
+
+def require_sound_records(sample: Sample) -> None:
+    if (record := sample.arrays.get("record")) is None:
+        return
+    arrays = sample.arrays
+
+    def named(row: Any) -> str:
+        rows = sample.positions[record == record[row]][:6] + 1
+        label = quoted(sample.labels["record"][record[row]])
+        return f"record {label}, in rows {', '.join(map(str, rows))}"
+
+    if not sample.many_links and "reviewer_accuracy" not in arrays:
+        true = (arrays.get("review", 0) == 1) | sample.safe
+        if (twice := true & (np.bincount(record, true) > 1)[record]).any():
+            raise JaxlinkError(
+                f"Two links are true for {named(twice.argmax())}, where only one can be. Correct "
+                "the review; or if a record can have several, as a person has admissions, give "
+                "links_per_record='many'."
+            )
+    fixed = _OF_A_RECORD if "linked" in arrays else {}
+    fixed = fixed | ({"x": "A covariate", "strata": "A stratum"} if sample.link_is_outcome else {})
+    first = representatives(record)[record]
+    for name in (name for name in fixed if name in arrays):
+        for values in arrays[name] if isinstance(arrays[name], list) else [arrays[name]]:
+            if (differs := values != values[first]).any():
+                raise JaxlinkError(
+                    f"{fixed[name]} varies within {named(differs.argmax())}. It must describe the "
+                    "record, and not one of its candidates."
+                )
+
+
+def require_usable_link_model(sample: Sample, design: Design, table: pd.DataFrame) -> None:
+    if design.offset is not None or not sample.link_terms:
+        raise JaxlinkError("link_model needs at least one term, and cannot have an offset.")
+    not_false = sample.linked & (sample.arrays.get("review", 1) != 0)
+    # A term with as many values as it has coefficients gives each of them a chance of its own.
+    for places in design.places.values():
+        codes = row_codes([design.columns[at] for at in places], sample.rows, len(places) + 1)
+        for code in () if codes is None else np.flatnonzero(np.bincount(codes, not_false) == 0):
+            rows = table.loc[codes == code, design.variables]
+            shared = [f"{n} = {rows[n].iloc[0]}" for n in rows if rows[n].nunique() == 1]
+            raise JaxlinkError(
+                f"None of the {len(rows):,} records with {plain(', '.join(shared))} is linked, so "
+                "no link can stand for them. Merge that group with a similar one in link_model, "
+                "or leave it out of the study."
+            )

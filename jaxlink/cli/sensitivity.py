@@ -1,0 +1,64 @@
+"""`jaxlink sensitivity`: the estimates over a grid of assumed error rates."""
+
+import argparse
+from typing import Any
+
+from jaxlink.cli import model
+from jaxlink.cli.kernel_cache import kept_kernels
+from jaxlink.errors import JaxlinkError
+from jaxlink.inputs import SensitivityOptions
+
+_RATES = {
+    "mismatch_rate": "shares of the links that are false (default: 0 0.01 0.02 0.05 0.1)",
+    "missed_rate": "shares of the true links that were not found (default: 0)",
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    for name, meaning in _RATES.items():
+        add(f"--{name.replace('_', '-')}", metavar="P", nargs="+", action="extend", help=meaning)
+    add("--by", metavar="COL", help="groups with their own rates, which may be given as GROUP=P,P")
+    add("--term", metavar="NAME", help="the coefficient of interest (default: the first slope)")
+    add("--out", metavar="FILE", help="write every term's estimates as a table")
+    add("--plot", metavar="FILE", help="write a plot: .png, .svg or .pdf")
+    model.add_model_arguments(parser, SensitivityOptions)
+
+
+@kept_kernels()
+def run(args: argparse.Namespace) -> None:
+    model.check_destination(args.out, args)
+    table, options = model.model_inputs(args)
+
+    from jaxlink.analysis.sensitivity.sensitivity import sensitivity
+    from jaxlink.io.write.files import write_table
+
+    if args.plot:
+        from jaxlink.report.files import check_plot_path
+        from jaxlink.report.sensitivity import sensitivity_plot
+
+        check_plot_path(args.plot)
+    given = {name: options.pop(name) for name in _RATES}
+    rates = {name: _rates(words) for name, words in given.items() if words}
+    found = sensitivity(args.formula, table, by=args.by, term=args.term, **rates, **options)
+    if args.out:
+        write_table(found.table, args.out)
+    if args.plot:
+        sensitivity_plot(found, args.plot)
+    model.print_result(found.summary(), found.to_dict, args.format)
+
+
+def _rates(words: list[str]) -> Any:
+    """From `0 0.02`, `0,0.02` or `F=0,0.02 M=0.05`."""
+    if not any("=" in word for word in words):
+        return [model.number_or_column(part) for word in words for part in _parts(word)]
+    pairs = [word.rpartition("=") for word in words]
+    if not all(group for group, _, _ in pairs) or len({group for group, *_ in pairs}) < len(pairs):
+        raise JaxlinkError("Give rates by group as GROUP=P,P, once for each group.")
+    return {group: _rates([rates]) for group, _, rates in pairs}
+
+
+def _parts(word: str) -> list[str]:
+    # No rate is a whole number but 0, so 0,05 has a decimal comma.
+    is_decimal = word.startswith("0,") and word[2:].isdecimal()
+    return [word] if is_decimal else word.split(",")

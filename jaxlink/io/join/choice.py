@@ -1,0 +1,90 @@
+"""Which of a linker's pairs become rows."""
+
+import numpy as np
+import pandas as pd
+
+from jaxlink.errors import JaxlinkError
+from jaxlink.escaping import quoted
+from jaxlink.io import columns
+from jaxlink.io.join import one_to_one
+from jaxlink.io.join.pairs import Pairs
+from jaxlink.io.join.records import Records
+from jaxlink.io.join.sides import Sides
+
+_WEIGHTS = ("match_weight", "match_probability", "score", "weight")
+
+
+def check_probabilities(pairs: Pairs) -> None:
+    for name in columns.matching_columns(pairs.table, "match_probability"):
+        values = columns.numeric_column(pairs.table, name)
+        if (invalid := ~((values >= 0) & (values <= 1))).any():
+            raise JaxlinkError(
+                f"In {pairs.name}, {quoted(name)} is {values[invalid.argmax()]:g} in row "
+                f"{invalid.argmax() + 1}. A probability lies between 0 and 1."
+            )
+
+
+def pair_weights(pairs: Pairs, name: str | None) -> np.ndarray:
+    table = pairs.table
+    name = name or next((n for n in _WEIGHTS if columns.matching_columns(table, n)), None)
+    if name is None:
+        raise JaxlinkError(
+            f"--best ranks pairs by match_weight, and there is none in {pairs.name}. Name another "
+            "column with --weight; with a pair index, pass a Series of scores."
+        )
+    series = table[columns.find_column(table, name)]
+    # An infinite weight is a certain match, and ranks as well as any other.
+    numeric = columns.holds_numbers(series)
+    values = columns.stored_numbers(series) if numeric else columns.numeric_column(table, name)
+    if (missing := np.isnan(values)).any():
+        raise JaxlinkError(
+            f"In {pairs.name}, {quoted(name)} is missing in row {missing.argmax() + 1}, so --best "
+            "cannot rank that pair. Fill it in or remove the row."
+        )
+    return values.astype(np.float64)
+
+
+def usable_pairs(
+    pairs: Pairs, sides: Sides, a: Records, b: Records, notes: list[str]
+) -> np.ndarray:
+    """The positions of the pairs that have a record from each file."""
+    for file, ids, rows in [(a, sides.ids_a, sides.rows_a), (b, sides.ids_b, sides.rows_b)]:
+        if len(unknown := np.flatnonzero(sides.across & (rows < 0))):
+            raise JaxlinkError(
+                f"The ID {quoted(ids[int(unknown[0])])} in row {unknown[0] + 1} of {pairs.name} is "
+                f"not in column {quoted(file.id_column)} of {file.name}. Pairs like that: "
+                f"{len(unknown):,}. Give the files that were linked, or remove those pairs."
+            )
+        if len(loose := np.flatnonzero(sides.across & (file.exact_rows(ids) < 0))):
+            notes.append(
+                f"IDs were matched to {file.name} by value, as {quoted(ids[int(loose[0])])} to "
+                f"{quoted(file.ids[int(rows[loose[0]])])}."
+            )
+    links = np.flatnonzero(sides.across)
+    if not len(links):
+        raise JaxlinkError(f"No pair in {pairs.name} has a record from each file.")
+    if within := len(pairs.table) - len(links):
+        notes.append(f"Pairs within one file, left out: {within:,}.")
+    return links
+
+
+def first_of_each(
+    sides: Sides, links: np.ndarray, taken: np.ndarray | None, notes: list[str]
+) -> np.ndarray:
+    """Which pairs are no repeat. Of a repeated one that was taken, that row is kept."""
+    pairs = pd.DataFrame({"a": sides.rows_a[links], "b": sides.rows_b[links]})
+    pairs = pairs if taken is None else pairs.iloc[np.argsort(~taken, kind="stable")]
+    if (repeats := pairs.duplicated().sort_index().to_numpy()).any():
+        notes.append(f"Repeats of an earlier pair, left out: {int(repeats.sum()):,}.")
+    return ~repeats
+
+
+def best_pairs(
+    sides: Sides, links: np.ndarray, a: Records, b: Records, weights: np.ndarray, notes: list[str]
+) -> np.ndarray:
+    rows_a, rows_b = sides.rows_a[links], sides.rows_b[links]
+    taken = one_to_one.take_best(a.ranks()[rows_a], b.ranks()[rows_b], weights[links])
+    notes.append(f"Took {int(taken.sum()):,} of {len(links):,} pairs greedily by weight.")
+    if ties := one_to_one.count_ties(rows_a, rows_b, weights[links], taken):
+        notes.append(f"Links that tied with a rival pair, settled by the lower ID: {ties:,}.")
+    return taken

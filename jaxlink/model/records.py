@@ -1,0 +1,164 @@
+"""Records behind the links: what a model is fitted to when some have no link, or several.
+
+A correction says how much each link counts. That is turned here into rows for any model, and the
+rows' effects on the estimates are turned back into the links'.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlink.engine.index import IndexEquations
+from jaxlink.engine.roots import find_root
+from jaxlink.engine.rows import own_group_total, ratio_or, standardise
+from jaxlink.engine.status import Status
+from jaxlink.model.links import Links
+from jaxlink.model.model import Counts
+
+_SURE_LOG_ODDS = 10.0
+
+
+class Effects(NamedTuple):
+    """What each link adds to some totals: `unit` each time that it counts, and `base` anyway."""
+
+    unit: Array
+    base: Array | None = None
+
+    def at(self, counts: Array) -> Array:
+        counted = self.unit * counts[None, :]
+        return counted if self.base is None else counted + self.base
+
+
+class ModelRows(NamedTuple):
+    """Each row counts `scale` times as much as its link, plus `rest`. With no scale, they are one.
+
+    There are as many rows as links, or twice as many: every link, and then its record unlinked.
+    """
+
+    links: Links
+    scale: Array | None = None
+    rest: Array | None = None
+    states: int = 1
+    # From effects on the scale to those on each link's weighted count, and on its weight.
+    through_scale: Callable[[Array], tuple[Array, Array]] | None = None
+    status: Any = Status.CONVERGED.value
+    details: dict[str, Array] = {}  # noqa: RUF012
+
+    def counts(self, counts: Any) -> Any:
+        if self.scale is None:
+            return counts
+        scaled = self.scale if counts is None else self.scale * jnp.tile(counts, self.states)
+        return scaled if self.rest is None else scaled + self.rest
+
+    def noisy_counts(self, counts: Counts) -> Counts:
+        if self.scale is None:
+            return counts
+        value, expected = self.counts(counts.value), self.counts(counts.expected)
+        return Counts(
+            value, expected, self.scale**2 * jnp.tile(counts.variance, self.states), value
+        )
+
+    def per_link(self, values: Array) -> Array:
+        return sum(jnp.split(values, self.states, axis=-1))  # type: ignore[return-value]
+
+    def effects(self, unit: Array) -> Effects:
+        """From those of each row when it counts once."""
+        if self.scale is None:
+            return Effects(unit)
+        own = self.per_link(unit * self.scale[None, :])
+        if self.through_scale is not None:
+            by_count, by_weight = jax.vmap(self.through_scale)(unit)
+            return Effects(own + by_count, by_weight)
+        return Effects(own, None if self.rest is None else self.per_link(unit * self.rest[None, :]))
+
+
+def model_rows(links: Links, counts: Array | None) -> ModelRows:
+    if links.linked is None:
+        return ModelRows(links)
+    if links.unlinked_response is not None:
+        return _in_two_states(links)
+    if links.link_predictors is not None:
+        return _reweighted(links, links.linked if counts is None else links.linked * counts)
+    return ModelRows(links, links.linked)
+
+
+def record_share(links: Links) -> Array:
+    """One over the number of rows that a row's record has."""
+    ones = jnp.ones_like(links.frequency)
+    if links.record is None:
+        return ones
+    return ratio_or(ones, own_group_total(ones * (links.frequency > 0), links.record), 0)
+
+
+def counts_at_face_value(links: Links) -> Array | None:
+    """None if every link counts once. Where only one of a record's can be true, they share it."""
+    return None if links.record is None or links.many_links else record_share(links)
+
+
+def uncorrected(links: Links) -> Links:
+    return replace(links, missed_rate=None, link_predictors=None)
+
+
+def only_links(links: Links) -> Links:
+    if links.linked is None:
+        return links
+    return replace(links, frequency=links.frequency * links.linked, linked=None)
+
+
+def arranged(links: Links) -> Links:
+    """With what the model needs of its rows, however they count."""
+    rows = links if links.unlinked_response is None else _both_states(links)
+    return replace(links, arrangement=links.model.arrange(rows))
+
+
+def has_one_true_link_at_most(links: Links) -> Array:
+    if links.record is None or links.many_links or links.reviewer_accuracy is not None:
+        return jnp.asarray(True)
+    known = jnp.asarray(links.review == 1) | (links.safe == 1)
+    return jnp.all(own_group_total(known * links.frequency, links.record) <= 1)
+
+
+def _in_two_states(links: Links) -> ModelRows:
+    """Σ v ψ(as linked) + (1 − Σ v) ψ(as unlinked), with v the count over 1 − the missed rate."""
+    found = links.linked if links.missed_rate is None else links.linked / (1 - links.missed_rate)
+    rest = jnp.append(jnp.zeros_like(found), record_share(links))
+    return ModelRows(_both_states(links), jnp.append(found, -found), rest, states=2)
+
+
+def _both_states(links: Links) -> Links:
+    as_linked = replace(links, arrangement=None, linked=None, unlinked_response=None)
+    offset = links.offset if links.unlinked_offset is None else links.unlinked_offset
+    as_unlinked = replace(as_linked, response=links.unlinked_response, offset=offset)
+    both = jax.tree.map(lambda *halves: jnp.concatenate(halves, axis=-1), as_linked, as_unlinked)
+    return replace(both, arrangement=links.arrangement)
+
+
+def _reweighted(links: Links, counts: Array) -> ModelRows:
+    """Each link stands for 1/P(truly linked) records, by a logistic regression of their counts."""
+    ones, share = jnp.ones_like(counts), record_share(links)
+    z = jnp.vstack([ones, standardise(links.link_predictors, links.frequency)])
+    counted, zeros = links.weights * counts, jnp.zeros(len(z), z.dtype)
+
+    def residual(eta: Array, row: tuple[Array, Array]) -> Array:
+        return row[0] - row[1] * _chance(eta)
+
+    equations = IndexEquations(residual, z, (counted, links.weights * share), ones, zeros)
+    root = find_root(equations, zeros)
+
+    def scale_given(counted: Array, weights: Array) -> Array:
+        # One Newton step has the same derivative as solving again.
+        total = equations.total_with(root.params, (counted * links.linked, weights * share), ones)
+        return links.linked / _chance((root.params - root.inverse @ total) @ z)
+
+    scale, pull = jax.vjp(scale_given, counted, links.weights)
+    details = {"link_weight": scale, "link_count": counts}
+    return ModelRows(links, scale, None, 1, lambda u: pull(u * counted), root.status, details)
+
+
+def _chance(log_odds: Array) -> Array:
+    # Corrected counts may average 1 or more in a group. Rising past 1, this still has a root.
+    return jax.nn.sigmoid(log_odds) + jnp.maximum(log_odds - _SURE_LOG_ODDS, 0) ** 2 / 100

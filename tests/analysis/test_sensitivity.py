@@ -1,0 +1,100 @@
+"""Estimates under assumed rates, against closed forms."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import cohort, design, linked, logistic, numerical_sandwich
+
+import jaxlink as jl
+from jaxlink.cli.main import main
+
+TABLE, COHORT = linked(), cohort()
+ALIVE = {"linked": "linked", "if_unlinked": {"died": 0}}
+CENSORED = {"linked": "linked", "if_unlinked": {"died": 0, "time": "end"}}
+LINKS = COHORT.dropna(subset="time").drop(columns="linked").assign(site=lambda t: t.index % 50)
+slow = pytest.mark.slow
+
+
+@pytest.mark.parametrize(
+    ("formula", "table", "options"),
+    [
+        ("y ~ a + b", TABLE, {}),
+        ("died ~ x1 + x2", COHORT, ALIVE),
+        pytest.param("Surv(time, died) ~ x1 + x2", COHORT, CENSORED, marks=slow),
+        pytest.param("Surv(time, died) ~ x1 + strata(x2)", LINKS, {"cluster": "site"}, marks=slow),
+        pytest.param(
+            "time ~ x1", LINKS, {"family": "gamma", "sampling_weights": "end"}, marks=slow
+        ),
+    ],
+)
+def test_at_rates_of_zero_it_is_the_naive_fit(formula, table, options):
+    found = jl.sensitivity(formula, table, mismatch_rate=[0, 0.05], missed_rate=[0, 0.1], **options)
+    first = found.table.query("mismatch_rate == 0 and missed_rate == 0")
+    naive = jl.fit(formula, table, method="naive", **options)
+    assert np.allclose(first[["coef", "se"]].T, [naive.params, naive.bse], rtol=1e-8)
+    assert len(found.table) == 4 * len(first) and found.table["coef"].notna().all()
+
+
+def test_strangers_responses_are_taken_out_by_group():
+    rates = {"mismatch_rate": {0: [0.1], 1: [0.3]}, "missed_rate": {"0": 0, "1": 0.2}}
+    found = jl.sensitivity("y ~ a + b", TABLE, by="b", **rates).table
+    x, y, false = design(TABLE), TABLE["y"].to_numpy(), np.where(TABLE["b"], 0.3, 0.1)
+    weights = np.where(TABLE["b"], 1.25, 1) / (1 - false)
+    stranger = np.average(y, weights=weights)
+
+    def scores(theta):
+        residual = y - false * theta[3] - (1 - false) / (1 + np.exp(-x @ theta[:3]))
+        return np.column_stack([x * residual[:, None], y - theta[3]]) * weights[:, None]
+
+    theta = np.append(found["coef"], stranger)
+    assert np.abs(scores(theta).sum(axis=0)).max() < 1e-7
+    assert np.allclose(found["se"] ** 2, np.diag(numerical_sandwich(scores, theta))[:3])
+
+
+def test_false_links_fall_on_those_with_no_event():
+    table = COHORT.assign(false=np.where(COHORT["x2"], 0.2, 0.1))
+    found = jl.sensitivity("died ~ x1 + x2", table, mismatch_rate="false", missed_rate=0.1, **ALIVE)
+    share = table.groupby("x2")["linked"].transform("mean")
+    chance = table["false"] * share / (1 - (1 - table["false"]) * share)
+    x = np.column_stack([np.ones(len(table)), table[["x1", "x2"]]])
+    events = ((table["linked"] - chance) / (1 - chance) / 0.9).to_numpy()
+    assert np.allclose(found.table["coef"], logistic(x, events)[0])
+
+
+def test_the_conclusion_changes_where_a_limit_reaches_zero():
+    options = {"by": "x2", "term": "x2", **ALIVE}
+    found = jl.sensitivity("died ~ x1 + x2", COHORT, mismatch_rate={0: 0, 1: [0, 0.6]}, **options)
+    at = found.tipping.set_index("term")["at"]
+    there = jl.sensitivity("died ~ x1 + x2", COHORT, mismatch_rate={0: 0, 1: at["x2"]}, **options)
+    assert abs(there.table["lower"].iloc[-1]) < 0.003 and np.isnan(at["x1"])
+    assert f"once mismatch_rate[1] alone reaches {at['x2']:.2g}" in str(found)
+
+
+def test_the_command(tmp_path, capsys):
+    COHORT.to_csv(file := str(tmp_path / "cohort.csv"), index=False)
+    flags = ["--linked", "linked", "--if-unlinked", "died=0", "--by", "x2", "--json"]
+    flags += ["--mismatch-rate", "0=0", "1=0,0.6", "--plot", str(tmp_path / "rates.svg")]
+    assert main(["sensitivity", file, "died ~ x1 + x2", *flags]) == 0
+    found = pd.DataFrame(json.loads(capsys.readouterr().out)["table"])
+    assert found["mismatch_rate[1]"].unique().tolist() == [0, 0.6]
+    assert "<svg" in (tmp_path / "rates.svg").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"mismatch_rate": [0, 1]}, "at least 0 and below 1, not 1"),
+        ({"missed_rate": "a"}, "row 1 of 'a' holds|row 2 of 'a' holds"),
+        ({"mismatch_rate": []}, "a list of rates"),
+        ({"mismatch_rate": {0: 0.1}}, "name the groups' column"),
+        ({"mismatch_rate": {0: 0.1}, "by": "b"}, "rates for each of the groups"),
+        ({"by": "a"}, "the limit is"),
+        ({"review": "is_match"}, "cannot use review"),
+        ({"term": "c"}, "no term 'c'"),
+    ],
+)
+def test_refusals(options, message):
+    with pytest.raises(jl.JaxlinkError, match=message):
+        jl.sensitivity("y ~ a + b", TABLE, **options)
