@@ -50,10 +50,10 @@ def cohort(n=4000, seed=0, missed=0.0, level=-1.5):
 
 
 def reweighted(n=3000, seed=0):
-    """The slope is 1 over all records. It rises with z, as does the chance of a true link."""
+    """The slope is 1 over all records. It falls with z, as the chance of a true link rises."""
     random = np.random.default_rng(seed)
     x, z = random.normal(size=(2, n))
-    y = 0.5 + (1 + 0.6 * z) * x + random.normal(size=n)
+    y = 0.5 + (1 - 0.6 * z) * x + random.normal(size=n)
     is_linked, true = random.random((2, n)) < expit([1 + 0.7 * z, 2 + 0.6 * z])
     of_links = {
         "y": np.where(true, y, np.roll(y, 1)),

@@ -26,6 +26,7 @@ from jaxlink.model.arrays import (
 )
 from jaxlink.model.model import Model
 from jaxlink.model.registry import model_named, settled_model
+from jaxlink.model.review import review_room
 from jaxlink.runtime.batching import map_datasets, map_lanes, redo_lanes
 from jaxlink.runtime.precision import is_tracing, to_host, working_precision
 
@@ -189,4 +190,7 @@ def _facts(method: Estimator, arrays: dict[str, Any], model: Model) -> Facts:
     has_intercept = (
         model.takes_intercept and not is_traced(x) and np.all((ones == 1) | np.isnan(ones))
     )
-    return Facts(model, bool(has_intercept), bool(unequal))
+    room = None
+    if method.gathers_review and "review" in arrays and not is_traced(arrays["review"]):
+        room = review_room(np.count_nonzero(arrays["review"] >= 0, axis=1).max(), x.shape[1])
+    return Facts(model, bool(has_intercept), bool(unequal), most_reviewed=room)

@@ -11,12 +11,14 @@ from jaxlink.correction.estimator import Estimator, Outcome, as_seen_by, run_est
 from jaxlink.engine.psi.counts import representatives, row_codes
 from jaxlink.engine.status import Status
 from jaxlink.model.arrays import Facts, links_from_arrays
+from jaxlink.model.review import review_room
 from jaxlink.model.sample import Sample
 from jaxlink.runtime.compiling import jit_for
 from jaxlink.runtime.padding import aligned_empty, fit_length, pad_rows
 from jaxlink.runtime.precision import full_precision
 
 _MOST_CELLS = 4096
+_FEWEST_TO_GATHER = 20_000  # rows, below which compiling again would cost more than gathering saves
 
 
 def solved(method: Estimator, sample: Sample, *, with_influence: bool = False) -> Outcome:
@@ -28,7 +30,10 @@ def solved(method: Estimator, sample: Sample, *, with_influence: bool = False) -
 
 def run(method: Estimator, sample: Sample, *, with_influence: bool = False) -> Outcome:
     arrays, match_design, expand = _padded(sample, method)
-    static, arguments = (method, _facts(sample), with_influence), (arrays, match_design)
+    static, arguments = (
+        (method, _facts(method, sample, arrays), with_influence),
+        (arrays, match_design),
+    )
     jitted = jit_for(_fit, len(static), arguments)
     with jax.enable_x64(True):
         result = jitted(*static, *arguments)
@@ -47,12 +52,18 @@ def applied(function: Callable[..., Any], method: Estimator, sample: Sample, *mo
     """`function(method, links, *more)`, compiled, for what follows a fit."""
     arrays, _, _ = _padded(sample, method, collapse=False)
     with jax.enable_x64(True):
-        found = jit_for(_apply, 3, arrays)(function, method, _facts(sample), arrays, more)
+        found = jit_for(_apply, 3, arrays)(
+            function, method, _facts(method, sample, arrays), arrays, more
+        )
     return jax.tree.map(np.asarray, found)
 
 
-def _facts(sample: Sample) -> Facts:
-    return Facts(sample.model, sample.has_intercept, sample.unequal_review, sample.many_links)
+def _facts(method: Estimator, sample: Sample, arrays: dict[str, Any]) -> Facts:
+    room = None
+    if method.gathers_review and len(arrays["weights"]) > _FEWEST_TO_GATHER and "review" in arrays:
+        reviewed = np.count_nonzero((arrays["review"] >= 0) & (arrays["weights"] > 0))
+        room = review_room(int(reviewed), len(arrays["weights"]))
+    return Facts(sample.model, sample.has_intercept, sample.unequal_review, sample.many_links, room)
 
 
 @full_precision
@@ -106,6 +117,8 @@ def _padded(
         elif np.ndim(values):
             arrays[name] = stacked([values], values.dtype)[0]
     arrays["weights"] = pad_rows(frequency, length, fill=0)
+    if not sample.link_is_outcome and (order := sample.model.row_order(arrays)) is not None:
+        arrays["order"] = order
     match_design = sample.match_design
     if match_design is not None:
         match_design = np.stack([stacked(list(version)) for version in match_design])

@@ -13,10 +13,11 @@ from jaxlink.correction import thin_review
 from jaxlink.correction.estimator import Estimator, Fitted, Outcome, solve_counted
 from jaxlink.correction.exchanged_cox import exchanged_cox, require_blocks_within_strata
 from jaxlink.engine.equations import SampleEquations
+from jaxlink.engine.factored import gram
 from jaxlink.engine.index import column_centres
 from jaxlink.engine.linalg import invert
 from jaxlink.engine.roots import find_root
-from jaxlink.engine.rows import gram, own_group_total, ratio_or
+from jaxlink.engine.rows import own_group_total, ratio_or
 from jaxlink.engine.status import Status
 from jaxlink.engine.variance import sandwich
 from jaxlink.errors import JaxlinkError

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxlink.correction.augmented.variance import meat
 from jaxlink.correction.estimator import Estimator
 from jaxlink.engine.equations import Equations
+from jaxlink.engine.factored import Factored
 from jaxlink.engine.index import IndexEquations
 from jaxlink.engine.linalg import invert
 from jaxlink.engine.rows import ratio_or, weighted_mean
@@ -29,6 +30,8 @@ class Curves(Cox):
     ties: str = "breslow"
     name, takes_intercept = "survival", True
     unit_scores, steadied = Model.unit_scores, Model.steadied
+
+    row_order = Model.row_order  # type: ignore[assignment]
 
     def arrange(self, links: Any) -> RiskSets:
         return super().arrange(replace(links, strata=None))
@@ -129,7 +132,7 @@ def _counted(method: Estimator, links: Links) -> tuple[Links, Counts, Callable[[
     return (
         rows.links,
         rows.noisy_counts(counts),
-        lambda unit: meat(links, counts, rows.effects(unit[None]))[0, 0],
+        lambda unit: meat(links, counts, rows.effects(Factored(unit[None])))[0, 0],
     )
 
 

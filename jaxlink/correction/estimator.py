@@ -76,6 +76,7 @@ class Estimator(ABC):
     is_correction: ClassVar[bool] = True
     # Whether it takes safe links as outside the review, and decisions between 0 and 1.
     weighs_by_design: ClassVar[bool] = False
+    gathers_review: ClassVar[bool] = False  # so that it gains from `Links.most_reviewed`
     # `compare` tries it only if this input is given; and columns that it takes without being told.
     only_with: ClassVar[str] = ""
     default_columns: ClassVar[Mapping[str, str]] = {}
@@ -221,9 +222,9 @@ def solve_counted(
     if rows.scale is None and recount is None:
         return sandwich(equations, root, links.weighting)
     effects = rows.effects(model.unit_scores(rows.links, rows.counts(counts), root.params))
-    scores = effects.at(jnp.ones_like(links.frequency) if counts is None else counts)
+    scores = effects.at(jnp.ones_like(links.frequency) if counts is None else counts).dense()
     if recount is not None:
-        totals = effects.unit * links.weights[None, :]
+        totals = effects.unit.times(links.weights).dense()
         scores += stacked_scores(lambda weights: totals @ recount(weights), links.weights)
     return sandwich(equations, root, links.weighting, scores=scores).after(rows.status)
 

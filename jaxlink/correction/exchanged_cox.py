@@ -9,10 +9,11 @@ from jax import Array
 
 from jaxlink.correction.estimator import Fitted, solve_counted
 from jaxlink.engine.equations import Equations
+from jaxlink.engine.factored import gram
 from jaxlink.engine.newton import Evaluation
 from jaxlink.engine.psi.counts import representatives
 from jaxlink.engine.roots import find_root
-from jaxlink.engine.rows import gram, own_group_total, ratio_or
+from jaxlink.engine.rows import own_group_total, ratio_or
 from jaxlink.engine.variance import design_outer_sum, sandwich, stacked_scores
 from jaxlink.errors import JaxlinkError
 from jaxlink.model.cox import PartialLikelihood

@@ -31,7 +31,8 @@ def require_decisions(method: str, sample: Sample) -> None:
 def cautions(sample: Sample, fewest_false: int = 5, terms: int = 0) -> Iterator[str]:
     sample = sample.review_pool()
     reviewed = sample.count(sample.reviewed)
-    false = int(np.ceil(np.nansum(sample.frequency * (1 - sample.arrays["review"])) - 1e-9))
+    seen = np.flatnonzero(sample.reviewed)
+    false = int(np.ceil(sample.frequency[seen] @ (1 - sample.arrays["review"][seen]) - 1e-9))
     is_like_all = not (sample.unequal_review or sample.safe.any() or "record" in sample.arrays)
     if false > reviewed / 2 and is_like_all:
         yield (
@@ -56,6 +57,7 @@ def only_false_links(sample: Sample) -> Iterator[str]:
         return
     if not sample.model.is_binary or (seen := sample.reviewed | sample.safe).all():
         return
+    seen = np.flatnonzero(seen)
     y, true = sample.arrays["y"][seen], sample.arrays["review"][seen] != 0
     for name, column in zip(sample.terms, sample.arrays["x"], strict=True):
         if not np.isin(values := column[seen], (0, 1)).all():

@@ -8,8 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlink.engine.blocks import sum_blocks
+from jaxlink.engine.factored import Factored
+from jaxlink.engine.head_start import Shortcut
 from jaxlink.engine.newton import Evaluation
-from jaxlink.engine.rows import gram, map_rows, rows_first, sum_blocks
+from jaxlink.engine.rows import map_rows, rows_first
 
 
 class Equations(ABC):
@@ -31,9 +34,16 @@ class Equations(ABC):
         values, jacobian = self.scores(params), jax.jacfwd(self.total)(params)
         return Evaluation(values @ self.weights, jacobian, jnp.abs(values) @ self.weights)
 
+    def shortcut(self) -> Shortcut | None:
+        """A cheaper way to come close to the root, if there is one."""
+        return None
+
+    def factored_scores(self, params: Array) -> Factored:
+        return Factored(self.scores(params))
+
     def outer_sum(self, params: Array, weights: Array) -> Array:
         """Σ w ψ ψ'."""
-        return gram(self.scores(params), weights)
+        return self.factored_scores(params).gram(weights)
 
     def to_own(self, params: Array) -> Array:
         """The caller's θ in this system's coordinates."""
@@ -69,7 +79,10 @@ class RowEquations(Equations):
             jacobian = (weights @ slopes.reshape(len(weights), -1)).reshape(slopes.shape[1:])
             return Evaluation(weights @ values, jacobian, weights @ jnp.abs(values))
 
-        return sum_blocks(block_sums, self.rows, self.weights)
+        return sum_blocks(block_sums, self.rows, self.weights, width=32 + params.size**2)
+
+    def shortcut(self) -> Shortcut | None:
+        return Shortcut(self.evaluate, lambda params: self.evaluate(params).total)
 
 
 class SampleEquations(Equations):
@@ -82,32 +95,3 @@ class SampleEquations(Equations):
 
     def scores(self, params: Array) -> Array:
         return self._scores(params)
-
-
-class Likelihood(Equations):
-    """The score equations of Σ w ℓ − ½ Σ penalty θ², solved for a maximum and never a saddle."""
-
-    def __init__(
-        self,
-        loglik: Callable[[Array], Array],
-        weights: Array,
-        penalty: Array,
-        centre: Array | None = None,
-    ) -> None:
-        self.loglik, self.weights, self.penalty, self.centre = loglik, weights, penalty, centre
-
-    def objective(self, params: Array) -> Array:
-        return self.loglik(params) @ self.weights - self.penalty @ params**2 / 2
-
-    def scores(self, params: Array) -> Array:
-        return jax.jacfwd(self.loglik)(params).T
-
-    def evaluate(self, params: Array) -> Evaluation:
-        def gradient(theta: Array) -> tuple[Array, tuple[Array, Array]]:
-            objective, total = jax.value_and_grad(self.objective)(theta)
-            return total, (objective, total)
-
-        hessian, (objective, total) = jax.jacfwd(gradient, has_aux=True)(params)
-        # By the information identity the squared scores add up to about the curvature.
-        spread = jnp.sqrt(jnp.abs(jnp.diag(hessian)) * jnp.sum(self.weights))
-        return Evaluation(total, hessian, spread, objective)

@@ -1,20 +1,23 @@
 """The fast route, for equations of the form x · h(x'β, row): one tangent in place of p."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
+from jaxlink.engine.blocks import sum_blocks
 from jaxlink.engine.equations import Equations
+from jaxlink.engine.factored import Factored
+from jaxlink.engine.head_start import Shortcut
 from jaxlink.engine.newton import Evaluation
-from jaxlink.engine.rows import UNBLOCKED_ROWS, map_rows, sum_blocks
+from jaxlink.engine.rows import map_rows
 
-# With more columns than this, a matrix product beats storing all p(p+1)/2 column products.
-_MOST_PRODUCT_COLUMNS = 8
+_FEWEST_FOR_SHORTCUT = 500  # rows
+_SAMPLED_PER_COLUMN = 600
 
 
 @dataclass(frozen=True)
@@ -63,67 +66,90 @@ class IndexEquations(Equations):
         penalty: Array | None = None,
     ) -> None:
         self.h, self.x, self.rows, self.weights, self.penalty = h, x, rows, weights, penalty
-        size, length = x.shape
         self.centre = column_centres(x) if penalty is None else None
-        # Long data are centred block by block, which saves a copy of the design.
-        self.centred = self._centred(x) if length <= UNBLOCKED_ROWS else None
-        self.products = None
-        if self.centred is not None and size <= _MOST_PRODUCT_COLUMNS:
-            x = self.centred
-            # A loop forms whole rows at a time, where indexing would gather number by number.
-            self.products = lax.map(lambda pair: x[pair[0]] * x[pair[1]], np.triu_indices(size))
-        if self.products is None:
-            squares = self._sum(lambda block, _, w: block**2 @ w, weights)
+        self.design = Factored.for_reuse(x, self.centre)
+        if self.design.products is None:
+            squares = self._sum(lambda block, _, w: block.dense() ** 2 @ w)
         else:
-            squares = jnp.diag(self._gram(x, weights))
+            squares = jnp.diag(self.design.gram(weights))
         self.column_sizes = jnp.sqrt(squares / jnp.sum(weights))
 
-    def scores(self, params: Array) -> Array:
-        x = self._centred(self.x)
-        return x * map_rows(self.h, params @ x, self.rows)[None, :]
-
-    def total_with(self, params: Array, rows: Any, weights: Array) -> Array:
-        """The equations in the same coordinates, for other row values and weights."""
-        x = self._centred(self.x)
-        total = x @ (weights * map_rows(self.h, params @ x, rows))
-        return total if self.penalty is None else total - self.penalty * params
-
     def evaluate(self, params: Array) -> Evaluation:
-        def block_sums(x: Array, rows: Any, weights: Array) -> tuple[Array, Array, Array]:
-            index = params @ x
+        def block_sums(x: Factored, rows: Any, weights: Array) -> tuple[Array, Array, Array]:
+            centred = x.dense()
+            index = params @ centred
             value, slope = jax.jvp(
                 lambda eta: map_rows(self.h, eta, rows), (index,), (jnp.ones_like(index),)
             )
             weighted = weights * value
-            return x @ weighted, self._gram(x, weights * slope), jnp.sum(jnp.abs(weighted))
+            return centred @ weighted, x.gram(weights * slope), jnp.sum(jnp.abs(weighted))
 
-        total, jacobian, size = self._sum(block_sums, self.weights)
+        total, jacobian, size = self._sum(block_sums)
         if self.penalty is not None:
             total, jacobian = total - self.penalty * params, jacobian - jnp.diag(self.penalty)
         return Evaluation(total, jacobian, size * self.column_sizes)
 
-    def outer_sum(self, params: Array, weights: Array) -> Array:
-        def block_sum(x: Array, rows: Any, w: Array) -> Array:
-            return self._gram(x, w * map_rows(self.h, params @ x, rows) ** 2)
+    def factored_scores(self, params: Array) -> Factored:
+        return self.design.times(map_rows(self.h, self._index(params), self.rows))
 
-        return self._sum(block_sum, weights)
+    def scores(self, params: Array) -> Array:
+        return self.factored_scores(params).dense()
 
-    def _centred(self, x: Array) -> Array:
-        return x if self.centre is None else x - self.centre[:, None]
+    def total_with(self, params: Array, rows: Any, weights: Array) -> Array:
+        """The equations in the same coordinates, for other row values and weights."""
+        x = self.design.dense()
+        total = x @ (weights * map_rows(self.h, params @ x, rows))
+        return total if self.penalty is None else total - self.penalty * params
 
-    def _sum(self, block_sum: Callable[[Array, Any, Array], Any], weights: Array) -> Any:
-        if self.centred is not None:
-            return block_sum(self.centred, self.rows, weights)
-        return sum_blocks(
-            lambda block, w: block_sum(self._centred(block[0]), block[1], w),
-            (self.x, self.rows),
-            weights,
+    def shortcut(self) -> Shortcut | None:
+        size, length = self.x.shape
+        if self.penalty is not None:
+            is_table = length < _FEWEST_FOR_SHORTCUT // 4
+            return None if is_table else Shortcut(self.evaluate, is_exact=True)
+        if length < _FEWEST_FOR_SHORTCUT:
+            return None
+        if self.design.products is not None:
+            return self._in_float32()
+        # Every so many rows give a Jacobian that is good enough to start from.
+        stride, part = max(length // (_SAMPLED_PER_COLUMN * size), 1), copy(self)
+        part.design, part.rows, part.weights = jax.tree.map(
+            lambda leaf: leaf[..., ::stride] if leaf.shape[-1] == length else leaf,
+            (self.design, self.rows, self.weights),
         )
 
-    def _gram(self, x: Array, weights: Array) -> Array:
-        if self.products is None:
-            return (x * weights[None, :]) @ x.T
-        size = x.shape[0]
-        position = np.zeros((size, size), int)
-        position[np.triu_indices(size)] = np.arange(self.products.shape[0])
-        return (self.products @ weights)[np.maximum(position, position.T)]
+        def sampled(params: Array) -> Evaluation:
+            _, jacobian, spread, _ = part.evaluate(params)
+            return Evaluation(self._rough_total(params), stride * jacobian, stride * spread)
+
+        return Shortcut(sampled, self._rough_total)
+
+    def _in_float32(self) -> Shortcut:
+        single = copy(self)
+        single.design, single.rows, single.weights = jax.tree.map(
+            _narrowed, (self.design, self.rows, self.weights)
+        )
+        return Shortcut(lambda params: single.evaluate(_narrowed(params)))
+
+    def _index(self, params: Array) -> Array:
+        """Centred after the product, which is quicker and less exact."""
+        x, centre = self.design[:2]
+        return params @ x if centre is None else params @ x - params @ centre
+
+    def _rough_total(self, params: Array) -> Array:
+        x, centre = self.design[:2]
+        total = x @ (self.weights * map_rows(self.h, self._index(params), self.rows))
+        return total if centre is None else total - centre * total[0]
+
+    def _sum(self, block_sum: Callable[[Factored, Any, Array], Any]) -> Any:
+        design = self.design
+        if design.products is not None:
+            return block_sum(design, self.rows, self.weights)
+        return sum_blocks(
+            lambda block, w: block_sum(design.of_block(block[0]), block[1], w),
+            (design.columns, self.rows),
+            self.weights,
+        )
+
+
+def _narrowed(leaf: Any) -> Any:
+    return leaf.astype(jnp.float32) if leaf.dtype == jnp.float64 else leaf

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import reduce
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +28,21 @@ def invert(matrix: Array) -> Array:
 def _derivative_of_inverse(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     inverse = invert(*primals)
     return inverse, -inverse @ tangents[0] @ inverse
+
+
+def invert_roughly(matrix: Array) -> Array:
+    """With no pivoting, in a few operations: for steps whose outcome is checked."""
+    if (size := len(matrix)) <= 2:
+        return invert(matrix)
+
+    def sweep(step: Any, table: Array) -> Array:
+        in_row, in_column = jnp.arange(size)[:, None] == step, jnp.arange(size)[None, :] == step
+        row = jnp.where(in_column, 1, table[step][None, :]) / table[step, step]
+        return jnp.where(
+            in_row, row, jnp.where(in_column, 0, table) - table[:, step][:, None] * row
+        )
+
+    return lax.fori_loop(0, size, sweep, matrix, unroll=size <= _INLINE_SIZE)
 
 
 def inflation(matrix: Array, inverse: Array) -> Array:

@@ -14,6 +14,8 @@ from jaxlink.runtime.calls import unbatched
 
 MAX_STEPS = 100
 _SHORTEST_STEP = 1e-12
+# There the last step leaves an error of its square, and the Jacobian is off by about its length.
+_AT_A_REGULAR_ROOT = 4e-8
 _RUNNING = -1
 
 
@@ -57,12 +59,18 @@ def tolerance(dtype: jnp.dtype) -> float:
 
 
 def newton(
-    evaluate: Callable[[Array], Evaluation], start: Array, max_steps: int = MAX_STEPS
+    evaluate: Callable[[Array], Evaluation],
+    start: Array,
+    max_steps: int = MAX_STEPS,
+    is_close: Array | bool = False,
 ) -> Root:
     """Find a zero of `evaluate(params).total`, in at most `max_steps` evaluations.
 
     The start is treated as the first trial point, so `evaluate` is traced and compiled once.
+    `is_close` says that steps which shrank quickly led to the start.
     """
+    within = jnp.asarray(tolerance(start.dtype), start.dtype)
+    within = jnp.where(is_close, jnp.maximum(within, _AT_A_REGULAR_ROOT), within)
 
     def try_step(search: _Search) -> _Search:
         evaluation = evaluate(search.trial)
@@ -70,7 +78,7 @@ def newton(
             inverse, at_peak = invert(evaluation.jacobian), jnp.asarray(True)
         else:
             inverse, at_peak = _uphill_inverse(evaluation.jacobian)
-        return _advance(search, evaluation, inverse, at_peak, max_steps)
+        return _advance(search, evaluation, inverse, at_peak, max_steps, within)
 
     def filled(value: float, axes: int) -> Array:
         return lax.full(axes * start.shape, value, start.dtype)
@@ -86,11 +94,16 @@ def newton(
 
 @jax.jit
 def _advance(
-    search: _Search, evaluation: Evaluation, inverse: Array, at_peak: Array, max_steps: int
+    search: _Search,
+    evaluation: Evaluation,
+    inverse: Array,
+    at_peak: Array,
+    max_steps: int,
+    within: Array,
 ) -> _Search:
     """Accept the trial point or shorten the step, and say whether the search is over."""
     old, length, is_first = search.point, search.length, search.steps == 0
-    new, negligible = _examine(search.trial, evaluation, inverse, old.scale)
+    new, negligible = _examine(search.trial, evaluation, inverse, old.scale, within)
     converged, regular = negligible & at_peak, is_regular(evaluation.jacobian, inverse)
     finite = jnp.all(jnp.isfinite(evaluation.jacobian) & jnp.isfinite(evaluation.total)[None])
     improved = _improves(old, new, evaluation, length)
@@ -108,7 +121,7 @@ def _advance(
 
 
 def _examine(
-    params: Array, evaluation: Evaluation, inverse: Array, scale: Array
+    params: Array, evaluation: Evaluation, inverse: Array, scale: Array, within: Array
 ) -> tuple[_Point, Array]:
     """The Newton step from a point, and whether it is negligible."""
     total, jacobian, spread, objective = evaluation
@@ -116,7 +129,7 @@ def _examine(
     # The scale may only shrink. Under separation it would otherwise grow until any step passed.
     scale = jnp.minimum(scale, times(jnp.abs(inverse), spread))
     rounding = times(jnp.abs(inverse), times(jnp.abs(jacobian), jnp.abs(params)))
-    allowed = tolerance(params.dtype) * (jnp.abs(params) + scale)
+    allowed = within * (jnp.abs(params) + scale)
     allowed += 4 * jnp.finfo(params.dtype).eps * rounding
     height = jnp.zeros((), params.dtype) if objective is None else objective
     point = _Point(params, jacobian, inverse, step, scale, height)

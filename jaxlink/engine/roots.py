@@ -10,9 +10,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlink.engine.equations import Equations
+from jaxlink.engine.head_start import head_start
 from jaxlink.engine.linalg import invert
 from jaxlink.engine.newton import MAX_STEPS, Evaluation, Root, newton
 from jaxlink.engine.status import Status
+from jaxlink.runtime.compiling import is_hurried
 from jaxlink.runtime.precision import full_precision
 
 
@@ -25,6 +27,13 @@ def find_root(
     """
 
     start = equations.to_own(start)
+    # A caller who limits the steps is counting Newton's own.
+    shortcut = equations.shortcut() if max_steps >= MAX_STEPS and not is_hurried() else None
+    ahead = (
+        (start, jnp.asarray(False))
+        if shortcut is None
+        else _constant(partial(head_start, shortcut), start)
+    )
     # As a jaxpr, the equations show every value that they close over, and so can be differentiated
     # in all of them. The derivative itself is traced only if someone asks for it.
     traced, shapes = jax.make_jaxpr(equations.evaluate, return_shape=True)(start)
@@ -34,8 +43,8 @@ def find_root(
         return jax.tree.unflatten(structure, jax.core.eval_jaxpr(program, inputs, params))
 
     @jax.custom_jvp
-    def search(inputs: list[Array], start: Array) -> Root:
-        root = newton(partial(evaluate, inputs), start, max_steps)
+    def search(inputs: list[Array], start: Array, ahead: tuple[Array, Array]) -> Root:
+        root = newton(partial(evaluate, inputs), ahead[0], max_steps, ahead[1])
         return _rescued(partial(evaluate, inputs), start, root, max_steps) if fallback else root
 
     @search.defjvp
@@ -49,7 +58,14 @@ def find_root(
         inverse = -root.inverse @ jacobian @ root.inverse
         return root, Root(params, jacobian, inverse, constant, constant)  # type: ignore[arg-type]
 
-    return search([jnp.asarray(value) for value in traced.consts], start)
+    return search([jnp.asarray(value) for value in traced.consts], start, ahead)
+
+
+def _constant(function: Callable[[Array], Any], start: Array) -> Any:
+    """Call a function with no derivative in anything that it closes over."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(start)
+    found = jax.core.eval_jaxpr(traced.jaxpr, *lax.stop_gradient((traced.consts, start)))
+    return jax.tree.unflatten(jax.tree.structure(shapes), found)
 
 
 def root_at(equations: Equations, params: Array) -> Root:

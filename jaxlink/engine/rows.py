@@ -7,13 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-# Longer data are summed a block at a time, so that temporaries stay in cache.
-UNBLOCKED_ROWS = 8192
-_BLOCK_ROWS = 2048
+from jaxlink.engine.blocks import sum_blocks
+
 # Data this short are a table of cells, and are grouped by a matrix product.
 _TABLE_ROWS = 128
-# With no more columns than this, a matrix product costs more to set up than to compute.
-_FEW_COLUMNS = 3
 
 
 class Weighting(NamedTuple):
@@ -52,35 +49,17 @@ def stack_rows(*parts: Array) -> Array:
     return stacked
 
 
-def sum_blocks(block_sum: Callable[[Any, Array], Any], rows: Any, weights: Array) -> Any:
-    """Add up `block_sum(rows, weights)`, which is linear in the weights, over blocks of rows."""
-    length = weights.shape[0]
-    if length <= UNBLOCKED_ROWS:
-        return block_sum(rows, weights)
-
-    def one_block(first: Array) -> Any:
-        # The last block is moved back to fit, and the rows it repeats get no weight.
-        start = jnp.minimum(first, length - _BLOCK_ROWS)
-        block, block_weights = jax.tree.map(
-            lambda leaf: lax.dynamic_slice_in_dim(leaf, start, _BLOCK_ROWS, leaf.ndim - 1),
-            (rows, weights),
-        )
-        is_new = start + jnp.arange(_BLOCK_ROWS) >= first
-        return block_sum(block, jnp.where(is_new, block_weights, 0))
-
-    sums = lax.map(one_block, jnp.arange(0, length, _BLOCK_ROWS))
-    return jax.tree.map(lambda leaf: leaf.sum(axis=0), sums)
+def positions_of(chosen: Array, most: int) -> tuple[Array, Array]:
+    """The first `most` chosen rows, padded with row 0; and which of those places are real."""
+    place = jnp.cumsum(chosen, dtype=jnp.int32)
+    wanted = jnp.arange(1, most + 1, dtype=jnp.int32)
+    is_real = wanted <= place[-1]
+    return jnp.where(is_real, jnp.searchsorted(place, wanted), 0), is_real
 
 
-def gram(columns: Array, weights: Array) -> Array:
-    """Σ w c c' over the rows."""
-
-    def block_sum(block: Array, w: Array) -> Array:
-        if block.shape[0] <= _FEW_COLUMNS:
-            return (block[:, None] * block[None]) @ w
-        return (block * w[None, :]) @ block.T
-
-    return sum_blocks(block_sum, columns, weights)
+def column_sums(values: Array) -> Array:
+    # As a product with a vector this vectorises, which a sum over the first axis does not.
+    return jnp.ones(len(values), values.dtype) @ values
 
 
 def weighted_mean(values: Array, weights: Array) -> Array:
@@ -111,9 +90,15 @@ def ratio_or(numerator: Array, denominator: Array, otherwise: float) -> Array:
 def moments(values: Array, weights: Array) -> tuple[Array, Array]:
     """The mean of each column and the reciprocal of its standard deviation (0 if constant)."""
     # Measured from the first row, a constant column has a variance of exactly zero.
-    shifted = values - values[..., :1]
-    mean = weighted_mean(shifted, weights)
-    variance = weighted_mean((shifted - mean[..., None]) ** 2, weights)
+    first = values[..., :1]
+
+    def mean_of(function: Callable[[Array], Array]) -> Array:
+        if values.ndim == 1:
+            return weighted_mean(function(values), weights)
+        return sum_blocks(lambda block, w: function(block) @ w, values, weights) / jnp.sum(weights)
+
+    mean = mean_of(lambda block: block - first)
+    variance = mean_of(lambda block: (block - first - mean[..., None]) ** 2)
     per_unit = jnp.where(variance > 0, jnp.sqrt(ratio_or(jnp.ones_like(mean), variance, 1)), 0)
     return values[..., 0] + mean, per_unit
 

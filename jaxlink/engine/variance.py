@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlink.engine.blocks import sum_blocks
 from jaxlink.engine.equations import Equations
+from jaxlink.engine.factored import Factored, gram
 from jaxlink.engine.linalg import invert, product, times
 from jaxlink.engine.newton import Root
-from jaxlink.engine.rows import Weighting, gram, group_totals
+from jaxlink.engine.rows import Weighting, group_totals
 from jaxlink.engine.status import Status
 
 
@@ -84,12 +86,26 @@ def sandwich(
     return estimate.requiring(usable, Status.NOT_FINITE)
 
 
-def design_outer_sum(scores: Array, weighting: Weighting) -> Array:
+def design_outer_sum(scores: Array | Factored, weighting: Weighting) -> Array:
     """The estimated variance of Σ w ψ: over rows, or over clusters where there are any."""
+    scores = scores if isinstance(scores, Factored) else Factored(scores)
     if weighting.cluster is None:
-        return gram(scores, _squared_weights(weighting))
-    totals = group_totals(scores * weighting.combined[None, :], weighting.cluster)
+        return scores.gram(_squared_weights(weighting))
+    totals = group_totals(scores.dense() * weighting.combined[None, :], weighting.cluster)
     return totals @ totals.T
+
+
+def outer_sum_of_terms(terms: list[tuple[Array, Factored]], weighting: Weighting) -> Array:
+    """`design_outer_sum` of Σ matrix @ scores, which is formed a block at a time."""
+
+    def summed(parts: list[tuple[Array, Array | None]]) -> Array:
+        pairs = zip(terms, parts, strict=True)
+        return sum(m @ s.of_block(c, f).dense() for (m, s), (c, f) in pairs)  # type: ignore[return-value]
+
+    parts = [(scores.columns, scores.factor) for _, scores in terms]
+    if weighting.cluster is not None:
+        return design_outer_sum(summed(parts), weighting)
+    return sum_blocks(lambda block, w: gram(summed(block), w), parts, _squared_weights(weighting))
 
 
 def stacked_scores(total_at: Callable[[Array], Array], weights: Array) -> Array:

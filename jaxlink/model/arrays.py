@@ -17,6 +17,7 @@ ARRAYS = {
     "x": Input(Kind.MATRIX, "the design"),
     "y": Input(Kind.NUMBER, "the response", field="response"),
     "cell": Input(Kind.GROUP, "the same code for the same x"),
+    "order": Input(Kind.GROUP, "the rows as the model sorts them"),
     **{name: INPUTS[name] for name in FIELDS},
 }
 _RESPONSES = ("y", "unlinked_response")
@@ -35,6 +36,7 @@ class Facts(NamedTuple):
     has_intercept: bool
     unequal_review: bool
     many_links: bool = False
+    most_reviewed: int | None = None
 
 
 def links_from_arrays(arrays: Mapping[str, Any], *, rows_last: bool = False, **more: Any) -> Links:

@@ -9,7 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlink.engine.blocks import sum_blocks
 from jaxlink.engine.equations import Equations
+from jaxlink.engine.factored import Factored, gram
+from jaxlink.engine.head_start import Shortcut
 from jaxlink.engine.newton import Evaluation
 from jaxlink.engine.rows import ratio_or, weighted_mean
 from jaxlink.errors import JaxlinkError
@@ -25,6 +28,7 @@ _TIME = replace(_ENTRY, help="time")
 _STATUS = Input(Kind.FLAG, "status", "a status of 0 or 1", lambda d: (d == 0) | (d == 1))
 # A risk set is steady while its size is this many standard deviations of the review's noise.
 _STEADY = 4.0
+_FEWEST_TERMS_FOR_SHORTCUT = 6  # with fewer, a Jacobian costs little more than a total
 
 
 class PartialLikelihood(Equations):
@@ -35,7 +39,10 @@ class PartialLikelihood(Equations):
         self.weights, self.counts = links.weights, 1 if counts is None else counts
         self.counted = (self.weights * self.counts)[order]
         self.events = links.model.events(links, self.counted)
-        self.x = (links.x - weighted_mean(links.x, links.frequency)[:, None])[:, order]
+        centre = weighted_mean(links.x, links.frequency)
+        self.x = lax.map(lambda pair: pair[0][order] - pair[1], (links.x, centre))
+        ones = jnp.ones_like(self.counted)
+        self.mean_squares = sum_blocks(lambda x, w: x**2 @ w, self.x, ones) / len(order)
         # A missing time would only be sorted last, where it must fail the fit.
         self.offset = jnp.sum(0 * links.response)
         if links.offset is not None:
@@ -43,28 +50,50 @@ class PartialLikelihood(Equations):
 
     def loglik(self, index: Array, weights: Array) -> Array:
         at_risk = self.events.at_risk(weights * jnp.exp(index))
-        own = self.events.happened * weights * index
-        return jnp.sum(own - self.events.weights(weights) * jnp.log(at_risk))
+        return jnp.sum(self.events.happened * weights * index) + self._of_sums(at_risk, weights)
+
+    def _of_sums(self, at_risk: Array, weights: Array) -> Array:
+        return -jnp.sum(self.events.weights(weights) * jnp.log(at_risk))
+
+    def _residuals(self, params: Array) -> Array:
+        return jax.grad(self.loglik)(params @ self.x + self.offset, self.counted)
 
     def evaluate(self, params: Array) -> Evaluation:
-        residuals, along = self._linearized(params, argument=0)
-        # One direction at a time, so that no more than a column of tangents is ever stored.
-        jacobian = lax.map(lambda column: self.x @ along(column), self.x)
+        ratios, residuals = (
+            self.counted * jnp.exp(params @ self.x + self.offset),
+            self._residuals(params),
+        )
+        at_risk, summed = jax.linearize(self.events.at_risk, ratios)
+        slopes = jax.grad(lambda sums: self._of_sums(sums, self.counted))
+        curvatures = jax.jvp(slopes, (at_risk,), (jnp.ones_like(at_risk),))[1]
+        # The likelihood bends in each row's ratio and in each risk set's sum, and nowhere else.
+        by_sums = gram(lax.map(lambda column: summed(ratios * column), self.x), curvatures)
+        jacobian = by_sums + gram(self.x, residuals - self.events.happened * self.counted)
         # Far up a monotone likelihood the score rounds to zero, which must not pass for a root.
         events = jnp.sum(jnp.abs(self.counted * self.events.happened))
-        least = jnp.finfo(params.dtype).eps ** 0.6 * events * jnp.mean(self.x**2, axis=1)
+        least = jnp.finfo(params.dtype).eps ** 0.6 * events * self.mean_squares
         jacobian = jnp.where(jnp.all(jnp.abs(jnp.diag(jacobian)) > least), jacobian, 0)
-        return Evaluation(self.x @ residuals, jacobian, jnp.abs(self.x) @ jnp.abs(residuals))
+        spread = sum_blocks(lambda x, sizes: jnp.abs(x) @ sizes, self.x, jnp.abs(residuals))
+        return Evaluation(self.x @ residuals, jacobian, spread)
+
+    def shortcut(self) -> Shortcut | None:
+        if len(self.x) < _FEWEST_TERMS_FOR_SHORTCUT:
+            return None
+        return Shortcut(self.evaluate, lambda params: self.x @ self._residuals(params))
 
     def unit_scores(self, params: Array) -> Array:
-        return self.events.risk.restored(lax.map(self._linearized(params, argument=1)[1], self.x))
+        def by_weight(index: Array) -> Array:
+            return jax.grad(self.loglik, 1)(index, self.counted)
+
+        along = jax.linearize(by_weight, params @ self.x + self.offset)[1]
+        # One column at a time, so that no more than that of the tangents is ever stored.
+        return self.events.risk.restored(lax.map(along, self.x))
+
+    def factored_scores(self, params: Array) -> Factored:
+        return Factored(self.unit_scores(params)).times(self.counts * jnp.ones_like(self.weights))
 
     def scores(self, params: Array) -> Array:
-        return self.unit_scores(params) * jnp.broadcast_to(self.counts, self.weights.shape)[None, :]
-
-    def _linearized(self, params: Array, argument: int) -> tuple[Array, Any]:
-        gradient = jax.grad(self.loglik, argument)
-        return jax.linearize(lambda at: gradient(at, self.counted), params @ self.x + self.offset)
+        return self.factored_scores(params).dense()
 
 
 @dataclass(frozen=True)
@@ -95,7 +124,12 @@ class Cox(Model):
 
     def arrange(self, links: Any) -> RiskSets:
         entry = links.response[0] if self.has_entry else None
-        return RiskSets.of(links.response[-2], entry, links.strata)
+        return RiskSets.of(links.response[-2], entry, links.strata, links.order)
+
+    def row_order(self, arrays: Any) -> np.ndarray:
+        order = np.argsort(arrays["y"][-2])
+        strata = arrays.get("strata")
+        return order if strata is None else order[np.argsort(strata[order], kind="stable")]
 
     def events(self, links: Any, sorted_weights: Array) -> Events:
         happened = (links.response[-1][links.arrangement.order] == 1) & (sorted_weights != 0)
@@ -104,8 +138,8 @@ class Cox(Model):
     def equations(self, links: Any, counts: Array | None) -> Equations:
         return PartialLikelihood(links, counts)
 
-    def unit_scores(self, links: Any, counts: Array | None, params: Array) -> Array:
-        return PartialLikelihood(links, counts).unit_scores(params)
+    def unit_scores(self, links: Any, counts: Array | None, params: Array) -> Factored:
+        return Factored(PartialLikelihood(links, counts).unit_scores(params))
 
     def is_steady(self, risk: RiskSets, links: Any, counts: Counts, ratios: Array | int) -> Array:
         """For each link, whether the risk set at its time outweighs the review's noise in it."""

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlink.engine.functions import softplus
 from jaxlink.engine.rows import moments, weighted_mean
 
 # Past these log odds a response says all it can, and heavy tails would say too much.
@@ -40,7 +41,7 @@ class Evidence(NamedTuple):
 
 
 def binary_evidence(y: Array, eta: Array, weights: Array) -> Evidence:
-    share, mu, log_mu = weighted_mean(y, weights), jax.nn.sigmoid(eta), jax.nn.log_sigmoid(eta)
+    share, mu, log_mu = weighted_mean(y, weights), jax.nn.sigmoid(eta), -softplus(-eta)
     ratios = (log_mu - eta - jnp.log1p(-share), log_mu - jnp.log(share))
     contrast = (jnp.full_like(mu, -share), jnp.full_like(mu, 1 - share))
     return Evidence(y - share, contrast, 1 - mu, mu - share, None, ratios)

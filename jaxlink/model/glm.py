@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlink.engine.functions import softplus
 from jaxlink.engine.index import IndexEquations
 from jaxlink.engine.rows import weighted_mean
 from jaxlink.inputs import Input, Kind
@@ -115,7 +116,7 @@ BINOMIAL = Family(
     link=lambda mu: jnp.log(mu) - jnp.log1p(-mu),
     variance=lambda mu: mu * (1 - mu),
     residual=lambda y, eta: y - jax.nn.sigmoid(eta),
-    log_density=lambda y, eta, _: y * eta - jax.nn.softplus(eta),
+    log_density=lambda y, eta, _: y * eta - softplus(eta),
     draw=lambda key, mu, _: (uniform(key, mu.shape) < mu).astype(mu.dtype),
     information=lambda eta: 1 - np.tanh(eta / 2) ** 2,
     stabilise=lambda y: y,

@@ -71,11 +71,13 @@ class Links:
     match_prob1: Any = None
     cell: Any = None  # the same code for the same x, where x is discrete
     match_design: Any = None  # a whole model of π: at the observed response, at 0, and at 1
+    order: Any = None  # what `model.row_order` returned
     arrangement: Any = None  # what `model.arrange` returned
     family: Any = field(default=BINOMIAL, metadata=_STATIC)  # the model
     has_intercept: bool = field(default=True, metadata=_STATIC)
     unequal_review: bool = field(default=False, metadata=_STATIC)
     many_links: bool = field(default=False, metadata=_STATIC)  # may be true for one record
+    most_reviewed: int | None = field(default=None, metadata=_STATIC)  # rows, where that is known
 
     if TYPE_CHECKING:
 

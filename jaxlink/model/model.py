@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxlink.engine.equations import Equations
+from jaxlink.engine.factored import Factored
 from jaxlink.inputs import Input
 from jaxlink.model.evidence import Evidence, normal_evidence
 
@@ -68,9 +69,13 @@ class Model(ABC):
         """What its equations need of the links whatever they count, kept as `links.arrangement`."""
         return None
 
-    def unit_scores(self, links: Any, counts: Array | None, params: Array) -> Array:
+    def row_order(self, arrays: Any) -> np.ndarray | None:
+        """The order that `arrange` would sort the rows into, since NumPy sorts much faster."""
+        return None
+
+    def unit_scores(self, links: Any, counts: Array | None, params: Array) -> Factored:
         """Each link's score if it counted once, and the others as they do."""
-        return self.equations(links, None).scores(params)
+        return self.equations(links, None).factored_scores(params)
 
     def steadied(self, links: Any, counts: Counts, beta: Array) -> tuple[Any, dict[str, Array]]:
         """The links without any part that these counts are too noisy for, and details of that."""

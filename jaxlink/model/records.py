@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlink.engine.factored import Factored
 from jaxlink.engine.index import IndexEquations
 from jaxlink.engine.roots import find_root
 from jaxlink.engine.rows import own_group_total, ratio_or, standardise
@@ -25,12 +26,12 @@ _SURE_LOG_ODDS = 10.0
 class Effects(NamedTuple):
     """What each link adds to some totals: `unit` each time that it counts, and `base` anyway."""
 
-    unit: Array
+    unit: Factored
     base: Array | None = None
 
-    def at(self, counts: Array) -> Array:
-        counted = self.unit * counts[None, :]
-        return counted if self.base is None else counted + self.base
+    def at(self, counts: Array) -> Factored:
+        counted = self.unit.times(counts)
+        return counted if self.base is None else Factored(counted.dense() + self.base)
 
 
 class ModelRows(NamedTuple):
@@ -65,15 +66,17 @@ class ModelRows(NamedTuple):
     def per_link(self, values: Array) -> Array:
         return sum(jnp.split(values, self.states, axis=-1))  # type: ignore[return-value]
 
-    def effects(self, unit: Array) -> Effects:
+    def effects(self, scores: Factored) -> Effects:
         """From those of each row when it counts once."""
         if self.scale is None:
-            return Effects(unit)
+            return Effects(scores)
+        unit = scores.dense()
         own = self.per_link(unit * self.scale[None, :])
         if self.through_scale is not None:
             by_count, by_weight = jax.vmap(self.through_scale)(unit)
-            return Effects(own + by_count, by_weight)
-        return Effects(own, None if self.rest is None else self.per_link(unit * self.rest[None, :]))
+            return Effects(Factored(own + by_count), by_weight)
+        base = None if self.rest is None else self.per_link(unit * self.rest[None, :])
+        return Effects(Factored(own), base)
 
 
 def model_rows(links: Links, counts: Array | None) -> ModelRows:

@@ -20,13 +20,16 @@ class RiskSets(NamedTuple):
     not_yet: Array | None
 
     @staticmethod
-    def of(time: Array, entry: Array | None, strata: Array | None) -> "RiskSets":
+    def of(
+        time: Array, entry: Array | None, strata: Array | None, order: Array | None = None
+    ) -> "RiskSets":
         place, slack = jnp.arange(len(time)), _TIED * jnp.mean(jnp.abs(time))
-        *groups, time, order = _sorted(strata, time)
+        order = _sorted(strata, time)[-1] if order is None else order
+        time = lax.stop_gradient(time)[order]
         is_new = jnp.diff(time, prepend=-jnp.inf) > slack
         entry_order = not_yet = None
         if strata is not None:
-            strata = groups[0]
+            strata = strata[order]
             starts = jnp.diff(strata, prepend=-1) != 0
             is_new |= starts
             following = jnp.append(jnp.where(starts, place, len(time))[1:], len(time))
@@ -60,7 +63,7 @@ class RiskSets(NamedTuple):
     def restored(self, values: Array) -> Array:
         """In the order of the links."""
         place = jnp.zeros_like(self.order).at[self.order].set(jnp.arange(len(self.order)))
-        return values[..., place]
+        return values[place] if values.ndim == 1 else lax.map(lambda row: row[place], values)
 
 
 class Events(NamedTuple):

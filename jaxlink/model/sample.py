@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -41,7 +42,7 @@ class Sample:
         sampling = self.arrays.get("sampling_weights")
         return self.frequency if sampling is None else self.frequency * sampling
 
-    @property
+    @cached_property
     def reviewed(self) -> np.ndarray:
         review = self.arrays.get("review")
         return np.zeros(self.rows, bool) if review is None else review >= 0

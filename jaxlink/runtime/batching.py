@@ -1,6 +1,6 @@
 """Run a kernel over many data sets: in chunks of bounded memory, on every core and device."""
 
-import os
+import math
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 
 from jaxlink.runtime.calls import call_kernel
+from jaxlink.runtime.cores import usable_cores
 from jaxlink.runtime.padding import aligned_empty, batch_length
 
 Job = TypeVar("Job")
@@ -21,13 +22,15 @@ Result = TypeVar("Result")
 _CPU_LANE_ROWS, _CPU_LONGEST_LANE = 32_768, 128
 _CPU_CHUNK_ROWS = 2**17
 _ACCELERATOR_CHUNK_ROWS = 2**22
+_USUAL_COLUMNS = 8  # that those budgets are for. Wider data get fewer rows.
 _MOST_LANES = 1024
 
 
-def chunk_lanes(rows: int) -> int:
-    """How many data sets of this length go into one call: a power of two."""
+def chunk_lanes(rows: int, columns: int = 1) -> int:
+    """How many data sets of this length and width go into one call: a power of two."""
     on_cpu = jax.default_backend() == "cpu"
     budget = _CPU_CHUNK_ROWS if on_cpu else _ACCELERATOR_CHUNK_ROWS
+    budget = budget * _USUAL_COLUMNS // max(columns, _USUAL_COLUMNS)
     return min(_power_of_two_within(budget // rows), _MOST_LANES if on_cpu else 16 * _MOST_LANES)
 
 
@@ -44,9 +47,8 @@ def run_jobs(
 ) -> Iterator[Result]:
     """Yield `run(job)` in order. Threads share out the jobs, each thread tied to one device."""
     devices = jax.local_devices()
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     # A second thread per accelerator prepares the next chunk while the first one runs.
-    count = max(cores or 1, len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
+    count = max(usable_cores(), len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
     free_devices, own = deque(devices[i % len(devices)] for i in range(count)), threading.local()
 
     def claim_device() -> None:
@@ -78,7 +80,8 @@ def map_datasets(kernel: Any, static: tuple[Any, ...], shared: Any, datasets: An
     leaves, structure = jax.tree.flatten(datasets)
     count, rows = leaves[0].shape[:2]
     length = batch_length(rows, (static, structure, *(leaf.shape[2:] for leaf in leaves)))
-    lanes, own = chunk_lanes(length), threading.local()
+    lanes = chunk_lanes(length, sum(math.prod(leaf.shape[2:]) for leaf in leaves))
+    own = threading.local()
 
     def run(first: int) -> Any:
         # Reused buffers stay in cache and spare the page faults of fresh memory.

@@ -1,13 +1,20 @@
 """Compile a kernel for one data set, where waiting for the compiler is most of the cost."""
 
 from collections.abc import Callable
-from functools import cache
+from contextvars import ContextVar
+from functools import cache, wraps
 from typing import Any
 
 import jax
 
 # Below this many numbers, optimising the machine code takes longer than it can save.
 _SMALL_DATA = 400_000
+_hurried = ContextVar("hurried", default=False)
+
+
+def is_hurried() -> bool:
+    """Whether the kernel being traced will run so briefly that less code beats quicker code."""
+    return _hurried.get()
 
 
 def jit_for(function: Callable[..., Any], static: int, data: Any) -> Any:
@@ -28,4 +35,13 @@ def hurried_options() -> dict[str, Any]:
 @cache
 def _jitted(function: Callable[..., Any], static: int, hurried: bool) -> Any:
     options = hurried_options() if hurried else None
-    return jax.jit(function, static_argnums=tuple(range(static)), compiler_options=options)
+
+    @wraps(function)
+    def traced(*arguments: Any) -> Any:
+        before = _hurried.set(hurried)
+        try:
+            return function(*arguments)
+        finally:
+            _hurried.reset(before)
+
+    return jax.jit(traced, static_argnums=tuple(range(static)), compiler_options=options)

@@ -19,6 +19,7 @@ from jaxlink.scenario.process import Conditional, Process
 
 # Tables of counts are drawn this many at a time from one stream. Changing it changes replicates.
 _TABLES_PER_STREAM = 256
+_KEYS = {name: each for name, each in ARRAYS.items() if name != "order"}
 
 
 def seed_words(seed: int) -> np.ndarray:
@@ -135,9 +136,9 @@ def _exchange(is_false: Array, block: Array, blocks: int) -> Array:
 
 
 def _generated(process: Process, arrays: Mapping[str, Array], n: int) -> Links:
-    if not isinstance(arrays, Mapping) or not {"x", "y"} <= arrays.keys() <= ARRAYS.keys():
+    if not isinstance(arrays, Mapping) or not {"x", "y"} <= arrays.keys() <= _KEYS.keys():
         raise JaxlinkError(
-            f"generator must return a dict with x and y, and no keys but {', '.join(ARRAYS)}."
+            f"generator must return a dict with x and y, and no keys but {', '.join(_KEYS)}."
         )
     shapes = jnp.shape(arrays["x"]), jnp.shape(arrays["y"])
     if (shapes[0], shapes[1][:1]) != ((n, len(process.beta)), (n,)):

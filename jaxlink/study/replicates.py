@@ -15,6 +15,7 @@ from jaxlink.engine.status import Status
 from jaxlink.errors import JaxlinkError
 from jaxlink.inputs import RECORD_INPUTS
 from jaxlink.model.links import Links
+from jaxlink.model.review import review_room
 from jaxlink.runtime.batching import chunk_lanes, map_lanes
 from jaxlink.runtime.calls import call_kernel
 from jaxlink.runtime.precision import to_host
@@ -22,6 +23,8 @@ from jaxlink.scenario.draws import draw_counts, draw_links, seed_words
 from jaxlink.scenario.population import cell_table
 from jaxlink.scenario.process import Process
 from jaxlink.scenario.scenario import Scenario
+
+_OTHER_COLUMNS = 3  # than the design: the response, the review and its chances
 
 
 class Replicates(NamedTuple):
@@ -33,7 +36,8 @@ class Replicates(NamedTuple):
 def natural_chunk(scenario: Scenario) -> int:
     """How many replicates one call of the compiled kernel handles: a power of two."""
     process = scenario.process
-    return chunk_lanes(len(cell_table(process).frequency) if process.has_cells else scenario.n)
+    rows = len(cell_table(process).frequency) if process.has_cells else scenario.n
+    return chunk_lanes(rows, len(process.beta) + _OTHER_COLUMNS)
 
 
 def check_methods(scenario: Scenario, methods: tuple[Estimator, ...]) -> None:
@@ -103,7 +107,13 @@ def _call(scenario: Scenario, methods: tuple[Estimator, ...], seed: int, first: 
         counts = draw_counts(table.frequency, scenario.n, seed, first, lanes)
         return fit_tables, (methods,), table, counts
     numbers = np.arange(first, first + lanes, dtype=np.uint32)
-    return draw_and_fit, (methods, scenario.n), process, seed_words(seed), numbers
+    return (
+        draw_and_fit,
+        (methods, scenario.n, _room(scenario, methods)),
+        process,
+        seed_words(seed),
+        numbers,
+    )
 
 
 @partial(jax.jit, static_argnums=0)
@@ -114,12 +124,29 @@ def fit_tables(methods: tuple[Estimator, ...], table: Links, counts: Array) -> R
     return map_lanes(replicate, counts, counts.shape[1])
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+def _room(scenario: Scenario, methods: tuple[Estimator, ...]) -> int | None:
+    """More rows than a review will ever take: chance passes this less than once in 1e15 times."""
+    process, n = scenario.process, scenario.n
+    if not any(method.gathers_review for method in methods):
+        return None
+    if process.is_banded:
+        return review_room(process.review_rate.reviews.sum(), n)
+    if not isinstance(rate := process.review_rate, np.ndarray):
+        return None
+    return review_room(n * rate.max() + 8.5 * (n * rate.max()) ** 0.5 + 25, n)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
 def draw_and_fit(
-    methods: tuple[Estimator, ...], n: int, process: Process, words: Array, numbers: Array
+    methods: tuple[Estimator, ...],
+    n: int,
+    room: int | None,
+    process: Process,
+    words: Array,
+    numbers: Array,
 ) -> Replicates:
     def replicate(number: Array) -> Replicates:
-        return _fit_all(methods, draw_links(process, n, words, number))
+        return _fit_all(methods, replace(draw_links(process, n, words, number), most_reviewed=room))
 
     return map_lanes(replicate, numbers, n)
 

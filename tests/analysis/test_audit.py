@@ -156,7 +156,20 @@ def test_recall_is_the_accepted_share_of_the_true_candidates():
     found = jl.audit(table, review="is_match", score="score", accepted=1, thresholds=[1])
     true = seen.groupby(is_link).mean() * is_link.value_counts()
     assert found.recall == pytest.approx(true[True] / true.sum()) == found.thresholds["recall"][0]
-    assert found.recall_interval[0] < is_link[table["truth"] == 1].mean() < found.recall_interval[1]
     assert found.nobs == is_link.sum() and found.precision == pytest.approx(seen[is_link].mean())
     with pytest.raises(jl.JaxlinkError, match="not accepted too"):
         jl.audit(table.assign(ok=is_link), review=seen.where(is_link), accepted="ok")
+
+
+@pytest.mark.parametrize("threshold", [-0.5, 1])
+def test_the_limits_of_recall_hold(threshold):
+    covered = []
+    for table in map(support.linked, range(200)):
+        found = jl.audit(
+            table.assign(ok=table["score"] >= threshold).drop(columns="score"),
+            review="is_match",
+            accepted="ok",
+        )
+        recall = (table["score"] >= threshold)[table["truth"] == 1].mean()
+        covered.append(found.recall_interval[0] <= recall <= found.recall_interval[1])
+    assert np.mean(covered) >= 0.93

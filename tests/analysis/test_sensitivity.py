@@ -69,7 +69,7 @@ def test_the_conclusion_changes_where_a_limit_reaches_zero():
     at = found.tipping.set_index("term")["at"]
     there = jl.sensitivity("died ~ x1 + x2", COHORT, mismatch_rate={0: 0, 1: at["x2"]}, **options)
     assert abs(there.table["lower"].iloc[-1]) < 0.003 and np.isnan(at["x1"])
-    assert f"once mismatch_rate[1] alone reaches {at['x2']:.2g}" in str(found)
+    assert f"once mismatch_rate[x2=1] alone reaches {at['x2']:.2g}" in str(found)
 
 
 def test_the_command(tmp_path, capsys):
@@ -78,7 +78,7 @@ def test_the_command(tmp_path, capsys):
     flags += ["--mismatch-rate", "0=0", "1=0,0.6", "--plot", str(tmp_path / "rates.svg")]
     assert main(["sensitivity", file, "died ~ x1 + x2", *flags]) == 0
     found = pd.DataFrame(json.loads(capsys.readouterr().out)["table"])
-    assert found["mismatch_rate[1]"].unique().tolist() == [0, 0.6]
+    assert found["mismatch_rate[x2=1]"].unique().tolist() == [0, 0.6]
     assert "<svg" in (tmp_path / "rates.svg").read_text("utf-8")
 
 

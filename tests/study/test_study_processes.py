@@ -10,6 +10,7 @@ import sys
 import time
 import warnings
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from importlib import import_module
 
@@ -18,7 +19,10 @@ import numpy as np
 import pytest
 
 import jaxlink as jl
+from jaxlink.correction.assumed import Assumed, over_rates
+from jaxlink.correction.estimator import as_seen_by
 from jaxlink.correction.methods import method_from
+from jaxlink.runtime.precision import full_precision
 from jaxlink.scenario.draws import seed_words
 from jaxlink.scenario.population import cell_table
 from jaxlink.study import replicates
@@ -241,7 +245,7 @@ def test_the_kernels_lower_for_cuda(names, float64, monkeypatch):
     process, numbers = jl.Scenario.design("B").process, np.arange(7, dtype=np.uint32)
     calls = {
         replicates.fit_tables: (methods, table, np.ones((7, 30))),
-        replicates.draw_and_fit: (methods, 501, process, seed_words(0), numbers),
+        replicates.draw_and_fit: (methods, 501, 128, process, seed_words(0), numbers),
     }
     for kernel, args in calls.items():
         assert lowered_for_cuda(kernel, args, float64).shape == (7, len(names), 2)
@@ -252,13 +256,34 @@ def test_the_kernels_lower_for_cuda(names, float64, monkeypatch):
     "scenario",
     [
         jl.Scenario.design("L", review_rate=jl.Bands((50, 0), (1,)), reviewer_accuracy=(0.98, 0.9)),
-        jl.Scenario.design("S"),
+        *map(jl.Scenario.design, ["S", "U", "U-cox", "W", "P"]),
     ],
 )
 def test_other_scenarios_lower_for_cuda(scenario, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    args = ((jl.Augmented(),), 501, scenario.process, seed_words(0), np.arange(7, dtype=np.uint32))
+    args = (
+        (jl.Augmented(),),
+        501,
+        128,
+        scenario.process,
+        seed_words(0),
+        np.arange(7, dtype=np.uint32),
+    )
     assert lowered_for_cuda(replicates.draw_and_fit, args, True).shape == (7, 1, len(scenario.beta))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["U", "U-cox", "S", "B"])
+def test_a_sensitivity_analysis_lowers_for_cuda(name, monkeypatch):
+    links = replicates.draw_replicate(jl.Scenario.design(name, n=501), 0, 0)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+
+    @full_precision
+    def kernel(links, rates):
+        return over_rates(Assumed(), as_seen_by(Assumed(), links), rates, rates)
+
+    links = replace(links, cell=np.zeros(501, int), review=None)
+    assert lowered_for_cuda(jax.jit(kernel), (links, np.zeros((7, 1))), True).shape[0] == 7
 
 
 def lowered_for_cuda(kernel, args, float64):

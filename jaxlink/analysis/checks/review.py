@@ -13,7 +13,7 @@ from jaxlink.correction.estimator import Outcome
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import quoted
 from jaxlink.io.cells import name_key
-from jaxlink.io.columns import score_column
+from jaxlink.io.columns import all_finite, score_column
 from jaxlink.model.sample import Sample
 
 # In standard errors: far enough that a correct design almost never trips it.
@@ -57,7 +57,11 @@ def linker_scores(rows: Rows) -> dict[str, np.ndarray]:
 
 def review_design(sample: Sample, scores: dict[str, np.ndarray]) -> Iterator[str]:
     """Check that the reviewed links, weighted by 1/p, resemble the whole file."""
-    frequency, weight, found = sample.frequency, sample.review_weight, sample.count(sample.reviewed)
+    frequency, seen, found = (
+        sample.frequency,
+        np.flatnonzero(sample.reviewed),
+        sample.count(sample.reviewed),
+    )
     chances = np.where(frequency > 0, sample.review_prob, 0)
     expected = frequency @ chances
     if abs(found - expected) > _IMPLAUSIBLE * np.sqrt(frequency @ (chances * (1 - chances))) + 0.5:
@@ -67,32 +71,32 @@ def review_design(sample: Sample, scores: dict[str, np.ndarray]) -> Iterator[str
             "standard errors may be wrong."
         )
         return
-    surplus, spread = frequency * (weight - 1), frequency * weight * (weight - 1)
-    if abs(surplus.sum()) > _IMPLAUSIBLE * np.sqrt(spread.sum() + sample.count() * 1e-9):
+    weight, count = 1 / sample.review_prob[seen], sample.count()
+    stands_for, spread = frequency[seen] * weight, frequency[seen] * weight * (weight - 1)
+    if abs(stands_for.sum() - count) > _IMPLAUSIBLE * np.sqrt(spread.sum() + count * 1e-9):
         yield (
             f"review_prob does not fit the review: by it, the reviewed links stand for "
-            f"{frequency @ weight:,.0f} links, but there are {sample.count():,}. "
+            f"{stands_for.sum():,.0f} links, but there are {count:,}. "
             "Estimates may be biased."
         )
         return
     arrays = sample.arrays
     for name, score in scores.items():
-        if unseen := _unreviewed_end(sample, score, frequency * np.nan_to_num(chances)):
+        if unseen := _unreviewed_end(sample, score, frequency * np.fmax(chances, 0)):
             yield f"No link with {quoted(name)} {unseen}, which chance cannot explain. {_WAY_OUT}"
             return
     columns = {sample.response_name: np.atleast_2d(arrays["y"])[-1]} if "y" in arrays else {}
     columns |= dict(zip(sample.terms, arrays.get("x", []), strict=True))
     columns |= dict(zip(sample.predictor_names, arrays.get("predictors", []), strict=False))
     for name, values in (columns | {name: _bounded(s) for name, s in scores.items()}).items():
-        centred = values - np.average(values, weights=frequency)
+        mean = np.einsum("i,i", frequency, values) / count
+        centred = values[seen] - mean
+        least = (stands_for @ centred / _IMPLAUSIBLE) ** 2
         # The larger of two variance estimates, since few reviewed links may have a rare value.
-        variance = max(
-            spread @ centred**2, spread.sum() * np.average(centred**2, weights=frequency)
-        )
         if (
-            variance > 0
-            and np.ptp(centred) > 0
-            and abs(surplus @ centred) > _IMPLAUSIBLE * variance**0.5
+            spread @ centred**2 < least
+            and 0 < spread.sum() * np.average((values - mean) ** 2, weights=frequency) < least
+            and np.ptp(values[frequency > 0]) > 0
         ):
             yield (
                 f"The reviewed links differ from the rest in {quoted(str(name))} by more than "
@@ -113,6 +117,8 @@ def _unreviewed_end(sample: Sample, score: np.ndarray, expected: np.ndarray) -> 
 
 
 def _bounded(score: np.ndarray) -> np.ndarray:
+    if all_finite(score):
+        return score
     finite = score[np.isfinite(score)]
     if not len(finite):
         return np.zeros(len(score))

@@ -58,4 +58,4 @@ def _terms(prepared: Prepared, outcome: Outcome) -> tuple[np.ndarray, Any, Any]:
 
 def _unit_scores(_: Estimator, links: Links, params: Any, counts: Any) -> Any:
     padded = jnp.pad(counts, (0, len(links.frequency) - len(counts)))
-    return links.model.unit_scores(links, padded, params)
+    return links.model.unit_scores(links, padded, params).dense()

@@ -20,7 +20,7 @@ _MOST_CELLS, _MOST_POINTS = 1000, 2000
 
 
 class Axis(NamedTuple):
-    name: str  # such as "mismatch_rate", or "mismatch_rate[F]" for one group
+    name: str  # such as "mismatch_rate", or "mismatch_rate[sex=F]" for one group
     labels: list[Any]  # a number or a column's name for each level
     rates: np.ndarray  # by level, kind and cell
     means: np.ndarray  # each level's mean rate, among the links that it is for
@@ -49,7 +49,7 @@ def read_grid(table: pd.DataFrame, linked: np.ndarray, by: str | None, *rates: A
     parts = [
         (name, place, inside, [(each, _rate(table, linked, kind, each)) for each in levels])
         for place, (kind, given) in enumerate(zip(KINDS, rates, strict=True))
-        for name, inside, levels in _levels(kind, given, groups)
+        for name, inside, levels in _levels(kind, given, groups, by)
     ]
     if (size := prod(len(levels) for *_, levels in parts)) > _MOST_POINTS:
         raise JaxlinkError(f"These rates make {size:,} fits, and the limit is {_MOST_POINTS:,}.")
@@ -68,7 +68,9 @@ def read_grid(table: pd.DataFrame, linked: np.ndarray, by: str | None, *rates: A
     return Grid(axes, cell)
 
 
-def _levels(kind: str, given: Any, groups: Categories | None) -> Iterator[tuple[str, Any, list]]:
+def _levels(
+    kind: str, given: Any, groups: Categories | None, by: str | None
+) -> Iterator[tuple[str, Any, list]]:
     """For each axis: its name, the rows that it is for, and its levels."""
     if isinstance(given, Mapping):
         if groups is None:
@@ -86,7 +88,7 @@ def _levels(kind: str, given: Any, groups: Categories | None) -> Iterator[tuple[
     else:
         by_code = dict.fromkeys(range(len(groups.labels)), given)
     for code, label in enumerate(groups.labels):
-        yield f"{kind}[{label}]", groups.codes == code, _listed(kind, by_code[code])
+        yield f"{kind}[{by}={label}]", groups.codes == code, _listed(kind, by_code[code])
 
 
 def _listed(kind: str, given: Any) -> list[Any]:

@@ -40,7 +40,7 @@ class Augmented(Estimator):
     prior_model: str | None = None
     weighted: bool = True
     use_score: bool = True
-    weighs_by_design = True
+    weighs_by_design = gathers_review = True
     accepts: ClassVar[frozenset[str]] = Estimator.accepts | RECORD_INPUTS | {
         "prior_model", "score", "safe", "safe_false_rate"
     }  # fmt: skip
@@ -60,7 +60,7 @@ class Augmented(Estimator):
         equations = links.model.equations(steady, counted.value)
         root = find_root(equations, pilot)
         effects = rows.effects(links.model.unit_scores(steady, counted.value, root.params))
-        scores, spread = effects.at(counts.held_out), meat(links, counts, effects)
+        scores, spread = effects.at(counts.held_out).dense(), meat(links, counts, effects)
         estimate = sandwich(equations, root, links.weighting, scores=scores, meat=spread)
         estimate = estimate.after(rows.status).after(model.status).after(first.status)
 
@@ -71,7 +71,7 @@ class Augmented(Estimator):
             details["if_safe_false"] = _if_safe_false(links, model, weights, estimate.params)
             score = standardise(links.safe, links.frequency) if score is None else score
         if score is not None and self._weighs(links):
-            details["tilted_gap"] = tilted_gap(links, counts, root, effects.unit, score)
+            details["tilted_gap"] = tilted_gap(links, counts, root, effects.unit, spread, score)
         return Fitted(estimate, model.match_prob, details, first)
 
     def counts(self, links: Links) -> Counts:

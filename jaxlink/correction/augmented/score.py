@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlink.engine.rows import moments, ratio_or, weighted_mean
+from jaxlink.engine.blocks import sum_blocks
+from jaxlink.engine.rows import moments, ratio_or
 from jaxlink.model.links import Links
 
 _FARTHEST = 4.0  # in standard deviations
@@ -35,10 +36,13 @@ def standard_score(score: Array, weights: Array) -> Array:
     return jnp.clip((values - mean) * per_unit, -_FARTHEST, _FARTHEST)
 
 
-def bends(z: Array, weights: Array) -> Array:
+def bends(z: Array) -> Array:
     """Columns that let the log odds of a true link bend along the score."""
-    hinges = jnp.maximum(z[None, :] - _KNOTS[:, None], 0)
-    return hinges - weighted_mean(hinges, weights)[:, None]
+    return jnp.maximum(z[None, :] - _KNOTS[:, None], 0)
+
+
+def mean_bends(z: Array, weights: Array) -> Array:
+    return sum_blocks(lambda block, w: bends(block) @ w, z, weights) / jnp.sum(weights)
 
 
 def review_rate_by_score(links: Links, z: Array) -> Array:

@@ -4,10 +4,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlink.correction.augmented.working_model import WorkingModel
+from jaxlink.engine.factored import Factored
 from jaxlink.engine.linalg import invert
 from jaxlink.engine.newton import Root
-from jaxlink.engine.rows import gram, ratio_or
-from jaxlink.engine.variance import design_outer_sum
+from jaxlink.engine.rows import ratio_or
+from jaxlink.engine.variance import design_outer_sum, outer_sum_of_terms
 from jaxlink.model.links import Links
 from jaxlink.model.model import Counts
 from jaxlink.model.records import Effects
@@ -49,12 +50,12 @@ def meat(links: Links, counts: Counts, effects: Effects) -> Array:
     """
     unit, sandwich = effects.unit, design_outer_sum(effects.at(counts.held_out), links.weighting)
     if links.sampling_weight is not None:
-        unit *= links.sampling_weight[None, :]
-    by_review, size = gram(unit, links.frequency * counts.variance), len(unit)
+        unit = unit.times(links.sampling_weight)
+    by_review, size = unit.gram(links.frequency * counts.variance), len(sandwich)
     if counts.surprise is None:
         return sandwich + counts.caution * by_review
-    floor = jnp.diag(1e-6 * jnp.diag(sandwich) + jnp.finfo(unit.dtype).tiny ** 0.25)
-    leverage = jnp.ones(size, unit.dtype) @ (unit * (invert(by_review + floor) @ unit))
+    floor = jnp.diag(1e-6 * jnp.diag(sandwich) + jnp.finfo(sandwich.dtype).tiny ** 0.25)
+    leverage = unit.quadratic(invert(by_review + floor))
     # The review's excess kurtosis in a typical direction: one over its effective number of links.
     kurtosis = jnp.sum(leverage**2 * links.frequency * counts.variance * counts.surprise)
     kurtosis *= 3 / (size * (size + 2))
@@ -62,17 +63,19 @@ def meat(links: Links, counts: Counts, effects: Effects) -> Array:
     return sandwich + jnp.maximum(counts.caution, for_heavy) * by_review
 
 
-def tilted_gap(links: Links, counts: Counts, root: Root, unit: Array, z: Array) -> Array:
+def tilted_gap(
+    links: Links, counts: Counts, root: Root, unit: Factored, spread: Array, z: Array
+) -> Array:
     """How the estimates move when high scores count for more, above the covariance of that move.
 
     If the regression holds among true links at every score, the move is noise. Both are in units
-    of the estimates' own standard errors.
+    of the estimates' own standard errors, whose meat is `spread`.
     """
-    tilt, plain = 1 + jnp.tanh(z), root.inverse @ unit
+    tilt = 1 + jnp.tanh(z)
     total, jacobian, *_ = links.model.equations(links, tilt * counts.value).evaluate(root.params)
     inverse = invert(jacobian)
-    tilted = inverse @ links.model.unit_scores(links, tilt * counts.value, root.params)
-    effects = (tilted * tilt[None, :] - plain) * counts.held_out[None, :]
-    error = jnp.sqrt(jnp.diag(meat(links, counts, Effects(plain))))
-    spread = design_outer_sum(effects, links.weighting)
-    return jnp.vstack([inverse @ total / error, spread / jnp.outer(error, error)])
+    tilted = links.model.unit_scores(links, tilt * counts.value, root.params).times(tilt)
+    terms = [(inverse, tilted.times(counts.held_out)), (-root.inverse, unit.times(counts.held_out))]
+    error = jnp.sqrt(jnp.diag(root.inverse @ spread @ root.inverse.T))
+    moves = outer_sum_of_terms(terms, links.weighting)
+    return jnp.vstack([inverse @ total / error, moves / jnp.outer(error, error)])

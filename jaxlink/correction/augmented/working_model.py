@@ -1,20 +1,22 @@
 """The working model of π behind `augmented`: the mixture's log odds, recalibrated on the review."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlink.correction.augmented.score import bends
+from jaxlink.correction.augmented.score import bends, mean_bends
 from jaxlink.correction.paper.match_models import match_score
+from jaxlink.engine.blocks import map_blocks
 from jaxlink.engine.index import IndexEquations
 from jaxlink.engine.newton import Root
 from jaxlink.engine.roots import find_root
-from jaxlink.engine.rows import stack_rows, standardise
+from jaxlink.engine.rows import column_sums, moments, stack_rows
 from jaxlink.model.evidence import Evidence
 from jaxlink.model.links import Links
+from jaxlink.model.review import Review
 
 # Ridge penalties: the precisions of normal priors on the log odds per standard deviation.
 _LEVEL = 0.05
@@ -37,11 +39,61 @@ class WorkingModel(NamedTuple):
     status: Array
 
 
+class _Rows(NamedTuple):
+    """What the working model reads of some links."""
+
+    x: Array
+    offset: Array | None
+    score: Array | None
+    predictors: Array | None
+    evidence: Evidence  # with what is common to all links left out
+
+
+class _Terms:
+    """The working model's columns. They are made for a few links at a time, and never stored."""
+
+    def __init__(self, links: Links, evidence: Evidence, score: Array | None) -> None:
+        weights, self.first = links.frequency, int(links.has_intercept)
+        self.common = jax.tree.map(lambda leaf: None if jnp.ndim(leaf) else leaf, evidence)
+        own = jax.tree.map(lambda leaf: leaf if jnp.ndim(leaf) else None, evidence)
+        self.rows = _Rows(links.x, links.offset, score, links.predictors, own)
+        offset = None if links.offset is None else links.offset[None]
+        self.scales = [
+            None if part is None else moments(part, weights)
+            for part in (links.x, offset, links.predictors, evidence.predictors)
+        ]
+        self.bend_means: Any = None if score is None else mean_bends(score, weights)
+        # An intercept that is not in the first column is among the covariates, as a row of zeros.
+        spreads = [scale[1] for scale in self.scales[:2] if scale is not None]
+        self.varies = jnp.concatenate(spreads)[self.first :] > 0
+
+    def columns(self, rows: _Rows) -> "_Columns":
+        evidence = jax.tree.map(
+            lambda common, own: own if common is None else common,
+            *(self.common, rows.evidence),
+            is_leaf=lambda leaf: leaf is None,
+        )
+        offset = None if rows.offset is None else rows.offset[None]
+        x, offset, extra, own = (
+            rows.x[:0] if scale is None else (part - scale[0][:, None]) * scale[1][:, None]  # type: ignore[operator]
+            for part, scale in zip(
+                (rows.x, offset, rows.predictors, evidence.predictors), self.scales, strict=True
+            )
+        )
+        z = jnp.clip(jnp.concatenate([x[self.first :], offset]), -_FARTHEST, _FARTHEST)
+        scores = rows.x[:0]
+        if rows.score is not None:
+            scores = stack_rows(rows.score, bends(rows.score) - self.bend_means[:, None])
+        squares = (z**2 - self.varies[:, None]) / 2**0.5
+        return _Columns(z, squares, scores, extra, jnp.clip(own, -_FARTHEST, _FARTHEST), evidence)
+
+
 class _Columns(NamedTuple):
-    main: Array  # 1, x and x², which are also crossed with the response
+    z: Array
+    squares: Array  # 1, z and these are also crossed with the response
     scores: Array
-    predictors: Array
-    penalty: Array
+    extra: Array  # the user's predictors
+    own: Array  # and the model's
     evidence: Evidence
 
     def curved(self, t: Array) -> list[Array]:
@@ -49,28 +101,56 @@ class _Columns(NamedTuple):
 
     def observed(self) -> Array:
         t = self.evidence.observed
-        parts = (self.main, self.main * t[None, :], *self.curved(t), self.scores, self.predictors)
-        return stack_rows(*(part for part in parts if len(part)))
+        main = stack_rows(*filter(len, (jnp.ones_like(t), self.z, self.squares)))
+        parts = (main, main * t[None, :], *self.curved(t), self.scores, self.extra, self.own)
+        return stack_rows(*filter(len, parts))
 
-    def parts(self, coefficients: Array) -> list[Array]:
-        """Of the log odds: their level, their slope in the response, and its curved terms.
+    def penalty(self, varies: Array) -> Array:
+        last = [_SCORE, *[_BEND] * (len(self.scores) - 1)][: len(self.scores)]
+        last += [_PREDICTOR] * len(self.extra) + [_OF_MODEL * len(self.own) ** 0.5] * len(self.own)
+        return jnp.hstack([penalties(varies, self.evidence.spread is None), np.array(last)])
 
-        The coefficients are common, or have a column for each link. Predictors stay at their mean:
-        nothing says that the regression holds at each of their values.
+    def log_odds(self, coefficients: Array) -> tuple[Array, list[Array]]:
+        """Less the evidence: as observed, and at the contrast, with predictors at their mean.
+
+        Nothing says that the regression holds at each value of a predictor. The coefficients are
+        common, or have a column for each link.
         """
-        size, count = len(self.main), len(self.curved(self.evidence.observed))
-        splits = np.cumsum([size, size, count, len(self.scores)])
-        level, by_response, curved, by_score, _ = jnp.split(coefficients, splits)
+        main, evidence = [1, len(self.z), len(self.z)], self.evidence
+        sizes = [
+            *main,
+            *main,
+            len(self.curved(evidence.observed)),
+            len(self.scores),
+            len(self.extra),
+        ]
+        parts = jnp.split(coefficients, np.cumsum(sizes))
 
-        def times(part: Array, columns: Array) -> Array:
-            return part @ columns if part.ndim == 1 else _column_sums(part * columns)
+        def times(*pairs: tuple[int, Array]) -> Any:
+            return sum(
+                parts[at] @ columns if coefficients.ndim == 1 else column_sums(parts[at] * columns)
+                for at, columns in pairs
+                if len(columns)
+            )
 
-        level = times(level, self.main) + (times(by_score, self.scores) if len(self.scores) else 0)
-        return [level, times(by_response, self.main), *curved]
+        level = parts[0][0] + times((1, self.z), (2, self.squares), (7, self.scores))
+        slope = parts[3][0] + times((4, self.z), (5, self.squares))
 
-    def at(self, t: Array, parts: list[Array]) -> Array:
-        terms = zip(parts[1:], (t, *self.curved(t)), strict=True)
-        return parts[0] + sum(part * term for part, term in terms)
+        def at(t: Array) -> Array:
+            curves = zip(parts[6], self.curved(t), strict=True)
+            return level + slope * t + sum(part * term for part, term in curves)
+
+        observed = at(evidence.observed) + times((8, self.extra), (9, self.own))
+        return observed, [at(t) for t in evidence.contrast]
+
+    def probabilities(self, coefficients: Array, moved: Any = (0, 0)) -> tuple[Array, Array]:
+        """π, and π̄ with the log odds at the contrast moved by so much."""
+        evidence, (observed, contrast) = self.evidence, self.log_odds(coefficients)
+        low, high = (
+            jax.nn.sigmoid(log_odds + evidence.log_ratio(t) + shift)
+            for log_odds, t, shift in zip(contrast, evidence.contrast, moved, strict=True)
+        )
+        return jax.nn.sigmoid(observed + evidence.own_log_ratio), _typical(evidence, low, high)
 
 
 def recalibrated(links: Links, evidence: Evidence, score: Array | None = None) -> WorkingModel:
@@ -78,30 +158,29 @@ def recalibrated(links: Links, evidence: Evidence, score: Array | None = None) -
 
     Its terms are x, x², their products with the response, and the standardised `score`.
     """
-    columns = _columns(links, evidence, score)
-    observed, offset = columns.observed(), evidence.own_log_ratio
-    root, precision = _fitted(links, observed, offset, columns.penalty)
-    log_odds = root.params @ observed + offset
-    match_prob = jax.nn.sigmoid(log_odds)
+    terms, review = _Terms(links, evidence, score), Review.of(links)
+    seen, columns = review.links, terms.columns(review.taken(terms.rows))
+    observed, offset = columns.observed(), columns.evidence.own_log_ratio
+    root, precision = _fitted(seen, observed, offset, columns.penalty(terms.varies))
     # One Newton step takes a link's own review out of the coefficients, as a jackknife would.
-    direction = root.inverse @ observed
-    leverage = -_column_sums(observed * direction)
-    kept = jnp.maximum(1 - precision * leverage * match_prob * (1 - match_prob), 1e-3)
-    pull = links.reviewed * precision * (links.matched - match_prob) / kept
-    held_out = jax.nn.sigmoid(log_odds - leverage * pull)
+    log_odds, direction = root.params @ observed + offset, root.inverse @ observed
+    fitted, leverage = jax.nn.sigmoid(log_odds), -column_sums(observed * direction)
+    kept = jnp.maximum(1 - precision * leverage * fitted * (1 - fitted), 1e-3)
+    pull = seen.reviewed * precision * (seen.matched - fitted) / kept
 
-    def log_odds_at(t: Array) -> Array:
-        fitted = columns.at(t, columns.parts(root.params)) + evidence.log_ratio(t)
-        # Left in its weight, a link's own review biases a slope toward zero, so half is taken out.
-        # With a score that costs more in noise: one false link among sure ones would count in full.
-        own = 0 if score is not None else pull * columns.at(t, columns.parts(direction)) / 2
-        return fitted + own
-
-    typical = _typical(evidence, *(jax.nn.sigmoid(log_odds_at(t)) for t in evidence.contrast))
+    match_prob, typical = map_blocks(
+        lambda rows: terms.columns(rows).probabilities(root.params), terms.rows
+    )
+    held_out = review.put(match_prob, jax.nn.sigmoid(log_odds - leverage * pull))
+    # Left in its weight, a link's own review biases a slope toward zero, so half is taken out.
+    # With a score that costs more in noise: one false link among sure ones would count in full.
+    if score is None:
+        moved = [pull * own / 2 for own in columns.log_odds(direction)[1]]
+        typical = review.put(typical, columns.probabilities(root.params, moved)[1])
     found = [match_prob, held_out, typical]
     if links.safe is not None:
         found = [jnp.where(links.safe == 0, each, 1) for each in found]
-    return WorkingModel(found[0], found[1], found[2], root.status)
+    return WorkingModel(found[0], found[1], found[2], review.vouch(root.status))
 
 
 def typical_before_review(evidence: Evidence, mismatch_rate: Array) -> Array:
@@ -109,24 +188,6 @@ def typical_before_review(evidence: Evidence, mismatch_rate: Array) -> Array:
     level = jnp.log1p(-mismatch_rate) - jnp.log(mismatch_rate)
     low, high = (jax.nn.sigmoid(level + evidence.log_ratio(t)) for t in evidence.contrast)
     return _typical(evidence, low, high)
-
-
-def _bounded(columns: Array, links: Links) -> Array:
-    return jnp.clip(standardise(columns, links.frequency), -_FARTHEST, _FARTHEST)
-
-
-def _columns(links: Links, evidence: Evidence, score: Array | None) -> _Columns:
-    z = _bounded(links.covariates, links)
-    # An intercept that is not in the first column is among these, as a row of zeros.
-    varies = jnp.any(z != 0, axis=1)
-    main = stack_rows(jnp.ones_like(evidence.observed), z, (z**2 - varies[:, None]) / 2**0.5)
-    extra = main[:0] if links.predictors is None else standardise(links.predictors, links.frequency)
-    own = main[:0] if evidence.predictors is None else _bounded(evidence.predictors, links)
-    scores = main[:0] if score is None else stack_rows(score, bends(score, links.frequency))
-    last = [_SCORE, *[_BEND] * (len(scores) - 1)][: len(scores)] + [_PREDICTOR] * len(extra)
-    last += [_OF_MODEL * len(own) ** 0.5] * len(own)
-    penalty = jnp.hstack([penalties(varies, evidence.spread is None), np.array(last)])
-    return _Columns(main, scores, jnp.vstack([extra, own]), penalty, evidence)
 
 
 def penalties(varies: Array, is_binary: bool) -> Array:
@@ -166,11 +227,6 @@ def _fitted(
         return solved(links.matched, precision, last[0].params), precision
 
     return lax.fori_loop(0, _REWEIGHTINGS, reweighted, (root, jnp.ones_like(weights)))
-
-
-def _column_sums(values: Array) -> Array:
-    # As a product with a vector this vectorises, which a sum over the first axis does not.
-    return jnp.ones(len(values), values.dtype) @ values
 
 
 def _typical(evidence: Evidence, low: Array, high: Array) -> Array:

@@ -74,7 +74,7 @@ def _of_survival(links: Links, beta: Array) -> Densities:
     # With a review, a false link's hazard may differ from the marginal in level and in trend.
     trends = jnp.vander(np.linspace(-1, 1, PIECES), 2)[:, : 2 * (links.review is not None)]
     return Densities(
-        lambda index, own: log_density(index - weighted_mean(index, links.weights), own),
+        log_density,
         *(jnp.zeros(PIECES), marginal == 0),
         lambda tilt: log_density(0, trends @ tilt),
         trends.shape[1],

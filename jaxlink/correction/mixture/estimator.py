@@ -14,8 +14,9 @@ from jaxlink.correction.augmented.estimator import Augmented
 from jaxlink.correction.estimator import Estimator, Fitted, Outcome, Rival, solve_counted
 from jaxlink.correction.mixture.densities import PIECES, densities_for
 from jaxlink.correction.mixture.prior import prior_for
-from jaxlink.engine.equations import Likelihood
+from jaxlink.engine.functions import softplus
 from jaxlink.engine.index import column_centres
+from jaxlink.engine.likelihood import Index, Likelihood
 from jaxlink.engine.linalg import inflation, invert
 from jaxlink.engine.roots import find_root
 from jaxlink.engine.rows import weighted_mean
@@ -59,7 +60,11 @@ class Mixture(Estimator):
             links = replace(links, review=None)
         weights, size = links.weights, links.x.shape[0]
         centre = column_centres(links.x)
-        centred = replace(links, x=links.x - centre[:, None])
+        x = links.x - centre[:, None]
+        offset = 0 if links.offset is None else links.offset
+        if not links.model.takes_intercept:  # The baseline takes up the level.
+            x -= weighted_mean(x, weights)[:, None]
+            offset -= weighted_mean(offset + 0 * weights, weights)
         doubtful = jnp.ones_like(weights, bool) if links.safe is None else links.safe == 0
         if links.mismatch_rate is not None:
             doubtful &= links.mismatch_rate > 0
@@ -68,24 +73,27 @@ class Mixture(Estimator):
         densities = densities_for(links, first.params)
         splits = np.cumsum([size, densities.start.size, prior.start.size])
 
-        def log_joint(params: Array) -> tuple[Array, Array, Array]:
+        def log_joint(indices: list[Array], params: Array) -> tuple[Array, Array, Array]:
             """log f, log λf and log (1 − λ)g."""
-            beta, nuisance, coefficients, tilt = jnp.split(params, splits)
-            log_true = densities.log_true(centred.index(beta), nuisance)
-            log_odds = prior.log_odds(coefficients)
-            log_prior = jax.nn.log_sigmoid(log_odds)
+            _, nuisance, coefficients, tilt = jnp.split(params, splits)
+            log_true = densities.log_true(indices[0] + offset, nuisance)
+            log_odds = prior.log_odds(coefficients) if prior.design is None else indices[1]
+            log_prior = -softplus(-log_odds)
             return log_true, log_prior + log_true, log_prior - log_odds + densities.log_false(tilt)
 
-        def loglik(params: Array) -> Array:
-            log_true, if_true, if_false = log_joint(params)
-            either = jnp.logaddexp(if_true, if_false)
+        def loglik(indices: list[Array], params: Array) -> Array:
+            log_true, if_true, if_false = log_joint(indices, params)
+            either = if_false + softplus(if_true - if_false)
             decision = jnp.where(links.matched == 1, if_true, if_false) - either
             return jnp.where(doubtful, either + _decision_weights(links) * decision, log_true)
 
         start = jnp.hstack([first.params, densities.start, prior.start, jnp.zeros(densities.tilts)])
         penalty = (jnp.arange(start.size) >= splits[1]) * (0.0 if links.review is None else _RIDGE)
         penalty = penalty.at[size : splits[1]].add(densities.is_idle)
-        equations = Likelihood(loglik, weights, penalty, jnp.pad(centre, (0, start.size - size)))
+        indices = [Index(0, x), *([] if prior.design is None else [Index(splits[1], prior.design)])]
+        equations = Likelihood(
+            loglik, indices, weights, penalty, jnp.pad(centre, (0, start.size - size))
+        )
         root = find_root(equations, start, max_steps=_MAX_STEPS)
         whole = sandwich(equations, root, links.weighting)
 
@@ -94,7 +102,7 @@ class Mixture(Estimator):
             outer = equations.outer_sum(root.params, weights) + jnp.diag(penalty)
             identified &= jnp.all(inflation(outer, invert(outer)) < _MOST_INFLATION)
         estimate = whole.first(size).requiring(identified, Status.NOT_IDENTIFIED)
-        _, if_true, if_false = log_joint(root.params)
+        _, if_true, if_false = log_joint(equations.indices_at(root.params), root.params)
         free = slice(splits[1], splits[2])
         slope = jax.jacfwd(prior.coefficients)(root.params[free])
         false_share = doubtful * jax.nn.sigmoid(-prior.log_odds(root.params[free]))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlink.engine.rows import standardise, weighted_mean
+from jaxlink.engine.rows import moments, standardise, weighted_mean
 from jaxlink.model.glm import GAUSSIAN
 from jaxlink.model.links import Links
 
@@ -68,11 +68,13 @@ def tilted_marginal(links: Links) -> tuple[Callable[[Array], Array], int]:
 
         return normal, 2
     statistics = t[None, :] if links.family.is_binary else jnp.stack([t, (t**2 - 1) / 2])
-    shares = links.weights / jnp.sum(links.weights)
+    values, shares = statistics, links.weights / jnp.sum(links.weights)
+    if links.family.is_binary:  # Two values stand for all.
+        mean, per_unit = moments(links.response, links.weights)
+        values, shares = (jnp.arange(2.0)[None] - mean) * per_unit, jnp.stack([1 - mean, mean])
 
     def tilted(tilt: Array) -> Array:
-        exponent = tilt @ statistics
-        return base + exponent - jax.nn.logsumexp(exponent, b=shares)
+        return base + tilt @ statistics - jax.nn.logsumexp(tilt @ values, b=shares)
 
     return tilted, statistics.shape[0]
 

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxlink.engine.index import IndexEquations
 from jaxlink.engine.roots import find_root
-from jaxlink.engine.rows import moments, ratio_or, weighted_mean
+from jaxlink.engine.rows import moments, ratio_or, stack_rows, weighted_mean
 from jaxlink.model.links import Links
 
 
@@ -19,6 +19,7 @@ class Prior(NamedTuple):
     log_odds: Callable[[Array], Array]
     coefficients: Callable[[Array], Array]
     start: Array
+    design: Array | None = None  # where the log odds are linear in the free coefficients
 
 
 def prior_for(links: Links, doubtful: Array) -> Prior:
@@ -40,6 +41,7 @@ def prior_for(links: Links, doubtful: Array) -> Prior:
             lambda free: free[0] + free[1:] @ z,
             lambda free: in_user_units(free[0], free[1:]),
             jnp.zeros(1 + z.shape[0]).at[0].set(level),
+            stack_rows(*filter(len, (jnp.ones_like(weights), z))),
         )
     known = jnp.log(ratio_or(1 - rate, rate, 1))
     if not z.shape[0]:

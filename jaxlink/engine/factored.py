@@ -1,0 +1,82 @@
+"""Scores as a design times one number for each row, which would otherwise be another design."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlink.engine.blocks import block_rows, map_blocks, sum_blocks
+from jaxlink.engine.rows import column_sums
+
+# With more columns than this, a matrix product beats storing all p(p+1)/2 column products.
+_MOST_PRODUCT_COLUMNS = 8
+# With no more columns than this, a matrix product costs more to set up than to compute.
+_FEW_COLUMNS = 3
+
+
+class Factored(NamedTuple):
+    """The matrix (columns − centre) · factor, with rows on the last axis."""
+
+    columns: Array
+    centre: Array | None = None
+    factor: Array | None = None
+    products: Array | None = None  # of each pair of centred columns
+
+    @staticmethod
+    def for_reuse(columns: Array, centre: Array | None) -> "Factored":
+        """With what repeated sums share worked out once, unless the data are long."""
+        size, length = columns.shape
+        if block_rows(length, size):
+            return Factored(columns, centre)
+        centred = Factored(columns, centre).dense()
+        if size > _MOST_PRODUCT_COLUMNS:
+            return Factored(centred)
+        # A loop forms whole rows at a time, where indexing would gather number by number.
+        products = lax.map(lambda pair: centred[pair[0]] * centred[pair[1]], np.triu_indices(size))
+        return Factored(centred, products=products)
+
+    def times(self, factor: Array) -> "Factored":
+        return self._replace(factor=factor if self.factor is None else self.factor * factor)
+
+    def dense(self) -> Array:
+        centred = self.columns if self.centre is None else self.columns - self.centre[:, None]
+        return centred if self.factor is None else centred * self.factor[None, :]
+
+    def of_block(self, columns: Array, factor: Array | None = None) -> "Factored":
+        return Factored(columns, self.centre, factor)
+
+    def gram(self, weights: Array) -> Array:
+        """Σ w c c' over the rows."""
+        weights = weights if self.factor is None else weights * self.factor**2
+        if self.products is not None:
+            position = np.zeros((len(self.columns),) * 2, int)
+            position[np.triu_indices(len(self.columns))] = np.arange(len(self.products))
+            return (self.products @ weights)[np.maximum(position, position.T)]
+
+        def block_sum(columns: Array, w: Array) -> Array:
+            block = self.of_block(columns).dense()
+            if len(block) <= _FEW_COLUMNS:
+                return jnp.stack([block @ (column * w) for column in block])
+            return (block * w[None, :]) @ block.T
+
+        return sum_blocks(block_sum, self.columns, weights)
+
+    def quadratic(self, matrix: Array) -> Array:
+        """c' matrix c for each row."""
+
+        def of_block(columns: Array) -> Array:
+            block = self.of_block(columns).dense()
+            return column_sums(block * (matrix @ block))
+
+        if self.products is None:
+            found = map_blocks(of_block, self.columns)
+        else:
+            folded = matrix + matrix.T - jnp.diag(jnp.diag(matrix))
+            found = folded[np.triu_indices(len(matrix))] @ self.products
+        return found if self.factor is None else found * self.factor**2
+
+
+def gram(columns: Array, weights: Array) -> Array:
+    """Σ w c c' over the rows."""
+    return Factored(columns).gram(weights)
