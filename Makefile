@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+RELEASE := ca6f1dff9a29f5b3a8a3de3e4be410dc9e479643
 BIN := $(VENV)/bin
 
 .PHONY: demo test test-more test-slow test-floors lint docs bench
@@ -30,8 +31,11 @@ lint: $(VENV)/.installed-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: $(VENV)/.installed-bench
+bench: $(VENV)/.installed-bench .released
 	$(BIN)/python -m bench
+
+.released: | $(BIN)/pip
+	$(BIN)/pip install --quiet --no-deps --target $@ 'git+file://$(CURDIR)@$(RELEASE)'
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

@@ -6,11 +6,9 @@ import re
 from importlib.metadata import version
 from pathlib import Path
 
+from jaxlink.runtime.cores import usable_cores
+
 _PACKAGES = "jaxlink jax jaxlib numpy scipy pandas statsmodels delicatessen optimistix"
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 
 
 def describe() -> dict[str, str]:
@@ -19,7 +17,7 @@ def describe() -> dict[str, str]:
     devices = jax.local_devices()
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     return {
-        "Hardware": f"{_processor()}, {cores()} cores, {memory / 1e9:.0f} GB",
+        "Hardware": f"{_processor()}, {usable_cores()} cores, {memory / 1e9:.0f} GB",
         "JAX backend": f"{jax.default_backend()} ({len(devices)} × {devices[0].device_kind})",
         "System": f"{platform.system()} {platform.machine()}, Python {platform.python_version()}",
         "Versions": ", ".join(f"{name} {version(name)}" for name in _PACKAGES.split()),

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 from threadpoolctl import threadpool_limits
 
-from bench import machine, memory
+from bench import memory
 from bench.agreement import Answer, difference
 from bench.results import Timing
+from jaxlink.runtime.cores import usable_cores
 
 Run = Callable[[], Answer]
 
@@ -55,7 +56,7 @@ def race(contenders: list[Contender], repeats: int) -> list[Timing]:
 
 
 def _quickest_setting(contender: Contender, reference: Answer | None) -> _Entry:
-    thread_counts = sorted({1, machine.cores()}) if contender.uses_blas else [None]
+    thread_counts = sorted({1, usable_cores()}) if contender.uses_blas else [None]
     entries = [
         _first_run(contender, setting, threads, reference)
         for setting in contender.settings

@@ -1,6 +1,13 @@
 """The cases by name. They are imported only in the process that runs them."""
 
 CASES = {
+    "default": "default_method:long",
+    "default-wide": "default_method:wide",
+    "default-memory": "default_method:memory",
+    "mixture": "default_method:mixture",
+    "release-b": "default_method:design_b",
+    "release-l": "default_method:design_l",
+    "release-l-score": "default_method:design_l_scored",
     "batch": "batches:narrow",
     "psi": "batches:general_psi",
     "wide": "batches:wide",
@@ -12,5 +19,6 @@ CASES = {
     "cox": "survival:one_cox_fit",
     "cox-scaling": "survival:ten_times_the_rows",
     "cox-batch": "survival:many_cox_fits",
+    "first-run": "command_line:first_runs",
     "command": "command_line:whole_process",
 }

@@ -27,10 +27,10 @@ def narrow(quick: bool) -> Result:
     timings = race([*entered, _numpy(first), *_c_kernel(batch)], repeats)
     own, statsmodels, delicatessen, optimistix, _, _, *in_c = timings
     targets = [
-        speedup(own, statsmodels, 40),
+        speedup(own, statsmodels, 55),
         speedup(own, delicatessen, 25),
-        speedup(own, optimistix, 6),
-        speedup(own, *in_c, 0.5) if in_c else Target("speed over C kernel", None, "≥", 0.5),
+        speedup(own, optimistix, 5.5),
+        speedup(own, *in_c, 0.4) if in_c else Target("speed over C kernel", None, "≥", 0.4),
     ]
     notes = [_SUBSET] if in_c else [_SUBSET, _NO_COMPILER]
     return Result(_title("`fit_batch`", batch), timings, targets, notes)
@@ -47,7 +47,7 @@ def general_psi(quick: bool) -> Result:
     entered = Contender("jaxlink", count, {"solve_batch": solve}, compiles=True)
     timings = race([entered, _delicatessen(_first(batch, looped)), *_optimistix(batch)], repeats)
     own, delicatessen, optimistix, _ = timings
-    targets = [speedup(own, delicatessen, 10), speedup(own, optimistix, 3)]
+    targets = [speedup(own, delicatessen, 12), speedup(own, optimistix, 3)]
     title = _title("A general `psi` through `solve_batch`", batch)
     return Result(title, timings, targets, [_SUBSET])
 

@@ -14,7 +14,8 @@ from pathlib import Path
 
 from bench import memory
 from bench.agreement import Disagreement, difference, gathered
-from bench.results import Result, Target, Timing, Unavailable, cost
+from bench.peers import released
+from bench.results import Result, Target, Timing, Unavailable, cost, speedup
 
 _BENCH = Path(__file__).resolve().parents[1]
 _LINKS = "../shared/data/health/links.csv"
@@ -51,11 +52,28 @@ def whole_process(quick: bool) -> Result:
     return Result(title, [first, repeat, script], targets, [note])
 
 
-def _run(arguments: list, cache: str, timing: Timing | None = None) -> bytes:
+def first_runs(quick: bool) -> Result:
+    if not _FILE.exists():
+        raise Unavailable(f"there is no {_LINKS} beside the checkout")
+    homes = {"jaxlink": _BENCH.parent, released.NAME: released.folder()}
+    commands = {"compare": ["compare", *_FIT[3:]], "demo": ["demo"]}
+    timings = {(c, h): Timing(f"{h} {c}", "empty cache", 1) for c in commands for h in homes}
+    for _ in range(1 if quick else 3):
+        for (command, home), timing in timings.items():
+            with tempfile.TemporaryDirectory() as fresh:
+                _run(["-m", "jaxlink", *commands[command]], fresh, timing, homes[home])
+    targets = [speedup(*(timings[command, home] for home in homes), 2) for command in commands]
+    title = "The first `jaxlink compare`, and `jaxlink demo`: whole processes."
+    return Result(title, list(timings.values()), targets)
+
+
+def _run(
+    arguments: list, cache: str, timing: Timing | None = None, home: Path | None = None
+) -> bytes:
     """What a Python process prints. Its time and peak memory are added to `timing`."""
     command, environment = [sys.executable, *arguments], os.environ | {"JAXLINK_CACHE": cache}
     start = time.perf_counter()
-    with subprocess.Popen(command, env=environment, stdout=subprocess.PIPE) as process:
+    with subprocess.Popen(command, cwd=home, env=environment, stdout=subprocess.PIPE) as process:
         printed = process.stdout.read()
         _, status, usage = os.wait4(process.pid, 0)
         seconds = time.perf_counter() - start

@@ -10,10 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
-from bench import machine
 from bench.agreement import Answer
 from bench.data import Linked
 from bench.peers.numpy_rows import MAX_STEPS, TOLERANCE
+from jaxlink.runtime.cores import usable_cores
 
 FLAGS = ("-O3", "-march=native")
 # Several slices for each thread, so that one slow core does not hold up the rest.
@@ -26,7 +26,7 @@ def has_compiler() -> bool:
 
 def chipperfield(batch: Linked) -> Answer:
     count, n, p = batch.x.shape
-    fit, threads = _compiled(p), machine.cores()
+    fit, threads = _compiled(p), usable_cores()
     answer = Answer(np.full((count, p), np.nan), np.full((count, p), np.nan))
     size = -(-count // (threads * _SLICES_PER_THREAD))
 

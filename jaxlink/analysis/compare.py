@@ -7,17 +7,21 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from jaxlink.analysis.fit import fit_quietly
+from jaxlink.analysis import kernel
+from jaxlink.analysis.fit import fit_prepared, jobs_for, on_unsure_answers
+from jaxlink.analysis.prepare import Prepared, prepare
 from jaxlink.analysis.read import Request, read_columns, read_request
 from jaxlink.analysis.result import Fit
 from jaxlink.analysis.stated import avoids_safe, only_design_will_do
 from jaxlink.analysis.summary import facts
-from jaxlink.correction.estimator import Estimator
+from jaxlink.correction.estimator import Estimator, Outcome
 from jaxlink.correction.methods import method_from, offered, unusable
 from jaxlink.errors import JaxlinkError, warn
 from jaxlink.formula.formula import Formula
 from jaxlink.inputs import INPUTS, RECORD_INPUTS, FitOptions, Kind, shows
 from jaxlink.io.write.render import Summarised, Table
+from jaxlink.runtime.batching import run_jobs
+from jaxlink.runtime.progress import progress
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -99,9 +103,9 @@ def compare(
     is_trusted = only_design_will_do(read) or avoids_safe(read)
     is_trusted |= all(method.weighs_by_design for method in chosen)
     _require_same_rows(request, "linked" in read and read["linked"].values == 0)
-    fits, skipped = {}, {}
+    ready, skipped, labels = {}, {}, [method.label for method in chosen]
     for method in chosen:
-        if method.label in fits:
+        if labels.count(method.label) > 1:
             raise JaxlinkError(f"Two methods are both called {method.label}.")
         # The shared options change what is estimated, so a method that cannot take them is skipped.
         left_out = unusable(method, request.options) - Estimator.accepts - RECORD_INPUTS
@@ -110,14 +114,38 @@ def compare(
         )
         own = {name: value for name, value in request.options.items() if name not in left_out}
         try:
-            fits[method.label] = fit_quietly(request._replace(options=own), method)
+            ready[method.label] = prepare(request._replace(options=own), method)
         except JaxlinkError as refusal:
             skipped[method.label] = str(refusal)
+    fits, outcomes = {}, _run_in_families(ready)
+    for label, prepared in ready.items():
+        try:
+            fits[label] = fit_prepared(request, prepared, outcomes=outcomes.get(label, ()))
+            prepared.notes.extend(on_unsure_answers(prepared))
+        except JaxlinkError as refusal:
+            skipped[label] = str(refusal)
+    skipped = {label: skipped[label] for label in labels if label in skipped}
     if not fits:
         raise JaxlinkError(next(iter(skipped.values())))
     comparison = Comparison(fits, skipped)
     warn(*comparison.warnings)
     return comparison
+
+
+def _run_in_families(ready: dict[str, Prepared]) -> dict[str, list[Outcome]]:
+    """Methods with one first step make one kernel, and the kernels compile side by side."""
+
+    def run(step: str) -> dict[str, list[Outcome]]:
+        jobs = {label: jobs_for(p) for label, p in ready.items() if p.method.first_step == step}
+        try:
+            found = iter(kernel.run_together([job for each in jobs.values() for job in each]))
+        except JaxlinkError:  # Each is then fitted alone, so that only the one at fault is skipped.
+            return {}
+        return {label: [next(found) for _ in each] for label, each in jobs.items()}
+
+    steps = dict.fromkeys(prepared.method.first_step for prepared in ready.values())
+    with progress("Fitting"):
+        return {label: each for found in run_jobs(run, steps) for label, each in found.items()}
 
 
 def _require_same_rows(request: Request, unlinked: Any) -> None:

@@ -1,16 +1,17 @@
 """`fit`: a formula and a table in, corrected estimates out."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, Unpack
 
 from jaxlink.analysis import kernel
-from jaxlink.analysis.checks.hausman import hausman_test
+from jaxlink.analysis.checks.hausman import hausman_test, sample_for
 from jaxlink.analysis.checks.review import cautions
 from jaxlink.analysis.checks.unsure import if_unsure_were_decided
 from jaxlink.analysis.prepare import Prepared, prepare
 from jaxlink.analysis.read import Request, read_request
 from jaxlink.analysis.result import Fit
-from jaxlink.correction.estimator import TEST_LEVEL, Estimator
+from jaxlink.correction.estimator import TEST_LEVEL, Estimator, Outcome
 from jaxlink.errors import warn
 from jaxlink.inputs import FitOptions, shows
 
@@ -35,31 +36,47 @@ def fit(
         method: A name or an estimator object. With a review the default is "augmented".
         family: "binomial", "gaussian", "poisson" or "gamma".
     """
-    fitted = fit_quietly(read_request(formula, table, family, options, FitOptions, "fit"), method)
+    request = read_request(formula, table, family, options, FitOptions, "fit")
+    prepared = prepare(request, method)
+    fitted = fit_prepared(request, prepared, is_default=method is None)
+    prepared.notes.extend(on_unsure_answers(prepared))
     warn(*fitted.warnings)
     return fitted
 
 
-def fit_quietly(request: Request, method: str | Estimator | None) -> Fit:
-    """`fit`, with warnings recorded and not raised."""
-    fitted = fit_prepared(request, prepare(request, method), is_default=method is None)
-    chosen, sample, _, rows, notes, *_ = fitted._prepared
-    if chosen.is_correction:
-        notes += if_unsure_were_decided(sample, rows.columns, partial(kernel.in_words, chosen))
-    return fitted
+def on_unsure_answers(prepared: Prepared) -> list[str]:
+    method, sample, _, rows, *_ = prepared
+    notes = if_unsure_were_decided(sample, rows.columns, partial(kernel.in_words, method))
+    return list(notes) if method.is_correction else []
 
 
-def fit_prepared(request: Request, prepared: Prepared, *, is_default: bool) -> Fit:
+def jobs_for(prepared: Prepared) -> list[kernel.Job]:
+    """The fit itself, and that of any rival which tests it."""
+    method, sample = prepared.method, prepared.sample
+    if (rival := method.rival_on(sample)) is None:
+        return [kernel.Job(method, sample)]
+    samples = {method: sample, rival.method: sample_for(rival.method, sample)}
+    return [kernel.Job(*each, with_influence=True) for each in samples.items()]
+
+
+def fit_prepared(
+    request: Request,
+    prepared: Prepared,
+    *,
+    is_default: bool = False,
+    outcomes: Sequence[Outcome] = (),
+) -> Fit:
+    """With warnings recorded and not raised. `outcomes` are those of its jobs, if they were run."""
     chosen, sample = prepared.method, prepared.sample
-    rival = chosen.rival_on(sample)
-    outcome = kernel.solved(chosen, sample, with_influence=rival is not None)
+    outcome, *robust = outcomes or kernel.run_together(jobs_for(prepared))
+    outcome, rival = kernel.converged(outcome, chosen, sample), chosen.rival_on(sample)
     doubts = list(cautions(prepared, outcome))
     if is_default and not chosen.is_correction:
         doubts.append(
             "No review or error rate was given, so this is the naive fit, with no correction for "
             "false links. Name the review column with review (--review)."
         )
-    test = rival and hausman_test(outcome, rival.method, sample)
+    test = rival and hausman_test(outcome, robust[0], sample)
     if rival and test and test.pvalue < TEST_LEVEL:
         doubts.append(rival.warning.format(p=test.pvalue))
     outcome = outcome._replace(influence=None)

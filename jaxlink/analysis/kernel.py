@@ -1,7 +1,7 @@
 """Run one estimator on one data set: collapsed where it is discrete, padded, and compiled once."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,33 +11,67 @@ from jaxlink.correction.estimator import Estimator, Outcome, as_seen_by, run_est
 from jaxlink.engine.psi.counts import representatives, row_codes
 from jaxlink.engine.status import Status
 from jaxlink.model.arrays import Facts, links_from_arrays
+from jaxlink.model.links import Links
 from jaxlink.model.review import review_room
 from jaxlink.model.sample import Sample
 from jaxlink.runtime.compiling import jit_for
 from jaxlink.runtime.padding import aligned_empty, fit_length, pad_rows
 from jaxlink.runtime.precision import full_precision
+from jaxlink.runtime.progress import progress
+from jaxlink.runtime.sharing import shared_steps
 
 _MOST_CELLS = 4096
 _FEWEST_TO_GATHER = 20_000  # rows, below which compiling again would cost more than gathering saves
 
 
-def solved(method: Estimator, sample: Sample, *, with_influence: bool = False) -> Outcome:
-    outcome = run(method, sample, with_influence=with_influence)
+class Job(NamedTuple):
+    method: Estimator
+    sample: Sample
+    with_influence: bool = False
+
+
+def solved(method: Estimator, sample: Sample) -> Outcome:
+    return converged(run(method, sample), method, sample)
+
+
+def converged(outcome: Outcome, method: Estimator, sample: Sample) -> Outcome:
     if outcome.status != Status.CONVERGED:
         raise_failure(Status(outcome.status), method, sample)
     return outcome
 
 
 def run(method: Estimator, sample: Sample, *, with_influence: bool = False) -> Outcome:
-    arrays, match_design, expand = _padded(sample, method)
-    static, arguments = (
-        (method, _facts(method, sample, arrays), with_influence),
-        (arrays, match_design),
-    )
-    jitted = jit_for(_fit, len(static), arguments)
-    with jax.enable_x64(True):
-        result = jitted(*static, *arguments)
-    (params, cov, status, details, naive), per_link = jax.tree.map(np.asarray, result)
+    return run_together([Job(method, sample, with_influence)])[0]
+
+
+def run_together(jobs: Sequence[Job]) -> list[Outcome]:
+    """In one kernel, in which methods share the arrays and the steps that they have in common."""
+    held: list[Any] = []
+
+    def place_of(values: Any) -> int:
+        same = (at for at, other in enumerate(held) if len(jobs) > 1 and _equal(other, values))
+        if (place := next(same, len(held))) == len(held):
+            held.append(values)
+        return place
+
+    tasks, expansions = [], []
+    for method, sample, with_influence in jobs:
+        arrays, expand = _padded(sample, jobs[0].method)
+        places = tuple((name, place_of(arrays[name])) for name in sorted(arrays))
+        tasks.append((method, _facts(method, sample, arrays), with_influence, places))
+        expansions.append(expand)
+    with jax.enable_x64(True), progress("Fitting"):
+        results = jax.tree.map(np.asarray, jit_for(_fit_all, 1, held)(tuple(tasks), held))
+    return list(map(_outcome, results, expansions))
+
+
+def _equal(one: Any, other: Any) -> bool:
+    one, other = np.asarray(one), np.asarray(other)
+    return one.dtype == other.dtype and np.array_equal(one, other, equal_nan=True)
+
+
+def _outcome(result: Any, expand: Any) -> Outcome:
+    (params, cov, status, details, naive), per_link = result
     match_prob, influence, more = jax.tree.map(lambda values: values[..., expand], per_link)
     return Outcome(params, cov, int(status), details | more, naive, match_prob, influence)
 
@@ -50,12 +84,12 @@ def in_words(method: Estimator, sample: Sample) -> str:
 
 def applied(function: Callable[..., Any], method: Estimator, sample: Sample, *more: Any) -> Any:
     """`function(method, links, *more)`, compiled, for what follows a fit."""
-    arrays, _, _ = _padded(sample, method, collapse=False)
-    with jax.enable_x64(True):
+    arrays, _ = _padded(sample, method, collapse=False)
+    with jax.enable_x64(True), progress("Fitting"):
         found = jit_for(_apply, 3, arrays)(
             function, method, _facts(method, sample, arrays), arrays, more
         )
-    return jax.tree.map(np.asarray, found)
+        return jax.tree.map(np.asarray, found)
 
 
 def _facts(method: Estimator, sample: Sample, arrays: dict[str, Any]) -> Facts:
@@ -70,14 +104,23 @@ def _facts(method: Estimator, sample: Sample, arrays: dict[str, Any]) -> Facts:
 def _apply(
     function: Callable[..., Any], method: Estimator, facts: Facts, arrays: Any, more: Any
 ) -> Any:
-    links = links_from_arrays(arrays, rows_last=True, **facts._asdict())
-    return function(method, as_seen_by(method, links), *more)
+    return function(method, as_seen_by(method, _links(facts, arrays)), *more)
 
 
-def _fit(
-    method: Estimator, facts: Facts, with_influence: bool, arrays: Any, match_design: Any
-) -> Any:
-    links = links_from_arrays(arrays, rows_last=True, match_design=match_design, **facts._asdict())
+def _links(facts: Facts, arrays: dict[str, Any]) -> Links:
+    match_design = arrays.pop("match_design", None)
+    return links_from_arrays(arrays, rows_last=True, match_design=match_design, **facts._asdict())
+
+
+def _fit_all(tasks: tuple[Any, ...], held: list[Any]) -> list[Any]:
+    with shared_steps():
+        return [
+            _fit(method, _links(facts, {name: held[at] for name, at in places}), with_influence)
+            for method, facts, with_influence, places in tasks
+        ]
+
+
+def _fit(method: Estimator, links: Links, with_influence: bool) -> Any:
     estimate, match_prob, details, naive = run_estimator(method, links)
     per_link = {name: a for name, a in (details or {}).items() if a.shape == links.frequency.shape}
     whole = {name: a for name, a in (details or {}).items() if name not in per_link}
@@ -87,7 +130,7 @@ def _fit(
 
 def _padded(
     sample: Sample, method: Estimator, *, collapse: bool = True
-) -> tuple[dict[str, Any], Any, Any]:
+) -> tuple[dict[str, Any], Any]:
     """Arrays with rows last, and the index that takes their rows back to the data's."""
     arrays = {name: values for name, values in sample.arrays.items() if name != "weights"}
     frequency, codes = sample.frequency, None
@@ -102,7 +145,7 @@ def _padded(
         taken = np.repeat(np.arange(sample.rows), frequency.astype(int))
         frequency, codes = np.ones(len(taken)), np.searchsorted(taken, np.arange(sample.rows))
     rows = len(frequency)
-    length = fit_length(rows, (method, sample.model, len(sample.terms), *arrays))
+    length = fit_length(rows, (method, sample.model, len(sample.terms)))
 
     def stacked(columns: Sequence[np.ndarray], dtype: Any = float) -> np.ndarray:
         matrix = aligned_empty((len(columns), length), dtype)
@@ -119,7 +162,6 @@ def _padded(
     arrays["weights"] = pad_rows(frequency, length, fill=0)
     if not sample.link_is_outcome and (order := sample.model.row_order(arrays)) is not None:
         arrays["order"] = order
-    match_design = sample.match_design
-    if match_design is not None:
-        match_design = np.stack([stacked(list(version)) for version in match_design])
-    return arrays, match_design, slice(rows) if codes is None else codes
+    if sample.match_design is not None:
+        arrays["match_design"] = np.stack([stacked(list(each)) for each in sample.match_design])
+    return arrays, slice(rows) if codes is None else codes

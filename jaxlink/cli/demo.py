@@ -2,7 +2,7 @@
 
 import argparse
 
-from jaxlink.cli import simulate
+from jaxlink.cli.simulate import standard_plan
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -17,12 +17,19 @@ def run(args: argparse.Namespace) -> None:
         write_table(example_links(), args.save)
         return
 
+    from concurrent.futures import ThreadPoolExecutor
+    from dataclasses import replace
+
     from jaxlink.analysis.fit import fit
+    from jaxlink.study.simulate import simulate
 
     truth = " and ".join(f"{ratio} for {term}" for term, ratio in TRUE_ODDS_RATIOS.items())
-    print(f"1. An example linked file, whose true odds ratios are {truth}.\n")
-    print(fit("admitted ~ smoker + age", example_links(), review="is_match", score="match_weight"))
-    print("\n2. The estimators compared on simulated data (`jaxlink simulate`).\n", flush=True)
-    defaults = argparse.ArgumentParser()
-    simulate.add_arguments(defaults)
-    simulate.run(defaults.parse_args([]))
+    # Both parts spend their time compiling, which they can do side by side.
+    with ThreadPoolExecutor(1) as pool:
+        study = pool.submit(simulate, replace(standard_plan("E"), hurried=True), progress=False)
+        print(f"1. An example linked file, whose true odds ratios are {truth}.\n")
+        print(
+            fit("admitted ~ smoker + age", example_links(), review="is_match", score="match_weight")
+        )
+        print("\n2. The estimators compared on simulated data (`jaxlink simulate`).\n", flush=True)
+        print(study.result().table().render())

@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+from typing import Any
 
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import plain
@@ -43,20 +44,29 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def standard_plan(design: str) -> Any:
+    from jaxlink.correction.methods import method_from
+    from jaxlink.scenario.scenario import Scenario
+    from jaxlink.study.plan import StudyPlan, labelled_methods, suits
+
+    scenarios = [Scenario.design(design, n=_DEFAULT_N)]
+    names = [name for name in _DEFAULT_METHODS if suits(method_from(name), scenarios)]
+    if not scenarios[0].process.family.is_binary:
+        names = [name for name in names if not name.endswith(":known")]
+    return StudyPlan(scenarios, labelled_methods(names, scenarios), _DEFAULT_REPS)
+
+
 def run(args: argparse.Namespace) -> None:
     from dataclasses import replace
     from pathlib import Path
 
     from jaxlink.io.write.files import write_table
     from jaxlink.io.write.render import Table
-    from jaxlink.scenario.scenario import Scenario
     from jaxlink.study.file.read import read_study
-    from jaxlink.study.plan import StudyPlan, labelled_methods
     from jaxlink.study.simulate import simulate
 
     if args.study is None:
-        scenarios = [Scenario.design("E" if args.design is None else args.design, n=_DEFAULT_N)]
-        plan = StudyPlan(scenarios, labelled_methods(_DEFAULT_METHODS, scenarios), _DEFAULT_REPS)
+        plan = standard_plan("E" if args.design is None else args.design)
     elif args.design is None:
         plan = read_study(args.study)
     else:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 
 from jaxlink.correction import thin_review
-from jaxlink.correction.estimator import Estimator, Fitted, Outcome, fit_counted
+from jaxlink.correction.estimator import Estimator, Fitted, Outcome, fit_counted, naive_fit
 from jaxlink.inputs import RECORD_INPUTS
 from jaxlink.model.links import Links
 from jaxlink.model.model import Counts, Model
@@ -25,6 +25,8 @@ class Naive(Estimator):
     weighs_by_design = True
 
     def estimate(self, links: Links) -> Fitted:
+        if links.missed_rate is None and links.link_predictors is None:
+            return Fitted(naive_fit(links))
         return fit_counted(links, None)
 
     def counts(self, links: Links) -> Counts:

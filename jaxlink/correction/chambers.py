@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxlink.correction import thin_review
-from jaxlink.correction.estimator import Estimator, Fitted, Outcome, solve_counted
+from jaxlink.correction.estimator import Estimator, Fitted, Outcome, naive_fit
 from jaxlink.correction.exchanged_cox import exchanged_cox, require_blocks_within_strata
 from jaxlink.engine.equations import SampleEquations
 from jaxlink.engine.factored import gram
@@ -117,7 +117,7 @@ class Chambers(Estimator):
         return fitted._replace(estimate=fitted.estimate.requiring(usable, Status.EMPTY_CELL))
 
     def _of_family(self, links: Links, rate: Array, audit_size: Array | None) -> Fitted:
-        first = solve_counted(links)
+        first = naive_fit(links)
         weights, centre = links.frequency, column_centres(links.x)
         links = replace(links, x=links.x - centre[:, None])
         exchange = _Exchange(links, rate)

@@ -18,16 +18,23 @@ from jaxlink.model.glm import FAMILIES, Family, index_equations
 from jaxlink.model.links import Links
 from jaxlink.model.model import Counts, Model
 from jaxlink.model.records import (
-    arranged,
+    arrangement_of,
     counts_at_face_value,
     has_one_true_link_at_most,
     model_rows,
     only_links,
+    uncorrected,
 )
 from jaxlink.model.sample import Sample
 from jaxlink.runtime.precision import full_precision
+from jaxlink.runtime.sharing import once
 
 TEST_LEVEL = 0.01  # below this p-value, a test of an assumption becomes a warning
+_ON_ERRORS = (
+    *("review", "review_prob", "reviewer_accuracy", "score", "safe", "safe_false_rate"),
+    *("predictors", "mismatch_rate", "block", "audit_size", "cell", "match_design"),
+    *("match_prob", "match_prob0", "match_prob1"),
+)
 IndexFunction = Callable[[Array, Links], Array]
 
 
@@ -77,6 +84,7 @@ class Estimator(ABC):
     # Whether it takes safe links as outside the review, and decisions between 0 and 1.
     weighs_by_design: ClassVar[bool] = False
     gathers_review: ClassVar[bool] = False  # so that it gains from `Links.most_reviewed`
+    first_step: ClassVar[str] = "naive"  # methods with the same one are compiled together
     # `compare` tries it only if this input is given; and columns that it takes without being told.
     only_with: ClassVar[str] = ""
     default_columns: ClassVar[Mapping[str, str]] = {}
@@ -181,9 +189,21 @@ class Estimator(ABC):
 
 def as_seen_by(estimator: Estimator, links: Links) -> Links:
     if links.unlinked_response is None and links.link_predictors is None:
-        links = only_links(links)
-    links = links.with_safe_unseen() if estimator.weighs_by_design else links
-    return arranged(links.with_review_prob())
+        links = once(only_links, links)
+    links = once(Links.with_safe_unseen, links) if estimator.weighs_by_design else links
+    links = once(Links.with_review_prob, links)
+    return replace(links, arrangement=once(arrangement_of, _without_review(links)))
+
+
+def naive_fit(links: Links) -> Estimate:
+    """With no correction at all. Methods that start from it share it."""
+    return once(solve_counted, uncorrected(_without_review(links)))
+
+
+def _without_review(links: Links) -> Links:
+    """Without the inputs that say which links are false, in which methods differ."""
+    absent: dict[str, Any] = dict.fromkeys(_ON_ERRORS)
+    return replace(links, **absent, unequal_review=False, most_reviewed=None)
 
 
 @full_precision
@@ -195,7 +215,7 @@ def run_estimator(estimator: Estimator, links: Links) -> Fitted:
             "true link, 0 for a false one and missing where not reviewed."
         )
     links = as_seen_by(estimator, links)
-    fitted = estimator.estimate(links)
+    fitted = once(type(estimator).estimate, estimator, links)
     if links.record is not None:
         is_valid = has_one_true_link_at_most(links)
         fitted = fitted._replace(estimate=fitted.estimate.requiring(is_valid, Status.INVALID_DATA))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlink.correction.estimator import Fitted, solve_counted
+from jaxlink.correction.estimator import Fitted, naive_fit
 from jaxlink.engine.equations import Equations
 from jaxlink.engine.factored import gram
 from jaxlink.engine.newton import Evaluation
@@ -73,7 +73,7 @@ class _Unmixed(Equations):
 
 
 def exchanged_cox(links: Links, rate: Array, audit_size: Array | None) -> Fitted:
-    first, stretch = solve_counted(links), rate / (1 - rate)
+    first, stretch = naive_fit(links), rate / (1 - rate)
     whole, order = _Unmixed(links, stretch), links.arrangement.order
     corrected, plain = (
         whole.at_risk(first.params, links.weights[order], c[order]) for c in (stretch, 0 * stretch)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlink.correction.estimator import Estimator, Fitted, Outcome, solve_counted
+from jaxlink.correction.estimator import Estimator, Fitted, Outcome, naive_fit, solve_counted
 from jaxlink.engine.equations import SampleEquations
 from jaxlink.engine.index import column_centres
 from jaxlink.engine.psi.counts import representatives
@@ -21,7 +21,7 @@ from jaxlink.inputs import RECORD_INPUTS
 from jaxlink.model.glm import Family
 from jaxlink.model.links import Links
 from jaxlink.model.model import Counts, Model
-from jaxlink.model.records import record_share, uncorrected
+from jaxlink.model.records import record_share
 from jaxlink.model.sample import Sample
 
 
@@ -43,7 +43,7 @@ class LahiriLarsen(Estimator):
                 f"Without if_unlinked, lahiri_larsen needs a mean, which a {links.model.name} "
                 "model lacks. Review some pairs, or name the method naive."
             )
-        first, probs = solve_counted(uncorrected(links)), self.counts(links).value
+        first, probs = naive_fit(links), self.counts(links).value
         if has_states:
             estimate = solve_counted(links, probs, first.params)
         else:

@@ -81,9 +81,6 @@ class RowEquations(Equations):
 
         return sum_blocks(block_sums, self.rows, self.weights, width=32 + params.size**2)
 
-    def shortcut(self) -> Shortcut | None:
-        return Shortcut(self.evaluate, lambda params: self.evaluate(params).total)
-
 
 class SampleEquations(Equations):
     """Equations in which a row's term depends on other rows, through a block mean for instance."""

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlink.engine.blocks import sum_blocks
+from jaxlink.engine.blocks import block_rows, sum_blocks
 from jaxlink.engine.equations import Equations
 from jaxlink.engine.factored import Factored
 from jaxlink.engine.head_start import Shortcut
@@ -57,6 +57,8 @@ class IndexEquations(Equations):
     amount costs no accuracy. A penalty applies to the coefficients as given, so it turns that off.
     """
 
+    has_one_root = False  # a well-marked one, as far as is known
+
     def __init__(
         self,
         h: Callable[[Array, Any], Array],
@@ -103,13 +105,17 @@ class IndexEquations(Equations):
 
     def shortcut(self) -> Shortcut | None:
         size, length = self.x.shape
-        if self.penalty is not None:
-            is_table = length < _FEWEST_FOR_SHORTCUT // 4
-            return None if is_table else Shortcut(self.evaluate, is_exact=True)
+        if self.penalty is not None:  # Its inverse is used too, so only the checks are spared.
+            is_worth_it = self.has_one_root and length >= _FEWEST_FOR_SHORTCUT // 4
+            return Shortcut(self.evaluate, 1e-6) if is_worth_it else None
         if length < _FEWEST_FOR_SHORTCUT:
             return None
-        if self.design.products is not None:
-            return self._in_float32()
+        if self.design.products is None and self.has_one_root:
+            return self._by_totals()
+        return self._in_float32() if block_rows(length, size) is None else None
+
+    def _by_totals(self) -> Shortcut:
+        size, length = self.x.shape
         # Every so many rows give a Jacobian that is good enough to start from.
         stride, part = max(length // (_SAMPLED_PER_COLUMN * size), 1), copy(self)
         part.design, part.rows, part.weights = jax.tree.map(
@@ -121,14 +127,16 @@ class IndexEquations(Equations):
             _, jacobian, spread, _ = part.evaluate(params)
             return Evaluation(self._rough_total(params), stride * jacobian, stride * spread)
 
-        return Shortcut(sampled, self._rough_total)
+        return Shortcut(sampled, 2e-8, self._rough_total, 1 / self.column_sizes)
 
     def _in_float32(self) -> Shortcut:
         single = copy(self)
         single.design, single.rows, single.weights = jax.tree.map(
             _narrowed, (self.design, self.rows, self.weights)
         )
-        return Shortcut(lambda params: single.evaluate(_narrowed(params)))
+        return Shortcut(
+            lambda at: single.evaluate(_narrowed(at)), 1e-4, None, 1 / self.column_sizes
+        )
 
     def _index(self, params: Array) -> Array:
         """Centred after the product, which is quicker and less exact."""

@@ -14,8 +14,6 @@ from jaxlink.runtime.calls import unbatched
 
 MAX_STEPS = 100
 _SHORTEST_STEP = 1e-12
-# There the last step leaves an error of its square, and the Jacobian is off by about its length.
-_AT_A_REGULAR_ROOT = 4e-8
 _RUNNING = -1
 
 
@@ -62,15 +60,13 @@ def newton(
     evaluate: Callable[[Array], Evaluation],
     start: Array,
     max_steps: int = MAX_STEPS,
-    is_close: Array | bool = False,
+    leeway: Array | float = 0.0,
 ) -> Root:
     """Find a zero of `evaluate(params).total`, in at most `max_steps` evaluations.
 
     The start is treated as the first trial point, so `evaluate` is traced and compiled once.
-    `is_close` says that steps which shrank quickly led to the start.
+    A step within `leeway` counts as negligible too.
     """
-    within = jnp.asarray(tolerance(start.dtype), start.dtype)
-    within = jnp.where(is_close, jnp.maximum(within, _AT_A_REGULAR_ROOT), within)
 
     def try_step(search: _Search) -> _Search:
         evaluation = evaluate(search.trial)
@@ -78,7 +74,7 @@ def newton(
             inverse, at_peak = invert(evaluation.jacobian), jnp.asarray(True)
         else:
             inverse, at_peak = _uphill_inverse(evaluation.jacobian)
-        return _advance(search, evaluation, inverse, at_peak, max_steps, within)
+        return _advance(search, evaluation, inverse, at_peak, max_steps, leeway)
 
     def filled(value: float, axes: int) -> Array:
         return lax.full(axes * start.shape, value, start.dtype)
@@ -99,11 +95,11 @@ def _advance(
     inverse: Array,
     at_peak: Array,
     max_steps: int,
-    within: Array,
+    leeway: Array | float,
 ) -> _Search:
     """Accept the trial point or shorten the step, and say whether the search is over."""
     old, length, is_first = search.point, search.length, search.steps == 0
-    new, negligible = _examine(search.trial, evaluation, inverse, old.scale, within)
+    new, negligible = _examine(search.trial, evaluation, inverse, old.scale, leeway)
     converged, regular = negligible & at_peak, is_regular(evaluation.jacobian, inverse)
     finite = jnp.all(jnp.isfinite(evaluation.jacobian) & jnp.isfinite(evaluation.total)[None])
     improved = _improves(old, new, evaluation, length)
@@ -121,7 +117,7 @@ def _advance(
 
 
 def _examine(
-    params: Array, evaluation: Evaluation, inverse: Array, scale: Array, within: Array
+    params: Array, evaluation: Evaluation, inverse: Array, scale: Array, leeway: Array | float
 ) -> tuple[_Point, Array]:
     """The Newton step from a point, and whether it is negligible."""
     total, jacobian, spread, objective = evaluation
@@ -129,11 +125,11 @@ def _examine(
     # The scale may only shrink. Under separation it would otherwise grow until any step passed.
     scale = jnp.minimum(scale, times(jnp.abs(inverse), spread))
     rounding = times(jnp.abs(inverse), times(jnp.abs(jacobian), jnp.abs(params)))
-    allowed = within * (jnp.abs(params) + scale)
+    allowed = tolerance(params.dtype) * (jnp.abs(params) + scale)
     allowed += 4 * jnp.finfo(params.dtype).eps * rounding
     height = jnp.zeros((), params.dtype) if objective is None else objective
     point = _Point(params, jacobian, inverse, step, scale, height)
-    return point, jnp.all(jnp.abs(step) <= allowed)
+    return point, jnp.all(jnp.abs(step) <= jnp.maximum(allowed, leeway))
 
 
 def _improves(old: _Point, new: _Point, evaluation: Evaluation, length: Array) -> Array:

@@ -1,6 +1,7 @@
 """Roots that can be differentiated, by the implicit function theorem."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -27,13 +28,6 @@ def find_root(
     """
 
     start = equations.to_own(start)
-    # A caller who limits the steps is counting Newton's own.
-    shortcut = equations.shortcut() if max_steps >= MAX_STEPS and not is_hurried() else None
-    ahead = (
-        (start, jnp.asarray(False))
-        if shortcut is None
-        else _constant(partial(head_start, shortcut), start)
-    )
     # As a jaxpr, the equations show every value that they close over, and so can be differentiated
     # in all of them. The derivative itself is traced only if someone asks for it.
     traced, shapes = jax.make_jaxpr(equations.evaluate, return_shape=True)(start)
@@ -43,7 +37,7 @@ def find_root(
         return jax.tree.unflatten(structure, jax.core.eval_jaxpr(program, inputs, params))
 
     @jax.custom_jvp
-    def search(inputs: list[Array], start: Array, ahead: tuple[Array, Array]) -> Root:
+    def search(inputs: list[Array], start: Array, ahead: tuple[Array, ...]) -> Root:
         root = newton(partial(evaluate, inputs), ahead[0], max_steps, ahead[1])
         return _rescued(partial(evaluate, inputs), start, root, max_steps) if fallback else root
 
@@ -58,14 +52,20 @@ def find_root(
         inverse = -root.inverse @ jacobian @ root.inverse
         return root, Root(params, jacobian, inverse, constant, constant)  # type: ignore[arg-type]
 
-    return search([jnp.asarray(value) for value in traced.consts], start, ahead)
+    return search(
+        [jnp.asarray(value) for value in traced.consts], start, _ahead(equations, start, max_steps)
+    )
 
 
-def _constant(function: Callable[[Array], Any], start: Array) -> Any:
-    """Call a function with no derivative in anything that it closes over."""
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(start)
-    found = jax.core.eval_jaxpr(traced.jaxpr, *lax.stop_gradient((traced.consts, start)))
-    return jax.tree.unflatten(jax.tree.structure(shapes), found)
+def _ahead(equations: Equations, start: Array, max_steps: int) -> tuple[Array, ...]:
+    """Any head start, with no derivative: the root's does not depend on the way to it."""
+    # A caller who limits the steps is counting Newton's own.
+    if max_steps >= MAX_STEPS and not is_hurried() and (shortcut := equations.shortcut()):
+        with suppress(TypeError):  # A user's function may not trace in float32.
+            traced = jax.make_jaxpr(partial(head_start, shortcut))(start)
+            inputs = lax.stop_gradient((traced.consts, start))
+            return tuple(jax.core.eval_jaxpr(traced.jaxpr, *inputs))
+    return start, jnp.zeros_like(start)
 
 
 def root_at(equations: Equations, params: Array) -> Root:

@@ -12,6 +12,7 @@ from jaxlink.errors import JaxlinkError
 from jaxlink.inputs import FIELDS, INPUTS, Input, Kind
 from jaxlink.model.links import Links
 from jaxlink.model.model import Model
+from jaxlink.runtime.sharing import once
 
 ARRAYS = {
     "x": Input(Kind.MATRIX, "the design"),
@@ -44,11 +45,11 @@ def links_from_arrays(arrays: Mapping[str, Any], *, rows_last: bool = False, **m
     fields: dict[str, Any] = {}
     for name, values in {"x": arrays["x"], "weights": 1.0, **arrays}.items():
         kind = ARRAYS[name].kind
-        values = jnp.asarray(values, int if kind is Kind.GROUP else float)
+        values = once(jnp.asarray, values, int if kind is Kind.GROUP else float)
         if kind in (Kind.MATRIX, Kind.PAIR) or values.ndim > 1:
             values = values if rows_last else values.T
         else:
-            values = jnp.broadcast_to(values, fields["x"].shape[-1:])
+            values = once(jnp.broadcast_to, values, fields["x"].shape[-1:])
         fields[ARRAYS[name].field or name] = values
     match_prob = fields.pop("match_prob", None)
     links = Links(**fields, **more)

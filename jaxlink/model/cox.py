@@ -79,7 +79,11 @@ class PartialLikelihood(Equations):
     def shortcut(self) -> Shortcut | None:
         if len(self.x) < _FEWEST_TERMS_FOR_SHORTCUT:
             return None
-        return Shortcut(self.evaluate, lambda params: self.x @ self._residuals(params))
+
+        def total(params: Array) -> Array:
+            return self.x @ self._residuals(params)
+
+        return Shortcut(self.evaluate, 2e-8, total, self.mean_squares**-0.5)
 
     def unit_scores(self, params: Array) -> Array:
         def by_weight(index: Array) -> Array:

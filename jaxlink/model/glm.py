@@ -49,7 +49,9 @@ class Family(Model):
         return (Input(Kind.FLAG if self.is_binary else Kind.NUMBER, "", self.support, self.allows),)
 
     def equations(self, links: Any, counts: Array | None) -> IndexEquations:
-        return index_equations(lambda eta, link: link.residual(eta), links, counts)
+        equations = index_equations(lambda eta, link: link.residual(eta), links, counts)
+        equations.has_one_root = self.usual is None
+        return equations
 
     def start(self, links: Any) -> Array:
         """The fit with no covariates, which puts the search on the scale of the response."""

@@ -112,10 +112,9 @@ def only_links(links: Links) -> Links:
     return replace(links, frequency=links.frequency * links.linked, linked=None)
 
 
-def arranged(links: Links) -> Links:
-    """With what the model needs of its rows, however they count."""
-    rows = links if links.unlinked_response is None else _both_states(links)
-    return replace(links, arrangement=links.model.arrange(rows))
+def arrangement_of(links: Links) -> Any:
+    """What the model needs of its rows, however they count."""
+    return links.model.arrange(links if links.unlinked_response is None else _both_states(links))
 
 
 def has_one_true_link_at_most(links: Links) -> Array:

@@ -14,6 +14,7 @@ from jax import lax
 from jaxlink.runtime.calls import call_kernel
 from jaxlink.runtime.cores import usable_cores
 from jaxlink.runtime.padding import aligned_empty, batch_length
+from jaxlink.runtime.progress import progress
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
@@ -97,7 +98,17 @@ def map_datasets(kernel: Any, static: tuple[Any, ...], shared: Any, datasets: An
         )
         return jax.tree.map(lambda result: result[:taken], results)
 
-    return concatenate(run_jobs(run, range(0, count, lanes)))
+    return run_chunks(run, count, lanes, "Data sets")
+
+
+def run_chunks(run: Callable[[int], Any], count: int, lanes: int, label: str) -> Any:
+    """Join `run(first)` for each chunk of so many lanes, showing progress if that takes long."""
+    chunks, starts = [], range(0, count, lanes)
+    with progress(label, count) as advance:
+        for first, chunk in zip(starts, run_jobs(run, starts), strict=True):
+            chunks.append(chunk)
+            advance(min(lanes, count - first))
+    return concatenate(chunks)
 
 
 def concatenate(chunks: Iterable[Any]) -> Any:

@@ -7,6 +7,8 @@ from typing import Any
 
 import jax
 
+from jaxlink.runtime.cores import usable_cores
+
 # Below this many numbers, optimising the machine code takes longer than it can save.
 _SMALL_DATA = 400_000
 _hurried = ContextVar("hurried", default=False)
@@ -20,7 +22,7 @@ def is_hurried() -> bool:
 def jit_for(function: Callable[..., Any], static: int, data: Any) -> Any:
     """`jax.jit` with the first `static` arguments static, at an effort that suits the data."""
     size = sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(data))
-    return _jitted(function, static, size < _SMALL_DATA)
+    return jitted(function, static, size < _SMALL_DATA)
 
 
 def hurried_options() -> dict[str, Any]:
@@ -29,11 +31,12 @@ def hurried_options() -> dict[str, Any]:
         return {}
     # The older code generator starts sooner. Later releases have only the new one.
     older = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-    return {"xla_backend_optimization_level": 0, **older}
+    parts = {"xla_cpu_parallel_codegen_split_count": usable_cores()}
+    return {"xla_backend_optimization_level": 0, **parts, **older}
 
 
 @cache
-def _jitted(function: Callable[..., Any], static: int, hurried: bool) -> Any:
+def jitted(function: Callable[..., Any], static: int, hurried: bool) -> Any:
     options = hurried_options() if hurried else None
 
     @wraps(function)

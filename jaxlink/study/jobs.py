@@ -81,7 +81,9 @@ def run_locally(plan: StudyPlan, runs: Iterable[Job], chunk_size: int | None = N
 
 def _run(plan: StudyPlan, job: Job) -> tuple[Job, Replicates, Versions]:
     scenario = plan.scenarios[job.scenario]
-    params, bse, status = run_replicates(scenario, plan.estimators, plan.seed, job.first, job.size)
+    params, bse, status = run_replicates(
+        scenario, plan.estimators, plan.seed, job.first, job.size, plan.hurried
+    )
     # An estimate without a standard error is a failure too, and needs a cause.
     unusable = ~(np.isfinite(params) & np.isfinite(bse)).all(axis=2)
     status[unusable & (status == Status.CONVERGED)] = Status.NOT_FINITE

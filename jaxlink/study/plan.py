@@ -27,6 +27,9 @@ class StudyPlan:
     seed: int = 0
     precision: str = "float64"
     reference: str | None = None
+    hurried: bool = (
+        False  # compiled quickly, which changes the last digits: never for stored results
+    )
 
     def __post_init__(self) -> None:
         require_count(self.reps, "reps", least=1)
@@ -47,10 +50,7 @@ class StudyPlan:
 def labelled_methods(given: Any, scenarios: list[Scenario]) -> dict[str, Estimator]:
     """From names, estimators or a dict of them. None gives the usual ones that suit the family."""
     if given is None:
-        models = [scenario.process.family for scenario in scenarios]
-        given = [n for n in _DEFAULT_METHODS if all(map(method_from(n).serves_model, models))]
-        if any(scenario.linkage is not None for scenario in scenarios):
-            given = [name for name in given if method_from(name).accepts >= RECORD_INPUTS]
+        given = [name for name in _DEFAULT_METHODS if suits(method_from(name), scenarios)]
     if isinstance(given, Mapping):
         pairs = [(str(label), method_from(method)) for label, method in given.items()]
     else:
@@ -65,6 +65,14 @@ def labelled_methods(given: Any, scenarios: list[Scenario]) -> dict[str, Estimat
                 f"Two methods are called {quoted(label)}. Drop one, or give each its own label."
             )
     return dict(pairs)
+
+
+def suits(method: Estimator, scenarios: list[Scenario]) -> bool:
+    return all(
+        method.serves_model(each.process.family)
+        and (each.linkage is None or method.accepts >= RECORD_INPUTS)
+        for each in scenarios
+    )
 
 
 def reference_among(labels: list[Any], chosen: Any) -> Any:

@@ -1,7 +1,6 @@
 """Draw a run of replicates and fit every method to each: the unit of work in a study."""
 
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -18,7 +17,9 @@ from jaxlink.model.links import Links
 from jaxlink.model.review import review_room
 from jaxlink.runtime.batching import chunk_lanes, map_lanes
 from jaxlink.runtime.calls import call_kernel
+from jaxlink.runtime.compiling import jitted
 from jaxlink.runtime.precision import to_host
+from jaxlink.runtime.sharing import shared_steps
 from jaxlink.scenario.draws import draw_counts, draw_links, seed_words
 from jaxlink.scenario.population import cell_table
 from jaxlink.scenario.process import Process
@@ -40,7 +41,9 @@ def natural_chunk(scenario: Scenario) -> int:
     return chunk_lanes(rows, len(process.beta) + _OTHER_COLUMNS)
 
 
-def check_methods(scenario: Scenario, methods: tuple[Estimator, ...]) -> None:
+def check_methods(
+    scenario: Scenario, methods: tuple[Estimator, ...], hurried: bool = False
+) -> None:
     """Refuse, before any work, a method that this scenario cannot feed."""
     process = scenario.process
     for method in methods:
@@ -52,14 +55,19 @@ def check_methods(scenario: Scenario, methods: tuple[Estimator, ...]) -> None:
             raise JaxlinkError(f"{method.label} cannot use a band that is accepted unseen.")
         if method.needs_review and np.array_equal(process.review_rate, 0):
             raise JaxlinkError(f"{method.label} needs a review, but review_rate is 0.")
-    kernel, static, *arguments = _call(scenario, methods, 0, 0)
+    kernel, static, *arguments = _call(scenario, methods, 0, 0, hurried)
     # Traces are kept by device, and the first job reuses this one.
     with jax.enable_x64(True), jax.default_device(jax.local_devices()[0]):
         kernel.trace(*static, *arguments)
 
 
 def run_replicates(
-    scenario: Scenario, methods: tuple[Estimator, ...], seed: int, first: int, count: int
+    scenario: Scenario,
+    methods: tuple[Estimator, ...],
+    seed: int,
+    first: int,
+    count: int,
+    hurried: bool = False,
 ) -> Replicates:
     """Replicates `first` to `first + count`, in the precision and on the device in force.
 
@@ -68,7 +76,7 @@ def run_replicates(
     """
     lanes = natural_chunk(scenario)
     starts = range(first - first % lanes, first + count, lanes)
-    chunks = [_run_chunk(scenario, methods, seed, start) for start in starts]
+    chunks = [_run_chunk(scenario, methods, seed, start, hurried) for start in starts]
     return Replicates(
         *(np.concatenate(parts)[first % lanes :][:count] for parts in zip(*chunks, strict=True))
     )
@@ -87,36 +95,32 @@ def draw_replicate(scenario: Scenario, seed: int, number: int) -> Links:
 
 
 def _run_chunk(
-    scenario: Scenario, methods: tuple[Estimator, ...], seed: int, first: int
+    scenario: Scenario, methods: tuple[Estimator, ...], seed: int, first: int, hurried: bool
 ) -> Replicates:
-    results = call_kernel(*_call(scenario, methods, seed, first))
+    results = call_kernel(*_call(scenario, methods, seed, first, hurried))
     for column, method in enumerate(methods):
         empty = results.status[:, column] == Status.EMPTY_CELL
         if method.fallback is not None and empty.any():
-            redone = call_kernel(*_call(scenario, (method.fallback,), seed, first))
+            redone = call_kernel(*_call(scenario, (method.fallback,), seed, first, hurried))
             for old, new in zip(results, redone, strict=True):
                 old[empty, column] = new[empty, 0]
     return results
 
 
-def _call(scenario: Scenario, methods: tuple[Estimator, ...], seed: int, first: int) -> tuple:
+def _call(
+    scenario: Scenario, methods: tuple[Estimator, ...], seed: int, first: int, hurried: bool
+) -> tuple:
     """The kernel for one chunk, its static arguments, and its other arguments."""
     process, lanes = scenario.process, natural_chunk(scenario)
     if process.has_cells:
         table = cell_table(process)
         counts = draw_counts(table.frequency, scenario.n, seed, first, lanes)
-        return fit_tables, (methods,), table, counts
+        return jitted(fit_tables, 1, hurried), (methods,), table, counts
     numbers = np.arange(first, first + lanes, dtype=np.uint32)
-    return (
-        draw_and_fit,
-        (methods, scenario.n, _room(scenario, methods)),
-        process,
-        seed_words(seed),
-        numbers,
-    )
+    static = (methods, scenario.n, _room(scenario, methods))
+    return jitted(draw_and_fit, 3, hurried), static, process, seed_words(seed), numbers
 
 
-@partial(jax.jit, static_argnums=0)
 def fit_tables(methods: tuple[Estimator, ...], table: Links, counts: Array) -> Replicates:
     def replicate(frequency: Array) -> Replicates:
         return _fit_all(methods, replace(table, frequency=frequency))
@@ -136,7 +140,6 @@ def _room(scenario: Scenario, methods: tuple[Estimator, ...]) -> int | None:
     return review_room(n * rate.max() + 8.5 * (n * rate.max()) ** 0.5 + 25, n)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
 def draw_and_fit(
     methods: tuple[Estimator, ...],
     n: int,
@@ -166,6 +169,7 @@ def _told(method: Estimator, links: Links) -> Links:
 
 
 def _fit_all(methods: tuple[Estimator, ...], links: Links) -> Replicates:
-    estimates = [run_estimator(method, _told(method, links)).estimate for method in methods]
+    with shared_steps():
+        estimates = [run_estimator(method, _told(method, links)).estimate for method in methods]
     parts = [(each.params, jnp.sqrt(jnp.diag(each.cov)), each.status) for each in estimates]
     return Replicates(*(jnp.stack(part) for part in zip(*parts, strict=True)))  # type: ignore[arg-type]

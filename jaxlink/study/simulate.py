@@ -1,14 +1,13 @@
 """Run a simulation study."""
 
 import os
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from jaxlink.errors import JaxlinkError, require_count
+from jaxlink.runtime.progress import progress as bar
 from jaxlink.scenario.grid import scenarios_from
 from jaxlink.study.jobs import (
     Versions,
@@ -50,7 +49,7 @@ def simulate(
         client: A Dask client, or the address of a scheduler.
         precision: "float64", the default, or "float32".
         chunk_size: Replicates in each job and stored file. It never changes the results.
-        progress: Whether to show a bar. By default, only if standard error is a terminal.
+        progress: Whether to show a bar. By default, only on a terminal and after a few seconds.
     """
     plan = _plan(scenario, methods, reps=reps, seed=seed, precision=precision)
     if chunk_size is not None:
@@ -70,7 +69,7 @@ def simulate(
             folder.resume(results, run, [current_versions()] if client is None else [])
         runs = missing_runs(results)
         total, left = plan.reps * len(results), sum(each.size for each in runs)
-        advance = stack.enter_context(_progress_bar(progress, total - left, total))
+        advance = stack.enter_context(bar("Replicates", total, done=total - left, wanted=progress))
         for job, found, versions in stack.enter_context(closing(run(runs, chunk_size))):
             fill(results, job, found)
             if versions not in computed_with:
@@ -96,7 +95,7 @@ def _plan(given: Any, methods: Any, **options: Any) -> StudyPlan:
 def _check(plan: StudyPlan, record: StudyRecord) -> None:
     for scenario, described in zip(plan.scenarios, record.scenarios, strict=True):
         try:
-            check_methods(scenario, plan.estimators)
+            check_methods(scenario, plan.estimators, plan.hurried)
         except JaxlinkError as refusal:
             raise JaxlinkError(
                 f"The methods do not suit scenario {described.label!r}: {refusal}"
@@ -113,17 +112,3 @@ def _room_for(plan: StudyPlan) -> list[Replicates]:
             "machine has. Lower reps, or split the study."
         )
     return [blank_results(plan.reps, len(plan.methods), count) for count in terms]
-
-
-@contextmanager
-def _progress_bar(wanted: bool | None, done: int, total: int) -> Iterator[Callable[[int], None]]:
-    if not (sys.stderr is not None and sys.stderr.isatty() if wanted is None else wanted):
-        yield lambda _: None
-        return
-    from rich.console import Console
-    from rich.progress import MofNCompleteColumn, Progress
-
-    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    with Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bar:
-        task = bar.add_task("Replicates", total=total, completed=done)
-        yield partial(bar.advance, task)

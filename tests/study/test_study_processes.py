@@ -22,6 +22,7 @@ import jaxlink as jl
 from jaxlink.correction.assumed import Assumed, over_rates
 from jaxlink.correction.estimator import as_seen_by
 from jaxlink.correction.methods import method_from
+from jaxlink.runtime.compiling import jitted
 from jaxlink.runtime.precision import full_precision
 from jaxlink.scenario.draws import seed_words
 from jaxlink.scenario.population import cell_table
@@ -35,8 +36,9 @@ import jax
 jax.config.update("jax_num_cpu_devices", 2)
 import jaxlink as jl
 from jaxlink.study import replicates
+from jaxlink.runtime.compiling import jitted
 
-kernel, used = replicates.fit_tables, set()
+kernel, used = jitted(replicates.fit_tables, 1, False), set()
 
 def watched(*args):
     results = kernel(*args)
@@ -45,7 +47,7 @@ def watched(*args):
     return results
 
 watched.trace = kernel.trace
-replicates.fit_tables = watched
+replicates.jitted = lambda *_: watched
 jl.simulate("E", "naive", reps=20_000, out=sys.argv[1])
 print(json.dumps(sorted(used)))
 """
@@ -244,8 +246,15 @@ def test_the_kernels_lower_for_cuda(names, float64, monkeypatch):
     methods, table = tuple(map(method_from, names)), cell_table(jl.Scenario.design("E").process)
     process, numbers = jl.Scenario.design("B").process, np.arange(7, dtype=np.uint32)
     calls = {
-        replicates.fit_tables: (methods, table, np.ones((7, 30))),
-        replicates.draw_and_fit: (methods, 501, 128, process, seed_words(0), numbers),
+        jitted(replicates.fit_tables, 1, False): (methods, table, np.ones((7, 30))),
+        jitted(replicates.draw_and_fit, 3, False): (
+            methods,
+            501,
+            128,
+            process,
+            seed_words(0),
+            numbers,
+        ),
     }
     for kernel, args in calls.items():
         assert lowered_for_cuda(kernel, args, float64).shape == (7, len(names), 2)
@@ -269,7 +278,11 @@ def test_other_scenarios_lower_for_cuda(scenario, monkeypatch):
         seed_words(0),
         np.arange(7, dtype=np.uint32),
     )
-    assert lowered_for_cuda(replicates.draw_and_fit, args, True).shape == (7, 1, len(scenario.beta))
+    assert lowered_for_cuda(jitted(replicates.draw_and_fit, 3, False), args, True).shape == (
+        7,
+        1,
+        len(scenario.beta),
+    )
 
 
 @pytest.mark.slow

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxlink.analysis import kernel
 from jaxlink.correction.estimator import Estimator, Outcome
 from jaxlink.correction.methods import unusable
 from jaxlink.engine.psi.solution import ChiSquareTest, gap_test
@@ -13,12 +12,17 @@ from jaxlink.inputs import INPUTS
 from jaxlink.model.sample import Sample
 
 
-def hausman_test(own: Outcome, rival: Estimator, sample: Sample) -> ChiSquareTest | None:
-    """None where the rival cannot be fitted. The variance comes from paired influence values."""
+def sample_for(rival: Estimator, sample: Sample) -> Sample:
     # A review that took in safe links stands for them too, so the rival need not trust them.
     unused = unusable(rival, INPUTS) | ({"safe"} if sample.reviewed[sample.safe].any() else set())
-    arrays = {name: values for name, values in sample.arrays.items() if name not in unused}
-    robust = kernel.run(rival, replace(sample, arrays=arrays), with_influence=True)
+    return replace(
+        sample, arrays={n: values for n, values in sample.arrays.items() if n not in unused}
+    )
+
+
+def hausman_test(own: Outcome, robust: Outcome, sample: Sample) -> ChiSquareTest | None:
+    """None where the rival could not be fitted. The variance comes from paired influence values."""
+    arrays = sample.arrays
     if robust.status != Status.CONVERGED or own.influence is None or robust.influence is None:
         return None
     effects = (own.influence - robust.influence) * sample.weights / sample.weights.sum()

@@ -14,7 +14,7 @@ from jaxlink.correction.augmented.candidates import evidence_on, working_model
 from jaxlink.correction.augmented.score import review_rate_by_score, standard_score
 from jaxlink.correction.augmented.variance import counts_for, meat, tilted_gap
 from jaxlink.correction.augmented.working_model import WorkingModel
-from jaxlink.correction.estimator import Estimator, Fitted, Outcome, solve_counted
+from jaxlink.correction.estimator import Estimator, Fitted, Outcome, naive_fit, solve_counted
 from jaxlink.engine.roots import find_root
 from jaxlink.engine.rows import standardise, weighted_mean
 from jaxlink.engine.variance import Estimate, sandwich
@@ -80,7 +80,7 @@ class Augmented(Estimator):
 
     def _weighed(self, links: Links) -> tuple[Estimate, Array, WorkingModel, Array, Array | None]:
         """The naive fit, the pilot, the working model, the efficiency weights and the score."""
-        first, score = solve_counted(uncorrected(links)), None
+        first, score = naive_fit(links), None
         if links.score is not None and self.use_score:
             score = standard_score(links.score, links.doubtful)
         pilot, true_link_weights = first.params, only_links(links).frequency

@@ -209,9 +209,9 @@ def _fitted(
 
     def solved(decisions: Array, precision: Array | int, start: Array) -> Root:
         rows = (decisions, offset)
-        return find_root(
-            IndexEquations(match_score, columns, rows, weights * precision, penalty), start
-        )
+        equations = IndexEquations(match_score, columns, rows, weights * precision, penalty)
+        equations.has_one_root = True
+        return find_root(equations, start)
 
     said = jnp.where(links.reviewed, links.review, 0)
     level = jnp.log((said @ weights + 1) / ((1 - said) @ weights + 1))

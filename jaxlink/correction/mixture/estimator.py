@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxlink.correction import thin_review
 from jaxlink.correction.augmented.estimator import Augmented
-from jaxlink.correction.estimator import Estimator, Fitted, Outcome, Rival, solve_counted
+from jaxlink.correction.estimator import Estimator, Fitted, Outcome, Rival, naive_fit
 from jaxlink.correction.mixture.densities import PIECES, densities_for
 from jaxlink.correction.mixture.prior import prior_for
 from jaxlink.engine.functions import softplus
@@ -69,7 +69,7 @@ class Mixture(Estimator):
         if links.mismatch_rate is not None:
             doubtful &= links.mismatch_rate > 0
         prior = prior_for(links, doubtful)
-        first = solve_counted(links)
+        first = naive_fit(links)
         densities = densities_for(links, first.params)
         splits = np.cumsum([size, densities.start.size, prior.start.size])
 

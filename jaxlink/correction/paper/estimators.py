@@ -1,6 +1,6 @@
 """The estimators of Chipperfield, Bishop and Campbell (2011) and Tsui, Dasylva and Chu (2017)."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -13,9 +13,11 @@ from jaxlink.engine.newton import tolerance
 from jaxlink.engine.roots import iterate
 from jaxlink.engine.rows import own_group_total, ratio_or, weighted_mean
 from jaxlink.engine.status import Status
+from jaxlink.engine.variance import Estimate
 from jaxlink.errors import JaxlinkError
 from jaxlink.model.links import Links
 from jaxlink.model.sample import Sample
+from jaxlink.runtime.sharing import once
 
 _MAX_EM_STEPS = 5000
 
@@ -50,7 +52,7 @@ class Chipperfield(MatchWeighted):
     def estimate(self, links: Links) -> Fitted:
         model, h = self.fit_match_model(links), _function_for(self, links)
         if self.algorithm == "newton":
-            estimate = solve_links(h, model.links, refit=model.refit)
+            estimate = once(_first_step, h, model.links, model.refit)
         else:
             limit, settled = _nested_em(h, model.links)
             estimate = solve_links(h, model.links, refit=model.refit, at=limit)
@@ -67,7 +69,7 @@ class Optimal(MatchWeighted):
     def estimate(self, links: Links) -> Fitted:
         model, h = self.fit_match_model(links), _function_for(self, links)
         links = model.links
-        first = solve_links(h, links)
+        first = once(_first_step, h, links, model.refit)
         mu = links.family.mean(links.index(first.params))
         weigh = weights_by_cells if self.uses_cells(links) else weights_in_closed_form
         # The weights depend on x alone, so estimating them adds nothing to the variance.
@@ -82,6 +84,10 @@ class Optimal(MatchWeighted):
                 "With estimated match probabilities this estimator is not optimal: its weights are "
                 "the best ones only where they are known. augmented is usually more precise."
             )
+
+
+def _first_step(h: IndexFunction, links: Links, refit: Callable[[Array], Links] | None) -> Estimate:
+    return solve_links(h, links, refit=refit)
 
 
 def weights_in_closed_form(links: Links, mu: Array, rate: Array) -> Array:

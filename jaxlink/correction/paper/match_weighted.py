@@ -15,6 +15,7 @@ from jaxlink.errors import JaxlinkError
 from jaxlink.model.links import Links
 from jaxlink.model.model import Model
 from jaxlink.model.sample import Sample
+from jaxlink.runtime.sharing import once
 
 MATCH_MODELS = ("auto", "known", "cells", "model")
 
@@ -28,6 +29,7 @@ class MatchWeighted(Estimator):
 
     match_model: str = "auto"
     accepts: ClassVar[frozenset[str]] = Estimator.accepts | {"match_prob", "match_model"}
+    first_step = "chipperfield"
     match_models: ClassVar[tuple[str, ...]] = MATCH_MODELS
     name_variants: ClassVar = {name: {"match_model": name} for name in MATCH_MODELS}
 
@@ -67,8 +69,8 @@ class MatchWeighted(Estimator):
         if not self.needs_review:
             return match_models.known(links)
         if self.uses_cells(links):
-            return match_models.by_cells(links)
-        return match_models.by_regression(links)
+            return once(match_models.by_cells, links)
+        return once(match_models.by_regression, links)
 
     def with_settings(self, model: Model, given: set[str], **settings: Any) -> Estimator:
         if "match_prob" in given:

@@ -18,7 +18,12 @@ from jaxlink.engine.roots import find_root
 from jaxlink.engine.rows import Weighting
 from jaxlink.engine.status import Status
 from jaxlink.errors import JaxlinkError, require_count
-from jaxlink.runtime.batching import chunk_lanes, concatenate, map_lanes, redo_lanes, run_jobs
+from jaxlink.runtime.batching import (
+    chunk_lanes,
+    map_lanes,
+    redo_lanes,
+    run_chunks,
+)
 from jaxlink.runtime.calls import call_kernel
 
 
@@ -79,9 +84,9 @@ def bootstrap(
             _refit, (psi, conditioned), solution.params, data, weighting.sampling, np.stack(counts)
         )
 
-    results = concatenate(run_jobs(partial(run, False), range(0, reps, lanes)))
+    results = run_chunks(partial(run, False), reps, lanes, "Resamples")
     if len(singular := np.flatnonzero(results[1] == Status.SINGULAR)) > reps / 2:
-        again = concatenate(run_jobs(partial(run, True), range(0, reps, lanes)))
+        again = run_chunks(partial(run, True), reps, lanes, "Resamples")
         results = redo_lanes(results, singular, jax.tree.map(lambda leaf: leaf[singular], again))
     return Bootstrap(solution, *jax.tree.map(lambda leaf: leaf[:reps], results))
 

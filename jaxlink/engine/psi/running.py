@@ -19,6 +19,7 @@ from jaxlink.errors import JaxlinkError, require_count
 from jaxlink.runtime.compiling import jit_for
 from jaxlink.runtime.padding import fit_length, pad_rows
 from jaxlink.runtime.precision import as_float, is_tracing, to_host, working_precision
+from jaxlink.runtime.progress import progress
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,7 @@ def run_one(
     if is_tracing():
         return kernel(replace(task, fallback=True), theta, data, weighting, *more)
     compiled = jit_for(kernel, 1, data)
-    with working_precision():
+    with working_precision(), progress("Solving"):
         solution = to_host(compiled(task, theta, data, weighting, *more))
         for is_stuck, retry in task.retries():
             if is_stuck(solution.status):
