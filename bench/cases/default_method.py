@@ -24,10 +24,12 @@ def wide(quick: bool) -> Result:
 
 def memory(quick: bool) -> Result:
     n = 200_000 if quick else 5_000_000
-    (own,) = timings = race([_own(workloads.one_fit(n, 10, {"score": "s"}))], 1)
-    rise = None if own.rise_bytes is None else own.rise_bytes / (8 * n * 11)
-    target = Target("peak memory above the loaded table, in design matrices", rise, "≤", 4)
-    return Result(_title(n, 10), timings, [target], ["The peak includes compiling."])
+    fit = workloads.one_fit(n, 10, {"score": "s"})
+    timings = race([_own(fit), Contender("jaxlink, once compiled", 1, {"default": fit})], 1)
+    rises = [each.rise_bytes and each.rise_bytes / (8 * n * 11) for each in timings]
+    names = ("peak memory above the loaded table, in design matrices", "the same, once compiled")
+    targets = [Target(name, rise, "≤", 4) for name, rise in zip(names, rises, strict=True)]
+    return Result(_title(n, 10), timings, targets)
 
 
 def mixture(quick: bool) -> Result:

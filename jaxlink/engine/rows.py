@@ -52,9 +52,9 @@ def stack_rows(*parts: Array) -> Array:
 def positions_of(chosen: Array, most: int) -> tuple[Array, Array]:
     """The first `most` chosen rows, padded with row 0; and which of those places are real."""
     place = jnp.cumsum(chosen, dtype=jnp.int32)
-    wanted = jnp.arange(1, most + 1, dtype=jnp.int32)
-    is_real = wanted <= place[-1]
-    return jnp.where(is_real, jnp.searchsorted(place, wanted), 0), is_real
+    rows = jnp.arange(len(chosen), dtype=jnp.int32)
+    found = jnp.zeros(most, jnp.int32).at[jnp.where(chosen, place - 1, most)].set(rows, mode="drop")
+    return found, jnp.arange(most) < place[-1]
 
 
 def column_sums(values: Array) -> Array:

@@ -33,7 +33,7 @@ class Lengths:
 
 # One fit is dominated by compiling, so it pads generously. A batch is dominated by its rows.
 _SHORT_FIT = Lengths(headroom=1.5, reuse_within=4, shortest=128)
-_LONG_FIT = Lengths(headroom=1.1, reuse_within=1.5)
+_LONG_FIT = Lengths(headroom=1.02, reuse_within=1.5)
 batch_length = Lengths(headroom=1.02, reuse_within=1.4).choose
 
 

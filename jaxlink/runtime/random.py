@@ -28,10 +28,17 @@ def bits(key: Array, shape: tuple[int, ...]) -> Array:
         return jax.random.bits(key, shape, jnp.uint32)
     first, second = jax.random.key_data(key)
     words = (first, second, first ^ second ^ _PARITY)
-    high, low = first, jnp.arange(math.prod(shape), dtype=jnp.uint32) + second
-    for group in range(1, 6):
-        for turn in _ROTATIONS[(group - 1) % 2]:
-            high += low
-            low = ((low << turn) | (low >> (32 - turn))) ^ high
-        high, low = high + words[group % 3], low + words[(group + 1) % 3] + np.uint32(group)
-    return (high ^ low).reshape(shape)
+    size = math.prod(shape)
+    half = -(-size // 2)
+
+    def hashed(start: Array) -> Array:
+        high, low = first, start + jnp.arange(half, dtype=jnp.uint32) + second
+        for group in range(1, 6):
+            for turn in _ROTATIONS[(group - 1) % 2]:
+                high += low
+                low = ((low << turn) | (low >> (32 - turn))) ^ high
+            high, low = high + words[group % 3], low + words[(group + 1) % 3] + np.uint32(group)
+        return high ^ low
+
+    # The loop keeps XLA from repeating all of this inside each use of the numbers.
+    return lax.map(hashed, np.array([0, half], np.uint32)).ravel()[:size].reshape(shape)
