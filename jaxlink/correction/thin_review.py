@@ -11,6 +11,7 @@ from jaxlink.model.sample import Sample
 FEWEST_REVIEWS = 50
 TOO_THIN = "The review is too thin to support the intervals"
 _REVIEWS_PER_TERM = 10
+_FEWEST_TRUE, _SCARCE = 5, 0.125  # in a cell of the review: a number, and a share
 
 
 def require_decisions(method: str, sample: Sample) -> None:
@@ -51,21 +52,23 @@ def cautions(sample: Sample, fewest_false: int = 5, terms: int = 0) -> Iterator[
         yield f"{TOO_THIN}: it found only {false} false link(s). They may be too narrow."
 
 
-def only_false_links(sample: Sample) -> Iterator[str]:
-    """A level of a dummy in which the review saw one response only on false links."""
+def scarce_true_links(sample: Sample) -> Iterator[str]:
+    """A level of a dummy in which the review saw one response on hardly any link but false ones."""
     if sample.link_is_outcome:
         return
     if not sample.model.is_binary or (seen := sample.reviewed | sample.safe).all():
         return
     seen = np.flatnonzero(seen)
-    y, true = sample.arrays["y"][seen], sample.arrays["review"][seen] != 0
+    y, weights = sample.arrays["y"][seen], sample.frequency[seen]
+    is_true = sample.arrays["review"][seen] != 0
     for name, column in zip(sample.terms, sample.arrays["x"], strict=True):
         if not np.isin(values := column[seen], (0, 1)).all():
             continue
         cell = (2 * values + y).astype(int)
-        for empty in np.flatnonzero((np.bincount(cell) > 0) & (np.bincount(cell, true) == 0)):
-            yield (
-                f"{TOO_THIN}: every reviewed link with {quoted(name)} = {empty // 2} and a "
-                f"response of {empty % 2} was false. That coefficient rests on extrapolation."
-            )
+        total, true = np.bincount(cell, weights), np.bincount(cell, weights * is_true)
+        for at in np.flatnonzero((true < _FEWEST_TRUE) & (true < _SCARCE * total)):
+            which = f"with {quoted(name)} = {at // 2} and a response of {at % 2}"
+            found = f"only {true[at]:.0f} of the {total[at]:.0f} reviewed links {which} were true"
+            found = found if true[at] else f"every reviewed link {which} was false"
+            yield f"{TOO_THIN}: {found}. That coefficient rests on extrapolation."
             return

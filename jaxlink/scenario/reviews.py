@@ -64,7 +64,8 @@ class Bands:
 
     def draw(self, score: Array, is_link: Array | None = None) -> tuple[Array, Array]:
         """Which links are reviewed, and each one's chance. Rows are in random order already."""
-        band = jnp.sum(score[None, :] >= self.cuts[:, None], axis=0)
+        # With no cut at all the band would be a constant, which XLA takes seconds to fold.
+        band = jnp.sum(score[None, :] >= jnp.append(self.cuts, jnp.inf)[:, None], axis=0)
         inside = band[None, :] == jnp.arange(len(self.reviews))[:, None]
         inside = inside if is_link is None else inside & is_link[None, :]
         place = jnp.cumsum(inside, axis=1, dtype=jnp.int32)

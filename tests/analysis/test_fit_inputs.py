@@ -1,5 +1,7 @@
 """Hard inputs: each is fitted correctly, or refused by its cause."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -188,6 +190,17 @@ def test_a_response_seen_only_on_false_links_is_not_hidden_by_the_ridge():
     with pytest.warns(jl.JaxlinkWarning) as caught:
         fit(TABLE[~unlucky], prior_model="~ score", method=jl.Augmented(weighted=False))
     assert any("'b' = 1 and a response of 1 was false" in str(each.message) for each in caught)
+
+
+@pytest.mark.parametrize(("true", "is_thin"), [(2, True), (6, False)])
+def test_a_few_true_links_among_many_false_ones_are_a_thin_review(true, is_thin):
+    cells = [(0, 0, 1, 60), (0, 1, 1, 30), (1, 1, 1, 60), (1, 0, 1, true), (1, 0, 0, 40)]
+    cells += [(b, y, np.nan, 300) for b in (0, 1) for y in (0, 1)]
+    table = pd.DataFrame(cells, columns=["b", "y", "is_match", "count"])
+    with warnings.catch_warnings(action="ignore"):
+        said = jl.fit("y ~ b", table.loc[table.index.repeat(table["count"])], review="is_match")
+    words = f"only {true} of the {40 + true} reviewed links with 'b' = 1 and a response of 0"
+    assert any(words in each for each in said.warnings) == is_thin
 
 
 def test_a_series_is_aligned_and_a_mask_is_missing():

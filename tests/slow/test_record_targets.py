@@ -119,9 +119,14 @@ def italian_pairs(folder):
     return pairs, np.column_stack(terms), pairs["not_working_b"], true, is_link
 
 
-@pytest.mark.parametrize(("name", "read"), [("health", health_pairs), ("italy", italian_pairs)])
-def test_all_candidate_pairs_of_a_real_linker(shared, name, read):
-    """The same number of reviews goes to all pairs, or to the one-to-one links."""
+@pytest.mark.parametrize(
+    ("name", "read", "reviews"), [("health", health_pairs, 525), ("italy", italian_pairs, 2000)]
+)
+def test_all_candidate_pairs_of_a_real_linker(shared, name, read, reviews):
+    """The same number of reviews goes to all pairs, or to the one-to-one links.
+
+    525 are too few for the Italian pairs, as docs/methods.md shows.
+    """
     pairs, terms, *columns = read(shared / "data" / name)
     y, true, is_link = (column.to_numpy() for column in columns)
     x, random = np.column_stack([np.ones(len(y)), terms]).astype(float), np.random.default_rng(0)
@@ -134,7 +139,7 @@ def test_all_candidate_pairs_of_a_real_linker(shared, name, read):
         ("all pairs", slice(None), {"record": record, "score": score}),
     ]:
         shape = (REPS, len(y[rows]))
-        review = np.where(random.random(shape) < 525 / shape[1], true[rows], np.nan)
+        review = np.where(random.random(shape) < reviews / shape[1], true[rows], np.nan)
         data = np.broadcast_to(x[rows], (*shape, x.shape[1])), np.broadcast_to(y[rows], shape)
         fits = jl.fit_batch(*data, review=review, **options)
         coverage = np.mean(abs(fits.params - truth) < 1.96 * fits.bse, axis=0)

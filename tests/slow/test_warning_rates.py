@@ -14,6 +14,7 @@ WARNINGS = {
     "rows": "rows carry",
     "clusters": "clusters carry",
     "reviews": "decide the coefficient",
+    "true links": "were true. That coefficient",
     "score": "'match_weight'",
     "mismatch_rate": "contradicts mismatch_rate",
     "match_prob": "contradicts match_prob",
