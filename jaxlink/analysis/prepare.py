@@ -9,9 +9,13 @@ import numpy as np
 import pandas as pd
 
 from jaxlink.analysis.read import Column, Request, read_columns
+from jaxlink.analysis.records.overlooked import candidate_pairs
+from jaxlink.analysis.records.remarks import links_after_follow_up
 from jaxlink.analysis.records.rules import (
     allows_many_links,
+    require_possible_missed_rate,
     require_sound_records,
+    require_sums_of_links,
     require_usable_link_model,
 )
 from jaxlink.analysis.records.unlinked import Unlinked, find_unlinked
@@ -100,12 +104,16 @@ def prepare(request: Request, method: str | Estimator | None) -> Prepared:
     )
     model.require_usable(sample)
     require_sound_records(sample)
+    require_sums_of_links(sample, formula)
+    require_possible_missed_rate(sample)
     if link_design:
         require_usable_link_model(sample, link_design, rows.table)
     designs = filter(None, [design, terms.design, link_design])
     parts: list[Any] = [*rows.columns.values(), *designs, unlinked]
     notes = [*table.attrs["notes"], *rows.notes, *(note for part in parts for note in part.notes)]
     warnings = [warning for part in parts for warning in part.warnings]
+    warnings += [] if "record" in options else candidate_pairs(rows.table, sample.linked)
+    warnings += links_after_follow_up(sample)
     if chosen.is_correction:
         notes += review_notes(rows.columns, safe_unseen=chosen.weighs_by_design)
         warnings += false_safe_links(rows.columns) * chosen.weighs_by_design

@@ -215,7 +215,7 @@ class Fit(Summarised):
         """Each link's probability of being true, with NaN for dropped rows and unlinked records.
 
         A reviewed link gets its decision, unless `use_review` is false. With `reviewer_accuracy`
-        the decision is one more piece of evidence.
+        the decision is one more piece of evidence. With `record` it bears on the other candidates.
         """
         probs, data = self._outcome.match_prob, self._sample
         if probs is None:
@@ -228,6 +228,7 @@ class Fit(Summarised):
             if_true = probs * accuracy[0] ** said * (1 - accuracy[0]) ** (1 - said)
             if_false = (1 - probs) * accuracy[1] ** (1 - said) * (1 - accuracy[1]) ** said
             said = if_true / np.maximum(if_true + if_false, np.finfo(float).tiny)
+        probs = remarks.given_rivals(data, probs, said) if use_review else probs
         probs = np.where(data.linked, probs, np.nan)
         values[data.positions] = np.where(data.reviewed & use_review, said, probs)
         return pd.Series(values, self._index, name="match_prob")

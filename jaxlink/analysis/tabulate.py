@@ -13,6 +13,7 @@ from jaxlink.analysis.checks.review import linker_scores, review_design
 from jaxlink.analysis.checks.unsure import if_unsure_were_decided
 from jaxlink.analysis.prepare import Rows
 from jaxlink.analysis.read import Column, option_columns, read_options
+from jaxlink.analysis.records.overlooked import unlinked_rows
 from jaxlink.analysis.stated import check_ranges, checked_arrays, false_safe_links, review_notes
 from jaxlink.correction import thin_review
 from jaxlink.correction.augmented.estimator import Augmented
@@ -104,6 +105,7 @@ def tabulate(
     read = rows.columns
     notes = [*rows.notes, *(note for column in read.values() for note in column.notes)]
     doubts = [warning for column in read.values() for warning in column.warnings]
+    doubts += unlinked_rows(frame.loc[sample.positions], "leave them out of the table.")
     shape = len(axes[0]), len(axes[1])
     observed = np.bincount(
         sample.arrays["y"].astype(int), sample.weights, shape[0] * shape[1]

@@ -68,7 +68,12 @@ def with_strangers(sample: Sample) -> Sample:
     """
     arrays, linked, random = dict(sample.arrays), sample.linked, np.random.default_rng(0)
     source = np.arange(sample.rows)
-    for rows in np.split(np.argsort(arrays["cell"]), np.cumsum(np.bincount(arrays["cell"]))[:-1]):
+    # In an order of the rows' own values, so that sorting the file changes nothing.
+    values = [*arrays["x"], *np.atleast_2d(arrays["y"]), arrays.get("offset", 0), sample.weights]
+    order = np.lexsort(
+        [sum(column * np.sqrt(2 + at) for at, column in enumerate(values)), arrays["cell"]]
+    )
+    for rows in np.split(order, np.cumsum(np.bincount(arrays["cell"]))[:-1]):
         links, others = rows[linked[rows]], rows[~linked[rows]]
         if (total := sample.weights[links].sum()) > 0:
             source[others] = random.choice(links, len(others), p=sample.weights[links] / total)

@@ -60,7 +60,10 @@ def kaplan_meier_at(method: Estimator, links: Links, strata: Array, times: Array
     status = links.response[-1][risk.order]
 
     def terms(weights: Array) -> tuple[Array, Array, Array]:
-        """Each row's share of the step in log survival and in Greenwood's sum; whether all died."""
+        """Each row's share of the step in log survival and in Greenwood's sum; 1 where all died.
+
+        That is NaN where corrected counts make more die than are at risk.
+        """
         events = weights[risk.order] * status
         ended, at_risk = risk.tied(events), risk.at_risk(weights[risk.order])
         is_end = (ended > 0) & (at_risk - ended <= 1e-9 * ended)
@@ -68,7 +71,12 @@ def kaplan_meier_at(method: Estimator, links: Links, strata: Array, times: Array
         hazard = ratio_or(is_step * ended, at_risk, 0)
         steps = ratio_or(events, ended, 0) * jnp.log1p(-hazard)
         greenwood = is_step * ratio_or(events, at_risk * (at_risk - ended), 0)
-        return risk.restored(steps), risk.restored(greenwood), risk.restored(is_end)
+        is_beyond = is_end & (ended - at_risk > 1e-9 * ended)
+        return (
+            risk.restored(steps),
+            risk.restored(greenwood),
+            risk.restored(jnp.where(is_beyond, jnp.nan, is_end)),
+        )
 
     steps, pull = jax.vjp(lambda weights: terms(weights)[0], links.weights * counts.value)
     _, greenwood, is_end = terms(links.weights * counts.value)
@@ -82,7 +90,8 @@ def kaplan_meier_at(method: Estimator, links: Links, strata: Array, times: Array
 
     def one(passed: Array) -> Array:
         variance = greenwood @ passed if is_plain else variance_of(pull(passed)[0])
-        return jnp.array([jnp.where(is_end @ passed > 0, -jnp.inf, steps @ passed), variance])
+        ends = jnp.sum(jnp.where(passed > 0, is_end, 0))
+        return jnp.array([jnp.where(ends == 0, steps @ passed, -jnp.inf * ends), variance])
 
     return _at_each(one, links, model.is_steady(risk, links, counts, 1), strata, times)
 

@@ -66,7 +66,7 @@ class LahiriLarsen(Estimator):
         score, arrays = sample.arrays.get("score", np.zeros(1)), sample.arrays
         if (outside := (score < 0) | (score > 1)).any():
             raise JaxlinkError(
-                f"With no review, score must be the linker's probability, but it is "
+                f"{self.name} uses no review, so score must be the linker's probability. It is "
                 f"{score[outside.argmax()]:g} in row {sample.positions[outside.argmax()] + 1}. "
                 "Name a column such as match_probability."
             )

@@ -34,8 +34,13 @@ class Formula:
     drops_intercept: bool = False  # once it has decided how categories are coded
 
     def outcome_variables(self, table: pd.DataFrame) -> list[str]:
-        """The response's columns, without any time of entry."""
-        return _variables(list(self.response_parts[-2:]), table)
+        """The response's columns, without those of a time of entry or of a covariate."""
+        known = _variables(list(self.response_parts[:-2]), table) + self.covariates(table)
+        return [name for name in self.response_variables if name not in known]
+
+    @property
+    def response_is_column(self) -> bool:
+        return all(isinstance(part.tree, ast.Name) for part in self.response_parts)
 
     def covariates(self, table: pd.DataFrame) -> list[str]:
         """The columns on the right that a term uses, and not an offset alone."""

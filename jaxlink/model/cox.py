@@ -190,7 +190,8 @@ class Cox(Model):
         survival_data.require_events(sample)
 
     def facts_on(self, sample: Any) -> list[tuple[str, str]]:
-        return [("Events", f"{sample.count(sample.arrays['y'][-1] == 1):,}")]
+        label = "Events in the pairs" if "record" in sample.arrays else "Events"
+        return [(label, f"{sample.count(sample.arrays['y'][-1] == 1):,}")]
 
     def notes_on(self, sample: Any, details: Any) -> Iterator[str]:
         yield from survival_data.notes(sample, details.get("left_out"))

@@ -289,3 +289,87 @@ TWICE = pd.concat([COHORT, COHORT.assign(x1=0, is_match=np.nan)]).reset_index()
 def test_refusals(formula, table, options, message):
     with pytest.raises(jl.JaxlinkError, match=message):
         jl.fit(formula, table, **{"review": "is_match", **options})
+
+
+def test_a_transform_of_a_sum_of_links_is_refused():
+    table = COHORT.assign(person=COHORT.index, cost=100 * COHORT["time"])
+    options = {"record": "person", "links_per_record": "many", "linked": "linked"}
+    with pytest.raises(jl.JaxlinkError, match="for each link and then added up"):
+        jl.fit("log(cost + 1) ~ x1", table, family="gaussian", method="naive",
+               if_unlinked={"cost": 0}, **options)  # fmt: skip
+
+
+@pytest.mark.parametrize(
+    ("formula", "family"), [(SURV, "binomial"), (f"{DIED} + offset(log(time))", "poisson")]
+)
+def test_links_after_the_end_of_follow_up_are_counted(formula, family):
+    late = np.sum(COHORT["time"] > COHORT["end"] / 2)
+    with pytest.warns(jl.JaxlinkWarning, match=f"In {late:,} links, first in row"):
+        table = COHORT.assign(end=COHORT["end"] / 2)
+        jl.fit(formula, table, method="naive", family=family, **CENSORED)
+
+
+@pytest.mark.parametrize("name", ["record", "pid"])
+def test_pairs_given_without_their_record_are_noticed(name):
+    table = COHORT.assign(**{name: COHORT.index})
+    table = pd.concat([table, table.query("linked == 1").head(40)], ignore_index=True)
+    with pytest.warns(jl.JaxlinkWarning, match=f"'{name}' repeats in 40 rows"):
+        jl.fit(DIED, table, method="naive", **ALIVE)
+    with pytest.warns(jl.JaxlinkWarning, match=f"'{name}' repeats in 40 rows"):
+        jl.audit(table, linked="linked")
+
+
+def test_unlinked_rows_are_noticed_outside_a_fit():
+    words = f"'linked' is 0 in {np.sum(COHORT['linked'] == 0):,} rows"
+    assert any(words in each for each in said(jl.audit, COHORT, review="is_match"))
+    assert any(words in each for each in said(jl.tabulate, "x2", COHORT, review="is_match"))
+
+
+def said(function, *arguments, **options):
+    with pytest.warns(jl.JaxlinkWarning):
+        return function(*arguments, **options).warnings
+
+
+@slow
+def test_a_decision_bears_on_a_record_s_other_candidates():
+    pairs = jl.simulate("P", ["naive"], reps=1).replicate(0)
+    fit = jl.fit("y ~ x1", pairs, review="is_match", score="score", record="record")
+    pairs = pairs.assign(before=fit.match_probabilities(use_review=False))
+    pairs = pairs.assign(after=fit.match_probabilities())
+    assert pairs.groupby("record")["after"].sum().max() <= 1 + 1e-9
+    seen = pairs.dropna(subset="is_match").groupby("record")[["is_match", "before"]].sum()
+    rivals = pairs[pairs["is_match"].isna()].join(seen.add_suffix("_seen"), "record", "inner")
+    expected = rivals["before"] * (1 - rivals["is_match_seen"]) / (1 - rivals["before_seen"])
+    assert rivals["is_match_seen"].nunique() == 2 and np.allclose(rivals["after"], expected)
+
+
+@slow
+def test_a_curve_ends_where_a_missed_rate_leaves_nobody_alive():
+    rate = 1 - COHORT.query("x2 == 1")["linked"].mean() / 1.3
+    table = COHORT.assign(rate=rate * COHORT["x2"])
+    curves = jl.kaplan_meier(
+        "Surv(time, died) ~ x2", table, method="naive", missed_rate="rate", **CENSORED
+    )
+    last = curves.table.groupby("group")["survival"].agg(lambda values: values.iloc[-1])
+    assert last["x2=0"] > 0 and np.isnan(last["x2=1"]) and (curves.table["survival"] != 0).all()
+
+
+@slow
+def test_age_as_the_time_scale_needs_no_entry_in_if_unlinked():
+    table = COHORT.assign(age=50 + COHORT["x1"])
+    fit = jl.fit("Surv(age, age + time, died) ~ x2", table, method="naive", **CENSORED)
+    filled = FILLED.drop(columns="linked").assign(age=table["age"], out=table["age"] + FILLED.time)
+    assert_same_fit(fit, jl.fit("Surv(age, out, died) ~ x2", filled, method="naive"))
+
+
+@pytest.mark.parametrize(
+    ("formula", "table", "options", "cause"),
+    [
+        (DIED, COHORT, {"missed_rate": 0.95, **ALIVE}, "missed_rate is too high for these data"),
+        (DIED, COHORT.query("linked == 1"), ALIVE, "join --keep-unlinked"),
+        (SURV, COHORT.assign(end=pd.Timestamp("2020-01-01")), CENSORED, "Column 'end'"),
+    ],
+)
+def test_a_slip_in_describing_records_is_named(formula, table, options, cause):
+    with pytest.raises(jl.JaxlinkError, match=cause):
+        jl.fit(formula, table, method="naive", **options)

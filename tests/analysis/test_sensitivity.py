@@ -69,7 +69,7 @@ def test_the_conclusion_changes_where_a_limit_reaches_zero():
     at = found.tipping.set_index("term")["at"]
     there = jl.sensitivity("died ~ x1 + x2", COHORT, mismatch_rate={0: 0, 1: at["x2"]}, **options)
     assert abs(there.table["lower"].iloc[-1]) < 0.003 and np.isnan(at["x1"])
-    assert f"once mismatch_rate[x2=1] alone reaches {at['x2']:.2g}" in str(found)
+    assert f"once that rate reaches {at['x2']:.2g}" in str(found)
 
 
 def test_the_command(tmp_path, capsys):
@@ -98,3 +98,19 @@ def test_the_command(tmp_path, capsys):
 def test_refusals(options, message):
     with pytest.raises(jl.JaxlinkError, match=message):
         jl.sensitivity("y ~ a + b", TABLE, **options)
+
+
+@slow
+def test_the_order_of_the_rows_changes_nothing():
+    one, other = (
+        jl.sensitivity("Surv(time, died) ~ x1", table, mismatch_rate=0.3, **CENSORED).table
+        for table in (COHORT, COHORT.sample(frac=1, random_state=0))
+    )
+    assert np.allclose(one[["coef", "se"]], other[["coef", "se"]])
+
+
+def test_a_path_holds_the_other_rates_at_their_lowest():
+    rates = {0: [0.15], 1: [0, 0.4]}
+    found = jl.sensitivity("died ~ x1 + x2", COHORT, by="x2", mismatch_rate=rates, **ALIVE)
+    path = found.paths.query("rate == 'mismatch_rate[x2=1]' and term == 'x2'")["coef"]
+    assert np.allclose(path.iloc[[0, -1]], found.table.query("term == 'x2'")["coef"])

@@ -14,6 +14,7 @@ from jaxlink.analysis.checks.review import linker_scores, review_design, score_n
 from jaxlink.analysis.checks.unsure import if_unsure_were_decided
 from jaxlink.analysis.prepare import Rows
 from jaxlink.analysis.read import Column, option_columns, read_options
+from jaxlink.analysis.records.overlooked import candidate_pairs, unlinked_rows
 from jaxlink.analysis.stated import check_ranges, checked_arrays, false_safe_links, review_notes
 from jaxlink.correction.precision import Precision, precision_of, recall_of
 from jaxlink.engine.psi.solution import normal_quantile
@@ -74,18 +75,22 @@ def audit(
     frame = load_table(table)
     rows = Rows(frame, option_columns(frame, given), 0, {}, list(frame.attrs["notes"]))
     unlinked = balance = recall = None
-    if "linked" in given:
+    if "linked" not in given:
+        doubts = list(unlinked_rows(frame, "name the column as linked (--linked)."))
+    else:
+        doubts = [] if record else list(candidate_pairs(frame, rows.columns["linked"].values == 1))
         rows, unlinked, balance = without_unlinked(rows, _names(covariates), record, accepted)
     if "review" not in given:
         links = int(
             np.sum(rows.columns["weights"].values) if "weights" in given else len(rows.table)
         )
-        return Audit(links, alpha, rows.notes, [], unlinked=unlinked, balance=balance)
+        warn(*doubts)
+        return Audit(links, alpha, rows.notes, doubts, unlinked=unlinked, balance=balance)
     sample, read, frame = _sample(rows), rows.columns, rows.table
     notes = [*rows.notes, *(note for column in read.values() for note in column.notes)]
     notes += review_notes(read, safe_unseen=True)
     notes += if_unsure_were_decided(sample, read, _precision_in_words)
-    doubts = [*(w for column in read.values() for w in column.warnings), *false_safe_links(read)]
+    doubts += [*(w for column in read.values() for w in column.warnings), *false_safe_links(read)]
     doubts += review_design(sample.review_pool(), linker_scores(rows))
     if "score" not in read:
         notes += [f"Give {quoted(n)} as score, to see thresholds." for n in score_names(rows)[:1]]

@@ -4,6 +4,7 @@ from typing import NoReturn
 
 import numpy as np
 
+from jaxlink.analysis.records.rules import NONE_UNLINKED
 from jaxlink.correction.estimator import Estimator
 from jaxlink.engine.status import Status
 from jaxlink.errors import JaxlinkError
@@ -12,6 +13,8 @@ from jaxlink.model.sample import Sample
 
 
 def raise_failure(status: Status, method: Estimator, sample: Sample) -> NoReturn:
+    if sample.link_is_outcome and sample.linked.all() and "record" not in sample.arrays:
+        raise JaxlinkError(f"There is no estimate. {NONE_UNLINKED}")
     subsets = {"": (sample.weights > 0) & (sample.linked | sample.link_is_outcome)}
     if "link_predictors" in sample.arrays:
         z = np.column_stack(sample.arrays["link_predictors"]).astype(float)
@@ -33,6 +36,8 @@ def raise_failure(status: Status, method: Estimator, sample: Sample) -> NoReturn
     more = sample.model.failure_in_words()
     if "link_predictors" in sample.arrays:
         more += " Or link_model may mark out a kind of record that has no true link."
+    if "missed_rate" in sample.arrays:
+        more += " Or missed_rate may imply more events than some kind of record can have."
     raise JaxlinkError(method.failure_in_words(status) + more)
 
 

@@ -80,4 +80,7 @@ def _meaning(table: pd.DataFrame, name: str, text: str) -> Any:
         return text
     if not columns.matching_columns(table, text) and (meaning := binary_meaning(text)) is not None:
         return meaning
-    return table[columns.find_column(table, text)]
+    other = columns.find_column(table, text)
+    if columns.holds_numbers(table[name]):
+        columns.number_or_yes_no(table, other)  # so that an error names the column at fault
+    return table[other]

@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxlink.analysis.records.balance import standardised_difference
 from jaxlink.correction.estimator import Outcome
+from jaxlink.model.cox import Cox
 from jaxlink.model.sample import Sample
 
 _EXTREME = 10  # times the mean weight
@@ -22,6 +23,17 @@ def stands_for(sample: Sample, outcome: Outcome) -> np.ndarray:
     if "link_weight" in outcome.details:
         return sample.weights * outcome.details["link_weight"] * outcome.details["link_count"]
     return sample.weights * sample.record_share
+
+
+def given_rivals(sample: Sample, probs: np.ndarray, decided: np.ndarray) -> np.ndarray:
+    """Where only one of a record's pairs can be true, the others share what its review leaves."""
+    if (record := sample.arrays.get("record")) is None or sample.many_links:
+        return probs
+    before, after = (
+        1 - np.bincount(record, np.where(sample.reviewed, each, 0))[record]
+        for each in (probs, decided)
+    )
+    return np.clip(probs * after / np.maximum(before, 1e-12), 0, 1)
 
 
 def balance(sample: Sample, outcome: Outcome) -> pd.DataFrame | None:
@@ -59,6 +71,27 @@ def notes(sample: Sample, outcome: Outcome) -> Iterator[str]:
             "A record may have several true links, and the standard errors allow for that."
             if sample.many_links
             else "A record has one true link at most. With no correction, its pairs share equally."
+        )
+
+
+def links_after_follow_up(sample: Sample) -> Iterator[str]:
+    """A link may end a record's follow-up early, but hardly lengthens it."""
+    arrays = sample.arrays
+    if not sample.link_is_outcome or sample.many_links:
+        return
+    if isinstance(sample.model, Cox):
+        what, own, stated = "time", arrays["y"][-2], arrays["unlinked_response"][-2]
+    elif "unlinked_offset" in arrays:
+        what, own, stated = "offset", arrays["offset"], arrays["unlinked_offset"]
+    else:
+        return
+    is_late = sample.linked & (own > stated) & ~np.isclose(own, stated, rtol=1e-6)
+    if is_late.any():
+        yield (
+            f"In {sample.count(is_late):,} links, first in row "
+            f"{sample.positions[is_late.argmax()] + 1}, the {what} is above that of if_unlinked. "
+            "Counting events after follow-up has ended biases the estimates: give those links the "
+            "values of if_unlinked, or correct the end of follow-up."
         )
 
 

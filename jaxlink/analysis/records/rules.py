@@ -10,6 +10,7 @@ from jaxlink.engine.psi.counts import representatives, row_codes
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import plain, quoted
 from jaxlink.formula.design import Design
+from jaxlink.formula.formula import Formula
 from jaxlink.model.model import Model
 from jaxlink.model.sample import Sample
 
@@ -20,6 +21,11 @@ _OF_A_RECORD = {
     "sampling_weights": "sampling_weights",
     "cluster": "cluster",
 }
+NONE_UNLINKED = (
+    "Every row is a link, so the records that found none seem to be missing. Keep them with "
+    "join --keep-unlinked."
+)
+_MOST_EVENTS_PER_RECORD = 1.25  # 1, with room for the review's error
 
 
 def allows_many_links(options: Mapping[str, Any], model: Model) -> bool:
@@ -37,6 +43,33 @@ def allows_many_links(options: Mapping[str, Any], model: Model) -> bool:
             "record's first link."
         )
     return True
+
+
+def require_sums_of_links(sample: Sample, formula: Formula) -> None:
+    """A record's response is the sum of its links', so a transform would come before the sum."""
+    if not (sample.many_links and sample.link_is_outcome) or formula.response_is_column:
+        return
+    if not np.isin(sample.arrays["y"], (0, 1)).all():
+        raise JaxlinkError(
+            f"With many links to a record, {quoted(formula.response)} would be worked out for each "
+            "link and then added up. If you mean that, store it as a column. For ratios of totals, "
+            "fit the plain column with the poisson family."
+        )
+
+
+def require_possible_missed_rate(sample: Sample) -> None:
+    if "missed_rate" not in sample.arrays or sample.many_links:
+        return
+    true = sample.matched * sample.review_weight if sample.reviewed.any() else sample.record_share
+    true = np.where(sample.safe, 1, true) * sample.linked
+    events = sample.frequency @ (true / (1 - sample.arrays["missed_rate"]))
+    if events > _MOST_EVENTS_PER_RECORD * (
+        records := np.sum(sample.frequency * sample.record_share)
+    ):
+        raise JaxlinkError(
+            f"missed_rate is too high for these data: it implies about {events:,.0f} true links "
+            f"for {records:,.0f} records. It is the share of true links that were not found."
+        )
 
 
 def require_sound_records(sample: Sample) -> None:

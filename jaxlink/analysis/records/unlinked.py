@@ -9,6 +9,8 @@ import pandas as pd
 
 from jaxlink.analysis.read import Column, Request, option_columns, response_column
 from jaxlink.analysis.records.if_unlinked import stated_columns
+from jaxlink.analysis.records.overlooked import unlinked_rows
+from jaxlink.analysis.records.rules import NONE_UNLINKED
 from jaxlink.analysis.stated import check_ranges
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import listed, quoted
@@ -77,7 +79,8 @@ def find_unlinked(request: Request, side: Formula | None) -> Unlinked:
             "outcomes, link_model allows for the records that were missed."
         )
     if "linked" not in options:
-        return Unlinked(request, warnings=_overlooked(table))
+        way_out = f"name the column as linked (--linked). {_WAY_OUT}"
+        return Unlinked(request, warnings=tuple(unlinked_rows(table, way_out)))
     named = {name: options[name] for name in ("review", "unsure", "linked") if name in options}
     read = option_columns(table, named)
     check_ranges(table, read)
@@ -98,17 +101,6 @@ def find_unlinked(request: Request, side: Formula | None) -> Unlinked:
     return found._replace(request=_with_stand_ins(found.request, names, found.linked))
 
 
-def _overlooked(table: pd.DataFrame) -> tuple[str, ...]:
-    with suppress(JaxlinkError):
-        for name in columns.matching_columns(table, "linked"):
-            if count := np.sum(columns.binary_column(table, name, role="linked").values == 0):
-                return (
-                    f"{quoted(name)} is 0 in {count:,} rows. If those are unlinked records, name "
-                    f"the column as linked (--linked). {_WAY_OUT}",
-                )
-    return ()
-
-
 def _with_responses(request: Request, linked: np.ndarray) -> Unlinked:
     formula, table = request.formula, request.table
     stated = stated_columns(request)
@@ -126,6 +118,8 @@ def _with_responses(request: Request, linked: np.ndarray) -> Unlinked:
                 f"On {count:,} unlinked records, {quoted(name)} holds another value than "
                 "if_unlinked gives. That value was not used."
             )
+    if linked.all() and "record" not in request.options:
+        warnings.append(NONE_UNLINKED)
     offset = request.options.get("offset")
     offsets = [offset] if isinstance(offset, str) else []
     blank_offsets = [name for name in offsets if _blank(filled, name)[~linked].any()]

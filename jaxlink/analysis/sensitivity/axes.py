@@ -35,6 +35,11 @@ class Grid(NamedTuple):
         labels = pd.DataFrame(product(*(a.labels for a in self.axes)), columns=self.names)
         return labels, np.array([sum(each) for each in product(*(a.rates for a in self.axes))])
 
+    def path(self, along: Axis, steps: np.ndarray) -> list[np.ndarray]:
+        """One rate at these shares of its highest level, with the others at their lowest."""
+        held = sum(axis.rates[axis.means.argmin()] for axis in self.axes if axis is not along)
+        return [held + step * along.rates[along.means.argmax()] for step in steps]
+
     @property
     def names(self) -> list[str]:
         return [axis.name for axis in self.axes]
@@ -51,8 +56,12 @@ def read_grid(table: pd.DataFrame, linked: np.ndarray, by: str | None, *rates: A
         for place, (kind, given) in enumerate(zip(KINDS, rates, strict=True))
         for name, inside, levels in _levels(kind, given, groups, by)
     ]
-    if (size := prod(len(levels) for *_, levels in parts)) > _MOST_POINTS:
-        raise JaxlinkError(f"These rates make {size:,} fits, and the limit is {_MOST_POINTS:,}.")
+    if prod(len(levels) for *_, levels in parts) > _MOST_POINTS:
+        across = f" across the {len(groups.labels):,} groups of {quoted(by)}" if groups else ""
+        raise JaxlinkError(
+            f"Every combination of rates{across} is a fit, and the limit is {_MOST_POINTS:,} fits. "
+            "Give fewer rates, or fewer groups."
+        )
     varying = [values for *_, levels in parts for _, values in levels if np.ndim(values)]
     cell = row_codes(varying + ([groups.codes] if groups else []), len(table), _MOST_CELLS)
     if cell is None:

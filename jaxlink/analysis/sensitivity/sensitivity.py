@@ -21,7 +21,7 @@ from jaxlink.io.write.render import Summarised, Table
 from jaxlink.model.sample import Sample
 from jaxlink.model.terms import chosen_term
 
-_STEPS = np.linspace(0, 1, 11)[1:]
+_STEPS = np.linspace(0, 1, 11)
 _CONCLUSIONS = {-1: "below zero", 0: "not told from zero", 1: "above zero"}
 
 
@@ -29,8 +29,9 @@ _CONCLUSIONS = {-1: "below zero", 0: "not told from zero", 1: "above zero"}
 class Sensitivity(Summarised):
     """`table` has a column for each rate, then `term`, `coef`, `se`, `lower` and `upper`.
 
-    `paths` has the same as each `rate` alone rises to `at`, with the others at zero. `tipping` says
-    for each term and `rate` where on that path the `conclusion` changes, and what it `becomes`.
+    `paths` has the same as each `rate` alone rises to `at`, with the others at their lowest.
+    `tipping` says for each term and `rate` where on that path the `conclusion` changes, and what it
+    `becomes`.
     """
 
     term: str
@@ -74,12 +75,13 @@ class Sensitivity(Summarised):
     def _tipping_in_words(self) -> Iterator[str]:
         for row in self.tipping[self.tipping["term"] == self.term].itertuples():
             path = self.paths[(self.paths["rate"] == row.rate) & (self.paths["term"] == self.term)]
-            start = f"With no errors the coefficient is {row.conclusion}"
+            start = f"With {row.rate} at 0 and any other rate at its lowest, the coefficient is "
+            start += str(row.conclusion)
             if np.isnan(row.at):
                 reach = path.dropna()["at"].max()
-                yield f"{start}, and it stays so as {row.rate} alone rises to {reach:.3g}."
+                yield f"{start}, and it stays so as that rate rises to {reach:.3g}."
             else:
-                yield f"{start}. It is {row.becomes} once {row.rate} alone reaches {row.at:.2g}."
+                yield f"{start}. It is {row.becomes} once that rate reaches {row.at:.2g}."
 
 
 @shows(SensitivityOptions)
@@ -116,8 +118,8 @@ def sensitivity(
     grid = read_grid(rows.table, sample.linked, by, mismatch_rate, missed_rate)
     labels, points = grid.points()
     varied = [axis for axis in grid.axes if axis.means.max() > 0]
-    lines = [step * axis.rates[axis.means.argmax()] for axis in varied for step in _STEPS]
-    rates = np.array([0 * points[0], *lines, *points])
+    lines = [point for axis in varied for point in grid.path(axis, _STEPS)]
+    rates = np.array([*lines, *points])
     sample = replace(sample, arrays={**sample.arrays, "cell": grid.cell})
     if sample.link_is_outcome:
         _require_unlinked(sample, rates)
@@ -129,13 +131,11 @@ def sensitivity(
         found = keys.merge(pd.DataFrame({"term": sample.terms}), how="cross")
         return found.assign(coef=coef, se=se, lower=coef - reach * se, upper=coef + reach * se)
 
-    steps = [(axis.name, step * axis.means.max()) for axis in varied for step in (0, *_STEPS)]
-    starts = 1 + len(_STEPS) * np.arange(len(varied))
-    places = [place for start in starts for place in (0, *range(start, start + len(_STEPS)))]
-    paths = estimates(pd.DataFrame(steps, columns=["rate", "at"]), places)
-    found = estimates(labels, slice(1 + len(lines), None))
+    steps = [(axis.name, step * axis.means.max()) for axis in varied for step in _STEPS]
+    paths = estimates(pd.DataFrame(steps, columns=["rate", "at"]), slice(len(lines)))
+    found = estimates(labels, slice(len(lines), None))
     doubts = [*doubts, *thin_support(sample.only_links(), naive.params, by_review=False)]
-    if failed := int(np.isnan(params[1 + len(lines) :, 0]).sum()):
+    if failed := int(np.isnan(params[len(lines) :, 0]).sum()):
         doubts.append(f"{failed:,} of the fits have no estimate: the data rule out such rates.")
     notes = [*notes, *sample.choices, *_assumptions(sample, grid)]
     facts = [("Formula", formula), *[("Records", f"{sample.count():,}")] * sample.link_is_outcome]

@@ -143,6 +143,8 @@ def join(
         of_b, scores, added = (_lengthened(part, len(rows_a)) for part in (of_b, scores, added))
         added["linked"] = 1 * (added.index < len(links))
     table = _side_by_side(a.table.take(rows_a), of_b, scores, notes)
+    if all_pairs and "record" not in table:  # By it a fit notices that the option was forgotten.
+        added["record"] = rows_a + 1
     for name, values in added.items():
         if name == "is_match" or name not in table:
             table[name] = values
