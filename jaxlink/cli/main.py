@@ -1,6 +1,7 @@
 """The `jaxlink` command. Nothing heavy is imported until a command runs."""
 
 import argparse
+import gc
 import io
 import os
 import sys
@@ -67,6 +68,16 @@ def main(argv: Sequence[str] | None = None) -> int:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 141
     return 0
+
+
+def as_process() -> int:
+    """`main`, in a process of its own, whose garbage collector it may set."""
+    # Importing and tracing make many objects that last. Searching them took a sixth of a short run.
+    gc.set_threshold(200_000)
+    try:
+        return main()
+    finally:
+        gc.freeze()
 
 
 def _tell(message: str) -> None:
