@@ -25,11 +25,10 @@ def wide(quick: bool) -> Result:
 def memory(quick: bool) -> Result:
     n = 200_000 if quick else 5_000_000
     fit = workloads.one_fit(n, 10, {"score": "s"})
-    timings = race([_own(fit), Contender("jaxlink, once compiled", 1, {"default": fit})], 1)
-    rises = [each.rise_bytes and each.rise_bytes / (8 * n * 11) for each in timings]
-    names = ("peak memory above the loaded table, in design matrices", "the same, once compiled")
-    targets = [Target(name, rise, "≤", 4) for name, rise in zip(names, rises, strict=True)]
-    return Result(_title(n, 10), timings, targets)
+    (own,) = timings = race([_own(fit)], 1)
+    rise = own.rise_bytes and own.rise_bytes / (8 * n * 11)
+    name = "peak memory above the loaded table, compiling included, in design matrices"
+    return Result(_title(n, 10), timings, [Target(name, rise, "≤", 4)])
 
 
 def mixture(quick: bool) -> Result:

@@ -44,7 +44,7 @@ def one_cox_fit(quick: bool) -> Result:
         entered("statsmodels", lambda: _with_statsmodels([table])),
         entered("lifelines", lambda: _with_lifelines(table)),
     ]
-    own, *peers = timings = race(contenders, 1)
+    own, *peers = timings = race(contenders, 1 if quick else 5)
     for peer in peers:
         peer.difference = differences[peer.name]
     return Result(_title(n), timings, [speedup(own, peer, 3) for peer in peers], [_EASIER])

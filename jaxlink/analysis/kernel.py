@@ -61,7 +61,8 @@ def run_together(jobs: Sequence[Job]) -> list[Outcome]:
         tasks.append((method, _facts(method, sample, arrays), with_influence, places))
         expansions.append(expand)
     with jax.enable_x64(True), progress("Fitting"):
-        results = jax.tree.map(np.asarray, jit_for(_fit_all, 1, held)(tuple(tasks), held))
+        compiled = jit_for(_fit_all, 1, held, lean=True)
+        results = jax.tree.map(np.asarray, compiled(tuple(tasks), held))
     return list(map(_outcome, results, expansions))
 
 

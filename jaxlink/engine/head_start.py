@@ -17,6 +17,7 @@ _MOST_STEPS = 30
 _CONTRACTION = 0.8
 # In an index. A last step this short leaves the Jacobian right to seven digits.
 _LEEWAY = 1e-7
+_LONGEST_LAST_STEP = 1e-3
 
 
 class Shortcut(NamedTuple):
@@ -29,7 +30,7 @@ class Shortcut(NamedTuple):
     evaluate: Callable[[Array], Evaluation]
     within: float
     total: Callable[[Array], Array] | None = None
-    per_index: Array | float = 0.0  # how far each parameter moves to change its index by 1
+    per_index: Array | None = None  # how far each parameter moves to change its index by 1
 
 
 class _Progress(NamedTuple):
@@ -42,8 +43,8 @@ class _Progress(NamedTuple):
     inverse: Array | None = None
 
 
-def head_start(shortcut: Shortcut, start: Array) -> tuple[Array, Array]:
-    """A point that is all but the root, or else `start`; and how long a last step may then be."""
+def head_start(shortcut: Shortcut, start: Array) -> tuple[Array, Array, Array]:
+    """A point that is all but the root, or else `start`; with Newton's `leeway` and `scale`."""
     far = jnp.full((), 1e30, start.dtype)
     progress = _Progress(start, 0 * start, far, 2 * far, far + 0 * start, jnp.int32(0))
 
@@ -58,9 +59,14 @@ def head_start(shortcut: Shortcut, start: Array) -> tuple[Array, Array]:
 
     first = progress if shortcut.total is None else _newton(shortcut.evaluate, progress)
     found = lax.while_loop(goes_on, advance, first)
-    has_arrived = found.size <= shortcut.within
-    leeway = jnp.where(has_arrived, _LEEWAY * shortcut.per_index + 0 * start, 0)
-    return jnp.where(has_arrived, found.params, start), leeway
+    has_arrived, leeway = found.size <= shortcut.within, 0 * start
+    if (unit := shortcut.per_index) is not None:
+        # Near separation the scale is so large that a step of a whole index looks short.
+        moved, reached = (jnp.max(jnp.abs(each) / unit) for each in (found.step, found.params))
+        has_arrived &= moved <= _LONGEST_LAST_STEP * (1 + reached)
+        leeway = jnp.where(has_arrived, _LEEWAY * unit, 0)
+    scale = jnp.where(has_arrived, found.scale, jnp.inf)
+    return jnp.where(has_arrived, found.params, start), leeway, scale
 
 
 def _newton(evaluate: Callable[[Array], Evaluation], old: _Progress) -> _Progress:

@@ -61,11 +61,12 @@ def newton(
     start: Array,
     max_steps: int = MAX_STEPS,
     leeway: Array | float = 0.0,
+    scale: Array | float = jnp.inf,
 ) -> Root:
     """Find a zero of `evaluate(params).total`, in at most `max_steps` evaluations.
 
     The start is treated as the first trial point, so `evaluate` is traced and compiled once.
-    A step within `leeway` counts as negligible too.
+    A step within `leeway` counts as negligible too. `scale` is that of any earlier steps.
     """
 
     def try_step(search: _Search) -> _Search:
@@ -79,9 +80,8 @@ def newton(
     def filled(value: float, axes: int) -> Array:
         return lax.full(axes * start.shape, value, start.dtype)
 
-    nowhere = _Point(
-        start, filled(0, 2), filled(0, 2), filled(0, 1), filled(jnp.inf, 1), filled(0, 0)
-    )
+    zero = filled(0, 1)
+    nowhere = _Point(start, filled(0, 2), filled(0, 2), zero, zero + scale, filled(0, 0))
     first = _Search(nowhere, start, filled(1, 0), jnp.int32(_RUNNING), jnp.int32(0))
     point, trial, _, status, steps = lax.while_loop(lambda s: s.status == _RUNNING, try_step, first)
     # On convergence the last step is taken too, which squares the error that remains.

@@ -38,7 +38,7 @@ def find_root(
 
     @jax.custom_jvp
     def search(inputs: list[Array], start: Array, ahead: tuple[Array, ...]) -> Root:
-        root = newton(partial(evaluate, inputs), ahead[0], max_steps, ahead[1])
+        root = newton(partial(evaluate, inputs), ahead[0], max_steps, *ahead[1:])
         return _rescued(partial(evaluate, inputs), start, root, max_steps) if fallback else root
 
     @search.defjvp
@@ -65,7 +65,7 @@ def _ahead(equations: Equations, start: Array, max_steps: int) -> tuple[Array, .
             traced = jax.make_jaxpr(partial(head_start, shortcut))(start)
             inputs = lax.stop_gradient((traced.consts, start))
             return tuple(jax.core.eval_jaxpr(traced.jaxpr, *inputs))
-    return start, jnp.zeros_like(start)
+    return (start,)
 
 
 def root_at(equations: Equations, params: Array) -> Root:

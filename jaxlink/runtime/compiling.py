@@ -19,25 +19,33 @@ def is_hurried() -> bool:
     return _hurried.get()
 
 
-def jit_for(function: Callable[..., Any], static: int, data: Any) -> Any:
-    """`jax.jit` with the first `static` arguments static, at an effort that suits the data."""
+def jit_for(function: Callable[..., Any], static: int, data: Any, *, lean: bool = False) -> Any:
+    """`jax.jit` with the first `static` arguments static, at an effort that suits the data.
+
+    `lean` is for a kernel of hundreds of steps. It runs a little slower, and compiles in far less
+    memory.
+    """
     size = sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(data))
-    return jitted(function, static, size < _SMALL_DATA)
+    return jitted(function, static, size < _SMALL_DATA, lean)
 
 
 def hurried_options() -> dict[str, Any]:
     """Compiler options for a kernel that will run briefly."""
+    lean = _lean_options()
+    return lean and {"xla_backend_optimization_level": 0, **lean}
+
+
+def _lean_options() -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
     # The older code generator starts sooner. Later releases have only the new one.
     older = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-    parts = {"xla_cpu_parallel_codegen_split_count": usable_cores()}
-    return {"xla_backend_optimization_level": 0, **parts, **older}
+    return {"xla_cpu_parallel_codegen_split_count": usable_cores(), **older}
 
 
 @cache
-def jitted(function: Callable[..., Any], static: int, hurried: bool) -> Any:
-    options = hurried_options() if hurried else None
+def jitted(function: Callable[..., Any], static: int, hurried: bool, lean: bool = False) -> Any:
+    options = hurried_options() if hurried else _lean_options() if lean else None
 
     @wraps(function)
     def traced(*arguments: Any) -> Any:

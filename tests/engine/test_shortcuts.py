@@ -58,6 +58,14 @@ def test_a_head_start_changes_no_outcome_on_hard_data(seed, level):
     assert plain.status or np.allclose(quick.params, plain.params, rtol=0, atol=1e-10)
 
 
+def test_a_head_start_does_not_take_a_slope_towards_separation_for_a_root():
+    """Newton's method alone fails on these: their rare group has hardly any weight."""
+    rare = jl.Normal(1, binary=(0.03,))
+    scenario = jl.Scenario(n=600, beta=(-4.5, 2, 1), covariates=rare, review_rate=0.08)
+    status = jl.simulate(scenario, ["chipperfield"], reps=462, seed=3).results[0].status
+    assert status[[300, 417, 461]].all() and np.mean(status == 0) > 0.6
+
+
 def test_a_function_that_cannot_run_in_float32_is_solved_without():
     def h(eta, row):
         return jax.lax.cond(
