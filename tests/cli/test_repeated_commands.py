@@ -9,6 +9,7 @@ import pytest
 from support import linked
 
 pytestmark = pytest.mark.slow
+METHODS = ["naive", "reviewed", "chipperfield", "optimal", "augmented", "mixture", "chambers"]
 
 
 @pytest.fixture
@@ -33,7 +34,7 @@ def test_every_method_runs_twice_from_one_cache(command, tmp_path, terms):
     line = ("compare", "links.csv", f"y ~ {' + '.join(columns)}", "--review", "is_match")
     first = command(*line)
     kept = {path: path.stat().st_mtime_ns for path in tmp_path.glob("cache/*/*")}
-    assert "skipped" not in first[0] and len(kept) >= 7
+    assert kept and "skipped" not in first[0] and all(name in first[0] for name in METHODS)
     assert command(*line) == first
     assert {path: path.stat().st_mtime_ns for path in tmp_path.glob("cache/*/*")} == kept
 
