@@ -133,7 +133,9 @@ def test_the_command_prints_json_and_writes_a_page(tmp_path, capsys):
 
 def test_linked_and_unlinked_records_are_compared(tmp_path):
     table = support.cohort().assign(
-        person_id=lambda t: t.index, sex=lambda t: np.where(t["x1"] > 0, "F", "M")
+        person_id=lambda t: t.index,
+        record=lambda t: t.index + 1,
+        sex=lambda t: np.where(t["x1"] > 0, "F", "M"),
     )
     found = jl.audit(table.drop(columns="true"), review="is_match", linked="linked")
     groups, balance = table.groupby("linked")["x1"], found.balance.set_index("variable")

@@ -119,20 +119,26 @@ def italian_pairs(folder):
     return pairs, np.column_stack(terms), pairs["not_working_b"], true, is_link
 
 
+TOO_FEW = pytest.mark.xfail(raises=AssertionError, strict=True, reason="a limit in docs/methods.md")
+
+
 @pytest.mark.parametrize(
-    ("name", "read", "reviews"), [("health", health_pairs, 525), ("italy", italian_pairs, 2000)]
+    ("name", "read", "reviews"),
+    [
+        ("health", health_pairs, 525),
+        ("italy", italian_pairs, 2000),
+        pytest.param("italy", italian_pairs, 525, marks=TOO_FEW),
+    ],
 )
 def test_all_candidate_pairs_of_a_real_linker(shared, name, read, reviews):
-    """The same number of reviews goes to all pairs, or to the one-to-one links.
-
-    525 are too few for the Italian pairs, as docs/methods.md shows.
-    """
+    """The same number of reviews goes to all pairs, or to the one-to-one links."""
     pairs, terms, *columns = read(shared / "data" / name)
     y, true, is_link = (column.to_numpy() for column in columns)
     x, random = np.column_stack([np.ones(len(y)), terms]).astype(float), np.random.default_rng(0)
     truth = jl.fit_batch(x[None, true], y[None, true], "naive").params[0]
     score, record = pairs["match_weight"].to_numpy(), pairs["unique_id_a"].to_numpy()
     print(f"\n{name}: {len(y)} pairs, {true.sum()} true, {(true & is_link).sum()} of those links")
+    lowest = {}
     for label, rows, options in [
         ("one-to-one", is_link, {"score": score[is_link]}),
         ("all pairs, no score", slice(None), {"record": record}),
@@ -145,4 +151,5 @@ def test_all_candidate_pairs_of_a_real_linker(shared, name, read, reviews):
         coverage = np.mean(abs(fits.params - truth) < 1.96 * fits.bse, axis=0)
         error = np.sqrt(np.nanmean((fits.params - truth) ** 2, axis=0))
         print(f"{label}: failed {np.sum(~fits.converged)}, error {error.round(4)}, {coverage}")
-        assert "record" not in options or coverage.min() >= 0.93
+        lowest[label] = coverage.min()
+    assert min(lowest["all pairs"], lowest["all pairs, no score"]) >= 0.93

@@ -52,7 +52,7 @@ def comparable(table: pd.DataFrame, linked: np.ndarray) -> list[str]:
         if any(series[rows].isna().mean() > 0.5 for rows in (linked, ~linked) if rows.any()):
             return False
         distinct = series.astype(str).nunique()
-        is_key = any(word == "id" for word in name.lower().replace("_", " ").split())
+        is_key = name == "record" or "id" in name.lower().replace("_", " ").split()
         return (
             distinct > 1 and not is_key and (distinct <= _MOST_LEVELS or series.dtype.kind in "iuf")
         )
