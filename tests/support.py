@@ -49,6 +49,20 @@ def cohort(n=4000, seed=0, missed=0.0, level=-1.5):
     return table.assign(x1=x1, x2=x2, end=end, linked=1 * is_linked, true=1.0 * true)
 
 
+def followed_up(seed, shortest, per_time, n=60_000):
+    """A linked cohort, the same with its true outcomes, and the options of `sensitivity` for it."""
+    random = np.random.default_rng(seed)
+    x, end = random.binomial(1, 0.4, n), random.uniform(shortest, 6, n)
+    death = random.exponential(50 / np.exp(0.5 * x))
+    chance = (0.01 + 0.1 * x) * (end / end.mean()) ** per_time
+    is_false, own = (death > end) & (random.random(n) < chance), np.minimum(death, end)
+    time = np.where(is_false, random.uniform(0, end), own)
+    table = {"x": x, "end": end, "time": time, "died": time < end, "linked": time < end}
+    options = {"linked": "linked", "if_unlinked": {"died": 0, "time": "end"}, "by": "x"}
+    options["mismatch_rate"] = {g: is_false[(time < end) & (x == g)].mean() for g in (0, 1)}
+    return table, {"x": x, "time": own, "died": death < end}, options
+
+
 def reweighted(n=3000, seed=0):
     """The slope is 1 over all records. It falls with z, as the chance of a true link rises."""
     random = np.random.default_rng(seed)

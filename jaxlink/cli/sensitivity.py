@@ -19,6 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     for name, meaning in _RATES.items():
         add(f"--{name.replace('_', '-')}", metavar="P", nargs="+", action="extend", help=meaning)
     add("--by", metavar="COL", help="groups with their own rates, which may be given as GROUP=P,P")
+    add("--per-time", action="store_true", help="a longer follow-up draws more false links")
     add("--term", metavar="NAME", help="the coefficient of interest (default: the first slope)")
     add("--out", metavar="FILE", help="write every term's estimates as a table")
     add("--plot", metavar="FILE", help="write a plot: .png, .svg or .pdf")
@@ -40,7 +41,8 @@ def run(args: argparse.Namespace) -> None:
         check_plot_path(args.plot)
     given = {name: options.pop(name) for name in _RATES}
     rates = {name: _rates(words) for name, words in given.items() if words}
-    found = sensitivity(args.formula, table, by=args.by, term=args.term, **rates, **options)
+    chosen = {"by": args.by, "per_time": args.per_time, "term": args.term}
+    found = sensitivity(args.formula, table, **chosen, **rates, **options)
     if args.out:
         write_table(found.table, args.out)
     if args.plot:

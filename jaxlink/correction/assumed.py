@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxlink.correction.estimator import Estimator, Fitted, solve_counted, solve_links
@@ -59,35 +58,6 @@ def over_rates(method: Estimator, links: Links, mismatch: Array, missed: Array) 
         return found.params, jnp.sqrt(jnp.diag(found.cov))
 
     return map_lanes(one, (mismatch, missed), len(links.frequency))
-
-
-def with_strangers(sample: Sample) -> Sample:
-    """Give each unlinked record the response of a link in its cell, as if it were falsely linked.
-
-    One that would fall outside the record's follow-up leaves it as it is.
-    """
-    arrays, linked, random = dict(sample.arrays), sample.linked, np.random.default_rng(0)
-    source = np.arange(sample.rows)
-    # In an order of the rows' own values, so that sorting the file changes nothing.
-    values = [*arrays["x"], *np.atleast_2d(arrays["y"]), arrays.get("offset", 0), sample.weights]
-    order = np.lexsort(
-        [sum(column * np.sqrt(2 + at) for at, column in enumerate(values)), arrays["cell"]]
-    )
-    for rows in np.split(order, np.cumsum(np.bincount(arrays["cell"]))[:-1]):
-        links, others = rows[linked[rows]], rows[~linked[rows]]
-        if (total := sample.weights[links].sum()) > 0:
-            source[others] = random.choice(links, len(others), p=sample.weights[links] / total)
-    if isinstance(sample.model, Cox):
-        *entry, time, status = arrays["y"]
-        is_inside = (time[source] <= time) & (time[source] > (entry[0] if entry else -1))
-        source = np.where(is_inside, source, np.arange(sample.rows))
-        arrays["y"] = [*entry, time[source], status[source]]
-        return replace(sample, arrays=arrays)
-    if "offset" in arrays and np.any((arrays["offset"] != arrays["unlinked_offset"])[linked]):
-        offset = arrays["offset"]
-        source = np.where(offset[source] <= offset, source, np.arange(sample.rows))
-        arrays["offset"] = offset[source]
-    return replace(sample, arrays=arrays | {"y": arrays["y"][source]})
 
 
 def _among_links(links: Links) -> Estimate:

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from support import cohort, design, linked, logistic, numerical_sandwich
+from support import cohort, design, followed_up, linked, logistic, numerical_sandwich
 
 import jaxlink as jl
 from jaxlink.cli.main import main
@@ -63,6 +63,28 @@ def test_false_links_fall_on_those_with_no_event():
     assert np.allclose(found.table["coef"], logistic(x, events)[0])
 
 
+@pytest.mark.parametrize("per_time", [False, True])
+def test_false_links_give_back_half_of_a_follow_up(per_time):
+    end, is_link = np.tile([1.0, 9.0], 10_000), np.arange(20_000) % 5 < 2
+    years = np.where(is_link, 0.4, end)
+    table = pd.DataFrame({"end": end, "linked": is_link, "died": 1 * is_link, "years": years})
+    outcome = {"linked": "linked", "if_unlinked": {"died": 0, "years": "end"}, "family": "poisson"}
+    formula = "died ~ 1 + offset(log(years))"
+    found = jl.sensitivity(formula, table, mismatch_rate=0.25, per_time=per_time, **outcome)
+    typical_end = np.average(end, weights=end**per_time)
+    true_years = years.sum() + 2000 * typical_end / 2
+    assert found.table["coef"][0] == pytest.approx(np.log(6000 / true_years), abs=0.005)
+    assert "per_time" in found.notes[-2]
+
+
+@slow
+@pytest.mark.parametrize("per_time", [False, True])
+def test_hazard_ratios_hold_where_follow_up_varies(per_time):
+    formula, (table, true, options) = "Surv(time, died) ~ x", followed_up(0, 0, per_time)
+    found = jl.sensitivity(formula, table, per_time=per_time, **options).table["coef"][0]
+    assert found == pytest.approx(jl.fit(formula, true, method="naive").params["x"], abs=0.005)
+
+
 def test_the_conclusion_changes_where_a_limit_reaches_zero():
     options = {"by": "x2", "term": "x2", **ALIVE}
     found = jl.sensitivity("died ~ x1 + x2", COHORT, mismatch_rate={0: 0, 1: [0, 0.6]}, **options)
@@ -92,6 +114,7 @@ def test_the_command(tmp_path, capsys):
         ({"mismatch_rate": {0: 0.1}, "by": "b"}, "rates for each of the groups"),
         ({"by": "a"}, "the limit is"),
         ({"review": "is_match"}, "cannot use review"),
+        ({"per_time": True}, "needs a follow-up that a link ends"),
         ({"term": "c"}, "no term 'c'"),
     ],
 )

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from support import reweighted
+from support import followed_up, reweighted
 
 import jaxlink as jl
 
@@ -88,6 +88,24 @@ def test_sensitivity_at_the_true_rates(name):
             jl.sensitivity(formula, study.replicate(n), by="x2", **rates).table for n in range(REPS)
         ]
     require_unbiased(name, [t["coef"] for t in found], [t["se"] for t in found], drawn.beta)
+
+
+@pytest.mark.parametrize("per_time", [False, True])
+@pytest.mark.parametrize("shortest", [0, 4])
+def test_sensitivity_to_how_false_links_fall_in_time(shortest, per_time):
+    def error(seed, chosen):
+        formula, (table, true, given) = (
+            "Surv(time, died) ~ x",
+            followed_up(seed, shortest, per_time),
+        )
+        found = jl.sensitivity(formula, table, per_time=chosen, **given).table["coef"][0]
+        return found - jl.fit(formula, true, method="naive").params["x"]
+
+    right, wrong = (np.mean([error(s, c) for s in range(1, 6)]) for c in (per_time, not per_time))
+    print(
+        f"\nfollow-up from {shortest} to 6, per_time={per_time}: {right:.4f}, wrongly {wrong:.4f}"
+    )
+    assert abs(right) < 0.003
 
 
 def health_pairs(folder):

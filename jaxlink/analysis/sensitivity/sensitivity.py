@@ -12,7 +12,8 @@ from jaxlink.analysis.checks.support import thin_support
 from jaxlink.analysis.prepare import prepare
 from jaxlink.analysis.read import read_request
 from jaxlink.analysis.sensitivity.axes import Grid, read_grid
-from jaxlink.correction.assumed import Assumed, over_rates, with_strangers
+from jaxlink.analysis.sensitivity.strangers import check_per_time, has_follow_up, with_strangers
+from jaxlink.correction.assumed import Assumed, over_rates
 from jaxlink.correction.baselines import Naive
 from jaxlink.engine.psi.solution import normal_quantile
 from jaxlink.errors import JaxlinkError, warn
@@ -92,6 +93,7 @@ def sensitivity(
     mismatch_rate: Any = (0, 0.01, 0.02, 0.05, 0.1),
     missed_rate: Any = 0,
     by: str | None = None,
+    per_time: bool = False,
     term: str | None = None,
     alpha: float = 0.05,
     family: str = "binomial",
@@ -106,6 +108,8 @@ def sensitivity(
         missed_rate: In the same way, shares of the true links that were not found.
         by: A column whose groups each have their own rates. A list is then tried in each group,
             and a dict gives a list for each.
+        per_time: Where a link ends a follow-up, take the chance of a false one as proportional
+            to that follow-up's length, and not as the same for every record.
         term: The coefficient of the summary and the plot. By default the first slope.
         alpha: One less the level of the intervals.
         family: As for `fit`.
@@ -114,6 +118,8 @@ def sensitivity(
     request = read_request(formula, table, family, options, SensitivityOptions, "sensitivity")
     method, sample, _, rows, notes, doubts, _ = prepare(request, Assumed())
     term = chosen_term(sample.terms, term)
+    if per_time:
+        check_per_time(sample)
     naive = kernel.solved(Naive(), sample)
     grid = read_grid(rows.table, sample.linked, by, mismatch_rate, missed_rate)
     labels, points = grid.points()
@@ -123,7 +129,7 @@ def sensitivity(
     sample = replace(sample, arrays={**sample.arrays, "cell": grid.cell})
     if sample.link_is_outcome:
         _require_unlinked(sample, rates)
-        sample = with_strangers(sample)
+        sample = with_strangers(sample, per_time=per_time)
     params, errors = kernel.applied(over_rates, method, sample, rates[:, 0], rates[:, 1])
 
     def estimates(keys: pd.DataFrame, places: Any) -> pd.DataFrame:
@@ -137,7 +143,7 @@ def sensitivity(
     doubts = [*doubts, *thin_support(sample.only_links(), naive.params, by_review=False)]
     if failed := int(np.isnan(params[len(lines) :, 0]).sum()):
         doubts.append(f"{failed:,} of the fits have no estimate: the data rule out such rates.")
-    notes = [*notes, *sample.choices, *_assumptions(sample, grid)]
+    notes = [*notes, *sample.choices, *_assumptions(sample, grid, per_time)]
     facts = [("Formula", formula), *[("Records", f"{sample.count():,}")] * sample.link_is_outcome]
     facts.append(("Links used", f"{sample.count(sample.linked):,}"))
     warn(*doubts)
@@ -169,9 +175,13 @@ def _tipping(paths: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(found, columns=["term", "rate", "conclusion", "at", "becomes"])
 
 
-def _assumptions(sample: Sample, grid: Grid) -> Iterator[str]:
+def _assumptions(sample: Sample, grid: Grid, per_time: bool) -> Iterator[str]:
     if sample.link_is_outcome:
         yield "Within a group, false links fall at random on the records that have no true link."
+        if has_follow_up(sample):
+            yield "Their dates fall evenly over the follow-up, and a longer one draws " + (
+                "more of them (per_time)." if per_time else "no more. If it does, give per_time."
+            )
     else:
         within = " from its own block" * ("block" in sample.arrays)
         yield f"A false link is taken to bring a stranger's response{within}."
