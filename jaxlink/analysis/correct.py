@@ -10,7 +10,8 @@ import numpy as np
 from jaxlink.analysis.checks.review import review_design
 from jaxlink.correction import thin_review
 from jaxlink.correction.augmented.estimator import Augmented
-from jaxlink.correction.estimator import TEST_LEVEL, run_estimator
+from jaxlink.correction.augmented.remarks import SCORE_TEST_LEVEL
+from jaxlink.correction.estimator import run_estimator
 from jaxlink.engine.linalg import invert
 from jaxlink.engine.newton import MAX_STEPS
 from jaxlink.engine.psi.arguments import as_array, as_arrays, as_static, is_traced, leading_shape
@@ -78,7 +79,7 @@ def correct(
         arrays[name] = library.where(library.isnan(arrays[name]), _BLANK, arrays[name])
     task = Task(_OfData(as_static(psi)), max_steps=max_steps)
     found = run_one(_corrected, task, theta0, (data, arrays), (weights, sampling_weights, clusters))
-    if not is_tracing() and found.j_test is not None and found.j_test.pvalue < TEST_LEVEL:
+    if not is_tracing() and found.j_test is not None and found.j_test.pvalue < SCORE_TEST_LEVEL:
         warn(
             f"psi does not have mean zero among true links at every score (p = "
             f"{found.j_test.pvalue:.2g}), so the estimates lean towards the surest links. Give the "

@@ -11,9 +11,11 @@ from jaxlink.analysis.checks.unsure import if_unsure_were_decided
 from jaxlink.analysis.prepare import Prepared, prepare
 from jaxlink.analysis.read import Request, read_request
 from jaxlink.analysis.result import Fit
-from jaxlink.correction.estimator import TEST_LEVEL, Estimator, Outcome
+from jaxlink.correction.estimator import Estimator, Outcome
 from jaxlink.errors import warn
 from jaxlink.inputs import FitOptions, shows
+
+_RIVAL_LEVEL = 0.01  # below this p-value, a gap from the rival method becomes a warning
 
 
 @shows(FitOptions)
@@ -77,7 +79,7 @@ def fit_prepared(
             "false links. Name the review column with review (--review)."
         )
     test = rival and hausman_test(outcome, robust[0], sample)
-    if rival and test and test.pvalue < TEST_LEVEL:
+    if rival and test and test.pvalue < _RIVAL_LEVEL:
         doubts.append(rival.warning.format(p=test.pvalue))
     outcome = outcome._replace(influence=None)
     return Fit(request.formula.text, doubts, test, prepared, outcome, request.index)

@@ -29,7 +29,6 @@ from jaxlink.model.sample import Sample
 from jaxlink.runtime.precision import full_precision
 from jaxlink.runtime.sharing import once
 
-TEST_LEVEL = 0.01  # below this p-value, a test of an assumption becomes a warning
 _ON_ERRORS = (
     *("review", "review_prob", "reviewer_accuracy", "score", "safe", "safe_false_rate"),
     *("predictors", "mismatch_rate", "block", "audit_size", "cell", "match_design"),

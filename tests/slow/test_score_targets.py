@@ -92,7 +92,7 @@ def test_the_level_and_the_power_of_the_score_test(drift, least, most):
     )
     found = np.array([(f.score_test.pvalue, f.params["x1"], len(f.warnings)) for f in fits])
     p, slope, warned = found.T
-    print(f"\ndrift {drift}: at 5% {np.mean(p < 0.05)}, at 1% {np.mean(p < 0.01)}, ", end="")
+    print(f"\ndrift {drift}: at 5% {np.mean(p < 0.05)}, at 0.2% {np.mean(p < 0.002)}, ", end="")
     print(f"slope {slope.mean():.4f}, any warning {np.mean(warned > 0)}")
     assert least <= np.mean(p < 0.05) <= most
 

@@ -1,4 +1,4 @@
-"""On sound data, each warning on support or on a contradicted statement is rare."""
+"""On sound data, warnings are rare."""
 
 from collections import Counter
 
@@ -46,3 +46,25 @@ def test_warnings_are_rare_on_sound_data(name):
     rates = warning_rates(FURTHER.get(name) or jl.Scenario.design(name), name not in FURTHER)
     print(f"\n{name}: {rates}")
     assert max(rates.values()) < 0.01
+
+
+@pytest.mark.parametrize(
+    ("name", "response", "options"),
+    [
+        ("L", "y", {}),
+        ("L", "y", {"score": "score"}),
+        ("S", "Surv(time, status)", {}),
+        ("U", "y", {"linked": "linked", "if_unlinked": {"y": "y_if_unlinked"}}),
+        ("W", "y", {"linked": "linked", "link_model": "~ z1"}),
+        ("P", "y", {"record": "record", "score": "score"}),
+    ],
+)
+def test_any_warning_is_rare_with_scores_survival_and_records(name, response, options):
+    scenario = jl.Scenario.design(name)
+    study = jl.simulate(scenario, "naive", reps=REPS)
+    formula = f"{response} ~ {' + '.join(t for t in scenario.terms if t != 'Intercept')}"
+    options = options | {"review": "is_match", "review_prob": "review_prob"}
+    fits = (jl.fit(formula, study.replicate(n), **options) for n in range(REPS))
+    rate = np.mean([bool(fit.warnings) for fit in fits])
+    print(f"\n{name} {options}: {rate}")
+    assert rate < 0.01

@@ -4,11 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxlink.correction.estimator import TEST_LEVEL, Outcome
+from jaxlink.correction.estimator import Outcome
 from jaxlink.engine.psi.solution import ChiSquareTest, gap_test
 from jaxlink.model.sample import Sample
 
 SAFE_FALSE_RATE = 0.01
+# Every fit with a score is tested, so a level of 0.01 would warn on one sound fit in a hundred.
+SCORE_TEST_LEVEL = 0.002
 
 
 def score_test(outcome: Outcome) -> ChiSquareTest | None:
@@ -35,7 +37,7 @@ def notes(sample: Sample, outcome: Outcome) -> Iterator[str]:
 
 
 def warnings(sample: Sample, outcome: Outcome) -> Iterator[str]:
-    if (test := score_test(outcome)) and test.pvalue < TEST_LEVEL:
+    if (test := score_test(outcome)) and test.pvalue < SCORE_TEST_LEVEL:
         yield (
             f"The regression is not the same {_across(sample)} (p = {test.pvalue:.2g}), so the "
             "estimates lean towards the surest links. Add the terms that explain the difference, "
