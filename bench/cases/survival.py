@@ -4,6 +4,7 @@ import shutil
 import subprocess
 import tempfile
 from collections.abc import Callable
+from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -29,11 +30,12 @@ def one_cox_fit(quick: bool) -> Result:
         raise Unavailable("needs lifelines, and R with its survival package")
     n = 10_000 if quick else 200_000
     table = _cohort(np.random.default_rng(0), n, 10)
-    answer, differences = _fit(table), {}
+    # Not fitted yet, or the race would see no compiling.
+    answer, differences = cache(lambda: _fit(table)), {}
 
     def entered(name: str, fit: Callable[[], Answer]) -> Contender:
         def run() -> Answer:
-            differences[name] = _in_estimates(name, found := fit(), answer)
+            differences[name] = _in_estimates(name, found := fit(), answer())
             return found
 
         return Contender(name, 1, {"Newton": run}, same_data=False)

@@ -13,12 +13,14 @@ from jaxlink.runtime.precision import full_precision
 
 # Up to this size an in-line elimination is about as quick as LAPACK, which is slow to load.
 _INLINE_SIZE = 16
+# At these sizes LAPACK starts threads, and waits longer for a core than the elimination takes.
+_STALLING_SIZES = range(32, 65)
 
 
 @jax.custom_jvp
 def invert(matrix: Array) -> Array:
     """The inverse, or NaN and infinities where there is none. Never a pseudo-inverse."""
-    if matrix.shape[0] > _INLINE_SIZE:
+    if len(matrix) > _INLINE_SIZE and len(matrix) not in _STALLING_SIZES:
         return _with_rows_scaled(unbatched(jnp.linalg.inv), matrix)
     return _invert_inline(matrix)
 

@@ -192,7 +192,7 @@ def test_a_similar_size_does_not_compile_again():
     assert len(traces) == seen > 0
 
 
-@pytest.mark.parametrize("size", [1, 2, 5, 20])
+@pytest.mark.parametrize("size", [1, 2, 5, 20, 46, 70])
 def test_inverse_in_wild_units(size):
     random = np.random.default_rng(size)
     core, (left, right) = (
