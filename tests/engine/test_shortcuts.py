@@ -89,6 +89,7 @@ def test_blocks_reach_every_row_once(length):
 
 
 @pytest.mark.parametrize("score", [None, jl.Score()])
+@pytest.mark.slow
 def test_gathering_the_review_changes_nothing(score):
     links = replicates.draw_replicate(
         jl.Scenario.design("B", n=450, review_rate=0.25, score=score), 0, 0
