@@ -77,6 +77,34 @@ def test_false_links_give_back_half_of_a_follow_up(per_time):
     assert "per_time" in found.notes[-2]
 
 
+@pytest.mark.parametrize("times", [1, pytest.param(70, marks=slow)])
+def test_a_row_of_frequencies_gives_back_half_of_a_follow_up_too(times):
+    counts = np.array([8000, 12_001]) * times
+    table = pd.DataFrame({"linked": [1, 0], "died": [1, 0], "years": [0.4, 9], "n": counts})
+    outcome = {"linked": "linked", "if_unlinked": {"died": 0, "years": 9}, "family": "poisson"}
+    formula = "died ~ 1 + offset(log(years))"
+    found = jl.sensitivity(formula, table, mismatch_rate=0.25, weights="n", **outcome)
+    true_years = counts @ table["years"] + 2000 * times * 9 / 2
+    assert found.table["coef"][0] == pytest.approx(np.log(6000 * times / true_years), abs=0.002)
+    assert f"{counts.sum():,}" in str(found)
+
+
+@slow
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [("Surv(time, died) ~ x2", CENSORED), ("time ~ x2", ALIVE | {"if_unlinked": {"time": 0}})],
+)
+def test_frequencies_give_what_the_expanded_table_does(formula, options):
+    table = COHORT[["x2", "linked", "died"]].assign(time=np.ceil(COHORT["time"]), end=99)
+    counted = table.value_counts(dropna=False).reset_index()
+    options = (
+        options | {"mismatch_rate": 0.3} | ({} if "Surv" in formula else {"family": "poisson"})
+    )
+    expanded = jl.sensitivity(formula, table, **options).table
+    found = jl.sensitivity(formula, counted, weights="count", **options).table
+    assert np.allclose(found[["coef", "se"]], expanded[["coef", "se"]], rtol=1e-7)
+
+
 @slow
 @pytest.mark.parametrize("per_time", [False, True])
 def test_hazard_ratios_hold_where_follow_up_varies(per_time):

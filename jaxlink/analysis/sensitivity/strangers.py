@@ -2,11 +2,14 @@
 
 from dataclasses import replace
 
+import jax
 import numpy as np
 
 from jaxlink.errors import JaxlinkError
 from jaxlink.model.cox import Cox
 from jaxlink.model.sample import Sample
+
+_MOST_DRAWS = 1_000_000
 
 
 def has_follow_up(sample: Sample) -> bool:
@@ -30,6 +33,7 @@ def with_strangers(sample: Sample, *, per_time: bool) -> Sample:
 
     A stranger's date knows nothing of the record, so it falls evenly over the record's follow-up.
     """
+    sample = _record_by_record(sample) if "weights" in sample.arrays else sample
     arrays, random = dict(sample.arrays), np.random.default_rng(0)
     order = _by_value(sample)
     source = _drawn_links(sample, order, random)
@@ -60,6 +64,17 @@ def with_strangers(sample: Sample, *, per_time: bool) -> Sample:
             "offset": arrays["offset"] + is_ended * np.log(elapsed),
         }
     return replace(sample, arrays=arrays)
+
+
+def _record_by_record(sample: Sample) -> Sample:
+    """One draw for all of a row's records would add noise that the variance does not see."""
+    frequency = sample.frequency
+    parts = np.ceil(frequency * min(1, _MOST_DRAWS / frequency.sum())).astype(int)
+    rows = np.repeat(np.arange(sample.rows), parts)
+    place = np.arange(len(rows)) - np.searchsorted(rows, rows)
+    arrays = jax.tree.map(lambda each: each[rows] if np.ndim(each) else each, dict(sample.arrays))
+    arrays["weights"] = (frequency[rows] + place) // parts[rows]
+    return replace(sample, arrays=arrays, positions=sample.positions[rows])
 
 
 def _by_value(sample: Sample) -> np.ndarray:
