@@ -92,16 +92,16 @@ def test_a_row_of_frequencies_gives_back_half_of_a_follow_up_too(times):
 @slow
 @pytest.mark.parametrize(
     ("formula", "options"),
-    [("Surv(time, died) ~ x2", CENSORED), ("time ~ x2", ALIVE | {"if_unlinked": {"time": 0}})],
+    [
+        ("Surv(time, died) ~ x2", CENSORED),
+        ("time ~ x2", {"linked": "linked", "if_unlinked": {"time": 0}, "family": "poisson"}),
+    ],
 )
 def test_frequencies_give_what_the_expanded_table_does(formula, options):
     table = COHORT[["x2", "linked", "died"]].assign(time=np.ceil(COHORT["time"]), end=99)
     counted = table.value_counts(dropna=False).reset_index()
-    options = (
-        options | {"mismatch_rate": 0.3} | ({} if "Surv" in formula else {"family": "poisson"})
-    )
-    expanded = jl.sensitivity(formula, table, **options).table
-    found = jl.sensitivity(formula, counted, weights="count", **options).table
+    expanded = jl.sensitivity(formula, table, mismatch_rate=0.3, **options).table
+    found = jl.sensitivity(formula, counted, mismatch_rate=0.3, weights="count", **options).table
     assert np.allclose(found[["coef", "se"]], expanded[["coef", "se"]], rtol=1e-7)
 
 
