@@ -8,10 +8,13 @@ from typing import Any
 import jax
 
 from jaxlink.runtime.cores import usable_cores
+from jaxlink.runtime.memory_maps import free_kernels_near_the_limit
 
 # Below this many numbers, optimising the machine code takes longer than it can save.
 _SMALL_DATA = 400_000
 _hurried = ContextVar("hurried", default=False)
+
+jax.monitoring.register_event_duration_secs_listener(free_kernels_near_the_limit)
 
 
 def is_hurried() -> bool:
