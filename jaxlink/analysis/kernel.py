@@ -98,7 +98,8 @@ def _facts(method: Estimator, sample: Sample, arrays: dict[str, Any]) -> Facts:
     if method.gathers_review and len(arrays["weights"]) > _FEWEST_TO_GATHER and "review" in arrays:
         reviewed = np.count_nonzero((arrays["review"] >= 0) & (arrays["weights"] > 0))
         room = review_room(int(reviewed), len(arrays["weights"]))
-    return Facts(sample.model, sample.has_intercept, sample.unequal_review, sample.many_links, room)
+    model = sample.model.sized_for(arrays)
+    return Facts(model, sample.has_intercept, sample.unequal_review, sample.many_links, room)
 
 
 @full_precision

@@ -16,9 +16,10 @@ from jaxlink.engine.index import IndexEquations
 from jaxlink.engine.linalg import invert
 from jaxlink.engine.rows import ratio_or, weighted_mean
 from jaxlink.errors import JaxlinkError
-from jaxlink.model.cox import Cox, PartialLikelihood
+from jaxlink.model.cox import Cox
 from jaxlink.model.links import Links
 from jaxlink.model.model import Counts, Model
+from jaxlink.model.partial_likelihood import PartialLikelihood
 from jaxlink.model.records import model_rows
 from jaxlink.model.risk_sets import RiskSets
 
@@ -57,26 +58,22 @@ def kaplan_meier_at(method: Estimator, links: Links, strata: Array, times: Array
     model = links.model
     assert isinstance(model, Cox)
     risk = Cox.arrange(model, links)
-    status = links.response[-1][risk.order]
+    status = links.response[-1]
 
     def terms(weights: Array) -> tuple[Array, Array, Array]:
         """Each row's share of the step in log survival and in Greenwood's sum; 1 where all died.
 
         That is NaN where corrected counts make more die than are at risk.
         """
-        events = weights[risk.order] * status
-        ended, at_risk = risk.tied(events), risk.at_risk(weights[risk.order])
+        events = weights * status
+        ended, at_risk = risk.tied(events), risk.at_risk(weights)
         is_end = (ended > 0) & (at_risk - ended <= 1e-9 * ended)
         is_step = (ended != 0) & (at_risk > 0) & ~is_end
         hazard = ratio_or(is_step * ended, at_risk, 0)
         steps = ratio_or(events, ended, 0) * jnp.log1p(-hazard)
         greenwood = is_step * ratio_or(events, at_risk * (at_risk - ended), 0)
         is_beyond = is_end & (ended - at_risk > 1e-9 * ended)
-        return (
-            risk.restored(steps),
-            risk.restored(greenwood),
-            risk.restored(jnp.where(is_beyond, jnp.nan, is_end)),
-        )
+        return steps, greenwood, jnp.where(is_beyond, jnp.nan, is_end)
 
     steps, pull = jax.vjp(lambda weights: terms(weights)[0], links.weights * counts.value)
     _, greenwood, is_end = terms(links.weights * counts.value)
@@ -118,7 +115,7 @@ def cox_hazard_at(
 
     def hazards(weights: Array, beta: Array) -> Array:
         ratios = jnp.exp(beta @ whole.x + whole.offset)
-        return risk.restored(whole.events.hazards(weights[risk.order], ratios))
+        return whole.events.hazards(weights, ratios)
 
     steps, pull = jax.vjp(hazards, links.weights * counts.value, beta)
 

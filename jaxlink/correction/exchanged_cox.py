@@ -16,8 +16,8 @@ from jaxlink.engine.roots import find_root
 from jaxlink.engine.rows import own_group_total, ratio_or
 from jaxlink.engine.variance import design_outer_sum, sandwich, stacked_scores
 from jaxlink.errors import JaxlinkError
-from jaxlink.model.cox import PartialLikelihood
 from jaxlink.model.links import Links
+from jaxlink.model.partial_likelihood import PartialLikelihood
 from jaxlink.model.sample import Sample
 
 # A corrected risk set below this share of the uncorrected one is mostly noise, and may be negative.
@@ -31,13 +31,8 @@ class _Unmixed(Equations):
     """
 
     def __init__(self, links: Links, stretch: Array) -> None:
-        self.plain, self.weights, self.stretch = (
-            PartialLikelihood(links, None),
-            links.weights,
-            stretch,
-        )
-        self.order = links.arrangement.order
-        self.block = None if links.block is None else links.block[self.order]
+        self.plain = PartialLikelihood(links, None)
+        self.weights, self.block, self.stretch = links.weights, links.block, stretch
 
     def block_total(self, values: Array) -> Array:
         return jnp.sum(values) if self.block is None else own_group_total(values, self.block)
@@ -51,8 +46,7 @@ class _Unmixed(Equations):
         return self.plain.events.at_risk(weights * self.unmixing_of(weights, stretch)(ratios))
 
     def total_with(self, params: Array, weights: Array, stretch: Array) -> Array:
-        weights, stretch, events = weights[self.order], stretch[self.order], self.plain.events
-        unmixed = self.unmixing_of(weights, stretch)
+        events, unmixed = self.plain.events, self.unmixing_of(weights, stretch)
         counted = events.weights(weights * unmixed(jnp.ones_like(weights)))
 
         def loglik(beta: Array) -> Array:
@@ -74,11 +68,11 @@ class _Unmixed(Equations):
 
 def exchanged_cox(links: Links, rate: Array, audit_size: Array | None) -> Fitted:
     first, stretch = naive_fit(links), rate / (1 - rate)
-    whole, order = _Unmixed(links, stretch), links.arrangement.order
+    whole = _Unmixed(links, stretch)
     corrected, plain = (
-        whole.at_risk(first.params, links.weights[order], c[order]) for c in (stretch, 0 * stretch)
+        whole.at_risk(first.params, links.weights, c) for c in (stretch, 0 * stretch)
     )
-    is_unsteady = links.arrangement.restored(corrected < _LEAST_SHARE * plain)
+    is_unsteady = corrected < _LEAST_SHARE * plain
     links, details = links.model.without_events(links, is_unsteady)  # type: ignore[attr-defined]
     equations = _Unmixed(links, stretch)
     root = find_root(equations, first.params)
@@ -86,11 +80,10 @@ def exchanged_cox(links: Links, rate: Array, audit_size: Array | None) -> Fitted
     meat = design_outer_sum(scores, links.weighting)
     if audit_size is not None:
         by_link = jax.jacrev(equations.total_with, 2)(root.params, links.weights, stretch)
-        by_block = jax.vmap(lambda row: equations.block_total(row) + 0 * row)(by_link[:, order])
-        frequency, rate, audited = links.frequency[order], rate[order], audit_size[order]
-        size = equations.block_total(frequency)
+        by_block = jax.vmap(lambda row: equations.block_total(row) + 0 * row)(by_link)
+        frequency, size = links.frequency, equations.block_total(links.frequency)
         # The variance of the estimate of 1/(1 − rate), spread evenly over the block's links.
-        unseen = jnp.maximum(1 - ratio_or(audited, size, 1), 0) / jnp.maximum(audited - 1, 1)
+        unseen = jnp.maximum(1 - ratio_or(audit_size, size, 1), 0) / jnp.maximum(audit_size - 1, 1)
         meat += gram(by_block, unseen * rate / (1 - rate) ** 3 * ratio_or(frequency, size, 0))
     estimate = sandwich(equations, root, links.weighting, scores=scores, meat=meat)
     details["mismatch_rate"] = (stretch / (1 + stretch)) @ links.weights / jnp.sum(links.weights)

@@ -4,22 +4,19 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxlink.engine.blocks import sum_blocks
 from jaxlink.engine.equations import Equations
-from jaxlink.engine.factored import Factored, gram
-from jaxlink.engine.head_start import Shortcut
-from jaxlink.engine.newton import Evaluation
+from jaxlink.engine.factored import Factored
 from jaxlink.engine.rows import ratio_or, weighted_mean
 from jaxlink.errors import JaxlinkError
 from jaxlink.inputs import Input, Kind
 from jaxlink.model import survival_data
 from jaxlink.model.evidence import Evidence, survival_evidence
 from jaxlink.model.model import Counts, Model
+from jaxlink.model.partial_likelihood import PartialLikelihood
 from jaxlink.model.risk_sets import Events, RiskSets
 
 _TIES = ("efron", "breslow")
@@ -28,82 +25,15 @@ _TIME = replace(_ENTRY, help="time")
 _STATUS = Input(Kind.FLAG, "status", "a status of 0 or 1", lambda d: (d == 0) | (d == 1))
 # A risk set is steady while its size is this many standard deviations of the review's noise.
 _STEADY = 4.0
-_FEWEST_TERMS_FOR_SHORTCUT = 6  # with fewer, a Jacobian costs little more than a total
-
-
-class PartialLikelihood(Equations):
-    """The score equations. A link's score is their derivative in its weight, risk sets included."""
-
-    def __init__(self, links: Any, counts: Array | None) -> None:
-        order = links.arrangement.order
-        self.weights, self.counts = links.weights, 1 if counts is None else counts
-        self.counted = (self.weights * self.counts)[order]
-        self.events = links.model.events(links, self.counted)
-        centre = weighted_mean(links.x, links.frequency)
-        self.x = lax.map(lambda pair: pair[0][order] - pair[1], (links.x, centre))
-        ones = jnp.ones_like(self.counted)
-        self.mean_squares = sum_blocks(lambda x, w: x**2 @ w, self.x, ones) / len(order)
-        # A missing time would only be sorted last, where it must fail the fit.
-        self.offset = jnp.sum(0 * links.response)
-        if links.offset is not None:
-            self.offset += (links.offset - weighted_mean(links.offset, links.frequency))[order]
-
-    def loglik(self, index: Array, weights: Array) -> Array:
-        at_risk = self.events.at_risk(weights * jnp.exp(index))
-        return jnp.sum(self.events.happened * weights * index) + self._of_sums(at_risk, weights)
-
-    def _of_sums(self, at_risk: Array, weights: Array) -> Array:
-        return -jnp.sum(self.events.weights(weights) * jnp.log(at_risk))
-
-    def _residuals(self, params: Array) -> Array:
-        return jax.grad(self.loglik)(params @ self.x + self.offset, self.counted)
-
-    def evaluate(self, params: Array) -> Evaluation:
-        ratios, residuals = (
-            self.counted * jnp.exp(params @ self.x + self.offset),
-            self._residuals(params),
-        )
-        at_risk, summed = jax.linearize(self.events.at_risk, ratios)
-        slopes = jax.grad(lambda sums: self._of_sums(sums, self.counted))
-        curvatures = jax.jvp(slopes, (at_risk,), (jnp.ones_like(at_risk),))[1]
-        # The likelihood bends in each row's ratio and in each risk set's sum, and nowhere else.
-        by_sums = gram(lax.map(lambda column: summed(ratios * column), self.x), curvatures)
-        jacobian = by_sums + gram(self.x, residuals - self.events.happened * self.counted)
-        # Far up a monotone likelihood the score rounds to zero, which must not pass for a root.
-        events = jnp.sum(jnp.abs(self.counted * self.events.happened))
-        least = jnp.finfo(params.dtype).eps ** 0.6 * events * self.mean_squares
-        jacobian = jnp.where(jnp.all(jnp.abs(jnp.diag(jacobian)) > least), jacobian, 0)
-        spread = sum_blocks(lambda x, sizes: jnp.abs(x) @ sizes, self.x, jnp.abs(residuals))
-        return Evaluation(self.x @ residuals, jacobian, spread)
-
-    def shortcut(self) -> Shortcut | None:
-        if len(self.x) < _FEWEST_TERMS_FOR_SHORTCUT:
-            return None
-
-        def total(params: Array) -> Array:
-            return self.x @ self._residuals(params)
-
-        return Shortcut(self.evaluate, 2e-8, total, self.mean_squares**-0.5)
-
-    def unit_scores(self, params: Array) -> Array:
-        def by_weight(index: Array) -> Array:
-            return jax.grad(self.loglik, 1)(index, self.counted)
-
-        along = jax.linearize(by_weight, params @ self.x + self.offset)[1]
-        # One column at a time, so that no more than that of the tangents is ever stored.
-        return self.events.risk.restored(lax.map(along, self.x))
-
-    def factored_scores(self, params: Array) -> Factored:
-        return Factored(self.unit_scores(params)).times(self.counts * jnp.ones_like(self.weights))
-
-    def scores(self, params: Array) -> Array:
-        return self.factored_scores(params).dense()
+# A long file in whole days has few distinct times, and gets a kernel that makes room for no more.
+_LONG_FILE, _ROWS_PER_TIME = 20_000, 16
 
 
 @dataclass(frozen=True)
 class Cox(Model):
     ties: str = "efron"
     has_entry: bool = False
+    has_few_times: bool = False
     name, written_as, ratio_name = "cox", "Surv", "hazard ratio"
     options: ClassVar = frozenset({"ties", "strata"})
     takes_intercept = False
@@ -128,15 +58,24 @@ class Cox(Model):
 
     def arrange(self, links: Any) -> RiskSets:
         entry = links.response[0] if self.has_entry else None
-        return RiskSets.of(links.response[-2], entry, links.strata, links.order)
+        places = len(links.frequency) // (_ROWS_PER_TIME if self.has_few_times else 1)
+        return RiskSets.of(links.response[-2], entry, links.strata, links.order, places)
 
     def row_order(self, arrays: Any) -> np.ndarray:
         order = np.argsort(arrays["y"][-2])
         strata = arrays.get("strata")
         return order if strata is None else order[np.argsort(strata[order], kind="stable")]
 
-    def events(self, links: Any, sorted_weights: Array) -> Events:
-        happened = (links.response[-1][links.arrangement.order] == 1) & (sorted_weights != 0)
+    def sized_for(self, arrays: Any) -> "Cox":
+        if len(order := arrays.get("order", ())) < _LONG_FILE:
+            return self
+        is_new = np.diff(arrays["y"][-2][order]) != 0
+        if "strata" in arrays:
+            is_new |= np.diff(arrays["strata"][order]) != 0
+        return replace(self, has_few_times=int(is_new.sum()) < len(order) // _ROWS_PER_TIME)
+
+    def events(self, links: Any, weights: Array) -> Events:
+        happened = (links.response[-1] == 1) & (weights != 0)
         return Events.of(links.arrangement, happened, efron=self.ties == "efron")
 
     def equations(self, links: Any, counts: Array | None) -> Equations:
@@ -150,8 +89,8 @@ class Cox(Model):
         size = links.weights * ratios
         noise = ratio_or(size**2, links.frequency, 0) * counts.variance
         parts = (size * counts.value, size * counts.expected, noise)
-        found, expected, variance = (risk.at_risk(part[risk.order]) for part in parts)
-        return risk.restored((found > expected / 2) & (expected**2 >= _STEADY**2 * variance))
+        found, expected, variance = map(risk.at_risk, parts)
+        return (found > expected / 2) & (expected**2 >= _STEADY**2 * variance)
 
     def steadied(self, links: Any, counts: Counts, beta: Array) -> tuple[Any, dict[str, Array]]:
         """Leave out the events whose risk sets are unsteady. That depends on time alone."""
@@ -171,16 +110,15 @@ class Cox(Model):
         """Cox's likelihood against that of Nelson and Aalen, which ignores the covariates."""
         risk, (status, index) = links.arrangement, self.observed_and_fitted(links, beta)
         index -= weighted_mean(index, links.frequency)
-        frequency, ratios = links.frequency[risk.order], jnp.exp(index)[risk.order]
-        trusted = jnp.maximum(true_link_weights[risk.order], 1e-6 * frequency)
-        jumps = ratio_or(frequency * status[risk.order], risk.at_risk(frequency), 0)
+        frequency, ratios = links.frequency, jnp.exp(index)
+        trusted = jnp.maximum(true_link_weights, 1e-6 * frequency)
+        jumps = ratio_or(frequency * status, risk.at_risk(frequency), 0)
         # Scaled by the mean ratio at risk, a true link's baseline needs no estimate of its own.
         relative = ratio_or(risk.at_risk(trusted), risk.at_risk(trusted * ratios), 1)
         relative = jnp.where(relative > 0, relative, 1)
         marginal, baseline = (risk.while_at_risk(jumps * scale) for scale in (1, relative))
         if_event = jnp.log(ratios * relative)
-        log_ratio = status[risk.order] * if_event - ratios * baseline + marginal
-        marginal, log_ratio = risk.restored(marginal), risk.restored(log_ratio)
+        log_ratio = status * if_event - ratios * baseline + marginal
         return survival_evidence(status, marginal, log_ratio, index, links.frequency)
 
     def no_estimate(self, x: np.ndarray, y: np.ndarray, names: list[str]) -> tuple[str, str] | None:

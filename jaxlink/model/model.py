@@ -73,6 +73,10 @@ class Model(ABC):
         """The order that `arrange` would sort the rows into, since NumPy sorts much faster."""
         return None
 
+    def sized_for(self, arrays: Any) -> "Model":
+        """The same model, told any bound on these arrays that lets its kernel do less."""
+        return self
+
     def unit_scores(self, links: Any, counts: Array | None, params: Array) -> Factored:
         """Each link's score if it counted once, and the others as they do."""
         return self.equations(links, None).factored_scores(params)

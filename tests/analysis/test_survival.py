@@ -2,6 +2,7 @@
 
 import json
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +11,8 @@ from hypothesis import strategies as st
 
 import jaxlink as jl
 from jaxlink.cli.main import main
+from jaxlink.model.arrays import links_from_arrays
+from jaxlink.model.cox import COX
 
 FORMULA = "Surv(time, status) ~ x1 + x2"
 slow = pytest.mark.slow
@@ -137,13 +140,42 @@ def test_the_estimate_solves_efrons_equation_written_as_a_loop(seed, steps):
     table["count"] = 1 + (table.index < 4)
     formula = "Surv(entry, time, status) ~ x1 + strata(x2)"
     beta = jl.fit(formula, table, method="naive", weights="count").params["x1"]
-    total, rows = 0, table.loc[table.index.repeat(table["count"])]
+    assert abs(efrons_score(table.loc[table.index.repeat(table["count"])], beta)) < 1e-7
+
+
+def efrons_score(rows, beta):
+    total = 0
     for (group, time), died in rows.query("status == 1").groupby(["x2", "time"])["x1"]:
         x = rows["x1"][(rows["x2"] == group) & (rows["entry"] < time) & (rows["time"] >= time)]
         for gone in np.arange(len(died)) / len(died):
             r = np.append(np.exp(beta * x), -gone * np.exp(beta * died))
             total += died.mean() - np.average(np.append(x, died), weights=r)
-    assert abs(total) < 1e-7
+    return total
+
+
+@pytest.mark.parametrize(("times", "are_few"), [(7, True), (1000, True), (1001, False)])
+def test_a_long_file_has_room_for_each_of_its_times(times, are_few):
+    rows = np.random.default_rng(0).permutation(32_000)
+    time, strata = 1.0 + rows % times, rows // times % 2
+    arrays = {"x": np.ones((1, 32_000)), "y": np.stack([time, 1 + 0 * time]), "strata": strata}
+    arrays["order"] = COX.row_order(arrays)
+    model = COX.sized_for(arrays)
+    with jax.enable_x64(True):
+        links = links_from_arrays(arrays, rows_last=True)
+        found = jax.jit(lambda each: model.arrange(each).at_risk(each.frequency))(links)
+    later = pd.Series(time).groupby(strata).rank(method="max", ascending=False)
+    assert model.has_few_times == are_few and np.array_equal(found, later)
+
+
+@slow
+def test_a_long_file_with_few_times_is_fitted_like_any_other():
+    table = cohort(21_000).assign(time=lambda t: np.ceil(30 * t["time"]))
+    table["entry"] = np.floor(table["time"] * np.random.default_rng(1).random(len(table)) / 2)
+    fit = jl.fit("Surv(entry, time, status) ~ x1 + strata(x2)", table, method="naive")
+    assert abs(efrons_score(table, fit.params["x1"])) < 1e-6
+    x, y = (table[names].to_numpy()[None] for names in (["x1"], ["entry", "time", "status"]))
+    batch = jl.fit_batch(x, y, "naive", family="cox", strata=table["x2"].to_numpy())
+    assert np.allclose(batch.bse, fit.bse, rtol=1e-10, atol=0)
 
 
 @pytest.mark.slow

@@ -1,0 +1,126 @@
+"""Cox's score equations, differentiated through the sums at each time and not row by row."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlink.engine.blocks import sum_blocks
+from jaxlink.engine.equations import Equations
+from jaxlink.engine.factored import Factored, gram
+from jaxlink.engine.head_start import Shortcut
+from jaxlink.engine.newton import Evaluation
+from jaxlink.engine.rows import column_sums, weighted_mean
+from jaxlink.model.risk_sets import Sums
+
+_FEWEST_TERMS_FOR_SHORTCUT = 6  # with fewer, a Jacobian costs little more than a total
+
+
+class PartialLikelihood(Equations):
+    """A link's score is the equations' derivative in its weight, risk sets included."""
+
+    def __init__(self, links: Any, counts: Array | None) -> None:
+        self.weights, self.counts = links.weights, 1 if counts is None else counts
+        self.counted = self.weights * self.counts
+        self.events = links.model.events(links, self.counted)
+        self.ended = self.events.ended(self.counted)
+        self.x = links.x - weighted_mean(links.x, links.frequency)[:, None]
+        ones = jnp.ones_like(self.counted)
+        self.mean_squares = sum_blocks(lambda x, w: x**2 @ w, self.x, ones) / len(ones)
+        # A missing time would only be sorted last, where it must fail the fit.
+        self.offset = jnp.sum(0 * links.response)
+        if links.offset is not None:
+            self.offset += links.offset - weighted_mean(links.offset, links.frequency)
+
+    def evaluate(self, params: Array) -> Evaluation:
+        ratios = self.counted * jnp.exp(params @ self.x + self.offset)
+        sums, residuals = self.events.sums(ratios), self._residuals(params)
+        moves = lax.map(lambda column: self.events.sums(ratios * column), self.x)
+
+        def by_times(block: tuple[Sums, list[Sums]], weights: Array) -> Array:
+            pairs = [zip(block[0], row, strict=True) for row in block[1]]
+            bent = [sum(move * (each * weights)[None, :] for move, each in row) for row in pairs]
+            return sum(left @ right.T for left, right in zip(bent, block[0], strict=True))  # type: ignore[return-value]
+
+        # The likelihood bends in each row's ratio and in each time's sums, and nowhere else.
+        curvatures = [of_slopes[1] for of_slopes in self._curvatures(sums)]
+        jacobian = sum_blocks(by_times, (moves, curvatures), jnp.ones_like(self.ended))
+        jacobian += gram(self.x, residuals - self.events.happened * self.counted)
+        # Far up a monotone likelihood the score rounds to zero, which must not pass for a root.
+        events = jnp.sum(jnp.abs(self.counted * self.events.happened))
+        least = jnp.finfo(params.dtype).eps ** 0.6 * events * self.mean_squares
+        jacobian = jnp.where(jnp.all(jnp.abs(jnp.diag(jacobian)) > least), jacobian, 0)
+        spread = sum_blocks(lambda x, sizes: jnp.abs(x) @ sizes, self.x, jnp.abs(residuals))
+        return Evaluation(self.x @ residuals, jacobian, spread)
+
+    def shortcut(self) -> Shortcut | None:
+        if len(self.x) < _FEWEST_TERMS_FOR_SHORTCUT:
+            return None
+
+        def total(params: Array) -> Array:
+            return self.x @ self._residuals(params)
+
+        return Shortcut(self.evaluate, 2e-8, total, self.mean_squares**-0.5)
+
+    def unit_scores(self, params: Array) -> Array:
+        index, events = params @ self.x + self.offset, self.events
+        slopes_at = self._slopes_near(events.sums(self.counted * jnp.exp(index)))
+
+        def by_weight(index: Array) -> Array:
+            (_, sums), pull = jax.vjp(
+                lambda weights: (events.ended(weights), events.sums(weights * jnp.exp(index))),
+                self.counted,
+            )
+            return events.happened * index + pull(slopes_at(sums))[0]  # type: ignore[no-any-return]
+
+        # One column at a time, so that no more than that of the tangents is ever stored.
+        return lax.map(jax.linearize(by_weight, index)[1], self.x)
+
+    def factored_scores(self, params: Array) -> Factored:
+        return Factored(self.unit_scores(params)).times(self.counts * jnp.ones_like(self.weights))
+
+    def scores(self, params: Array) -> Array:
+        return self.factored_scores(params).dense()
+
+    def _of_risk_sets(self, ended: Array, sums: Sums) -> Array:
+        """The log likelihood, less the weighted sum of the events' own indices."""
+        counted = self.events.share * self.events.risk.for_rows(ended)
+        return -jnp.sum(counted * jnp.log(self.events.from_sums(sums)))
+
+    def _residuals(self, params: Array) -> Array:
+        def loglik(index: Array) -> Array:
+            own = jnp.sum(self.events.happened * self.counted * index)
+            sums = self.events.sums(self.counted * jnp.exp(index))
+            return own + self._of_risk_sets(self.ended, sums)
+
+        return jax.grad(loglik)(params @ self.x + self.offset)
+
+    def _slopes(self, sums: Sums) -> tuple[Array, Sums]:
+        return jax.grad(self._of_risk_sets, (0, 1))(self.ended, sums)  # type: ignore[no-any-return]
+
+    def _curvatures(self, sums: Sums) -> list[tuple[Array, Sums]]:
+        """How the slopes move with each of the sums. One time's do not depend on another's."""
+
+        def along(at: int) -> Any:
+            def slopes(part: Array) -> tuple[Array, Sums]:
+                return self._slopes((*sums[:at], part, *sums[at + 1 :]))
+
+            return jax.jvp(slopes, (sums[at],), (jnp.ones_like(sums[at]),))[1]
+
+        return [along(at) for at in range(len(sums))]
+
+    def _slopes_near(self, centre: Sums) -> Callable[[Sums], tuple[Array, Sums]]:
+        """`_slopes` to first order, which costs a step for each time and none for each row."""
+        at_centre, curvatures = self._slopes(centre), self._curvatures(centre)
+
+        def slopes(sums: Sums) -> Any:
+            moves = jnp.stack(sums) - jnp.stack(centre)
+            # As a product this is stored. XLA would redo a plain sum for every row that reads it.
+            return jax.tree.map(
+                lambda slope, *bends: slope + column_sums(jnp.stack(bends) * moves),
+                *(at_centre, *curvatures),
+            )
+
+        return slopes
