@@ -26,7 +26,7 @@ def predictions(data: Prepared, outcome: Outcome, new: Any, offset: Any, z: floa
     elif offset is not None:
         raise JaxlinkError("offset is for new rows: the fitted ones have theirs.")
     x, eta = design_and_index(design, outcome.params, extra)
-    error = np.sqrt(np.sum(x * (outcome.cov @ x), axis=0))
+    error = _error_along(x, outcome.cov)
     mean, slope = with_slope(data.sample.model.mean, eta)
     # Limits are set on the link scale, so that they stay within the range of the mean.
     lower, upper = (
@@ -51,9 +51,14 @@ def margins(data: Prepared, outcome: Outcome, z: float) -> pd.DataFrame:
     for label, low, high, width in Contrasts(data.design, data.rows.table):
         (before, from_slope), (after, to_slope) = (average(at, 1 / width) for at in (low, high))
         gradient = to_slope - from_slope
-        effect, error = after - before, np.sqrt(gradient @ outcome.cov @ gradient)
+        effect, error = after - before, _error_along(gradient, outcome.cov)
         rows[label] = (effect, error, effect - z * error, effect + z * error)
     return pd.DataFrame.from_dict(rows, orient="index", columns=["effect", "se", "lower", "upper"])
+
+
+def _error_along(directions: np.ndarray, cov: np.ndarray) -> Any:
+    # Where the fit passes through a group's only row, the variance is zero, give or take rounding.
+    return np.sqrt(np.maximum(np.sum(directions * (cov @ directions), axis=0), 0))
 
 
 def option_offset(data: Prepared) -> np.ndarray | None:

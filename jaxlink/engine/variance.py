@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxlink.engine.blocks import sum_blocks
 from jaxlink.engine.equations import Equations
@@ -72,7 +72,7 @@ def sandwich(
     basis, back = equations.bases(root.params.shape[0])
     unmixing = equations.unmixing(root.params.shape[0])
     response = -product(basis, root.inverse)
-    cov = product(response, meat, response.T)
+    cov = _beyond_rounding(product(response, meat, response.T), response, meat)
     estimate = Estimate(
         params=times(basis, root.params),
         cov=(cov + cov.T) / 2,
@@ -84,6 +84,13 @@ def sandwich(
     )
     usable = (root.status != Status.CONVERGED) | jnp.all(jnp.isfinite(cov))
     return estimate.requiring(usable, Status.NOT_FINITE)
+
+
+def _beyond_rounding(cov: Array, response: Array, meat: Array) -> Array:
+    """Near separation a variance can be lost in rounding. It is then as large as rounding is."""
+    sizes = jnp.abs(response)
+    rounding = jnp.finfo(cov.dtype).eps * jnp.sum(product(sizes, jnp.abs(meat)) * sizes, axis=1)
+    return cov + jnp.diag(lax.stop_gradient(jnp.maximum(rounding - jnp.diag(cov), 0)))
 
 
 def design_outer_sum(scores: Array | Factored, weighting: Weighting) -> Array:

@@ -289,3 +289,13 @@ def test_float32_products_ask_for_the_highest_precision():
         ".*stablehlo.dot_general.*", jax.jit(jax.grad(slope)).lower(np.ones((9, 2))).as_text()
     )
     assert products and all("HIGHEST" in product for product in products)
+
+
+def test_a_variance_of_zero_does_not_round_to_a_negative_one():
+    """The intercept is the mean of a group with one row, through which the fit passes."""
+    x, y = np.ones((50, 40, 2)), np.random.default_rng(0).normal(size=(50, 40))
+    x[:, 0, 1] = 0
+    psi = jl.linear_index(lambda eta, row: row["y"] - eta)
+    errors = jl.solve_batch(psi, np.zeros(2), {"x": x, "y": y}).bse
+    assert np.all(errors[:, 0] < 1e-7)
+    assert_allclose(errors[:, 1], y[:, 1:].std(axis=1) / 39**0.5)
