@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlink.engine.blocks import sum_blocks
+from jaxlink.engine.blocks import block_rows, sum_blocks
 from jaxlink.engine.factored import Factored
-from jaxlink.engine.head_start import Shortcut
+from jaxlink.engine.head_start import FEWEST_ROWS, Shortcut, narrowed
 from jaxlink.engine.newton import Evaluation
 from jaxlink.engine.rows import map_rows, rows_first
 
@@ -80,6 +80,27 @@ class RowEquations(Equations):
             return Evaluation(weights @ values, jacobian, weights @ jnp.abs(values))
 
         return sum_blocks(block_sums, self.rows, self.weights, width=32 + params.size**2)
+
+    def shortcut(self) -> Shortcut | None:
+        """Reverse mode, which sums over the rows without forming each one's Jacobian."""
+        if len(self.weights) < FEWEST_ROWS:
+            return None
+        data = (self.rows, self.weights)
+        # A narrow copy of long data would cost memory, and reading it is not what takes the time.
+        rows, weights = data if block_rows(len(self.weights), 32) else narrowed(data)
+
+        def rough(params: Array) -> Evaluation:
+            def block_sums(rows: Any, weights: Array) -> Evaluation:
+                def total(theta: Array) -> tuple[Array, Array]:
+                    values = map_rows(lambda row: self.psi(theta, row), rows)
+                    return values @ weights, values
+
+                jacobian, values = jax.jacrev(total, has_aux=True)(params.astype(weights.dtype))
+                return Evaluation(values @ weights, jacobian, jnp.abs(values) @ weights)
+
+            return sum_blocks(block_sums, rows, weights, width=32 + params.size)
+
+        return Shortcut(rough, 3e-4, exact_total=self.total)
 
 
 class SampleEquations(Equations):

@@ -12,11 +12,10 @@ from jax import Array, lax
 from jaxlink.engine.blocks import block_rows, sum_blocks
 from jaxlink.engine.equations import Equations
 from jaxlink.engine.factored import Factored
-from jaxlink.engine.head_start import Shortcut
+from jaxlink.engine.head_start import FEWEST_ROWS, Shortcut, narrowed
 from jaxlink.engine.newton import Evaluation
 from jaxlink.engine.rows import map_rows
 
-_FEWEST_FOR_SHORTCUT = 500  # rows
 _SAMPLED_PER_COLUMN = 600
 
 
@@ -106,9 +105,9 @@ class IndexEquations(Equations):
     def shortcut(self) -> Shortcut | None:
         size, length = self.x.shape
         if self.penalty is not None:  # Its inverse is used too, so only the checks are spared.
-            is_worth_it = self.has_one_root and length >= _FEWEST_FOR_SHORTCUT // 4
+            is_worth_it = self.has_one_root and length >= FEWEST_ROWS // 4
             return Shortcut(self.evaluate, 1e-6) if is_worth_it else None
-        if length < _FEWEST_FOR_SHORTCUT:
+        if length < FEWEST_ROWS:
             return None
         if self.design.products is None and self.has_one_root:
             return self._by_totals()
@@ -131,12 +130,10 @@ class IndexEquations(Equations):
 
     def _in_float32(self) -> Shortcut:
         single = copy(self)
-        single.design, single.rows, single.weights = jax.tree.map(
-            _narrowed, (self.design, self.rows, self.weights)
+        single.design, single.rows, single.weights = narrowed(
+            (self.design, self.rows, self.weights)
         )
-        return Shortcut(
-            lambda at: single.evaluate(_narrowed(at)), 1e-4, None, 1 / self.column_sizes
-        )
+        return Shortcut(lambda at: single.evaluate(narrowed(at)), 1e-4, None, 1 / self.column_sizes)
 
     def _index(self, params: Array) -> Array:
         """Centred after the product, which is quicker and less exact."""
@@ -157,7 +154,3 @@ class IndexEquations(Equations):
             (design.columns, self.rows),
             self.weights,
         )
-
-
-def _narrowed(leaf: Any) -> Any:
-    return leaf.astype(jnp.float32) if leaf.dtype == jnp.float64 else leaf

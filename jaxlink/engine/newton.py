@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -133,17 +133,21 @@ def _examine(
 
 
 def _improves(old: _Point, new: _Point, evaluation: Evaluation, length: Array) -> Array:
-    eps, tiny = jnp.finfo(length.dtype).eps, jnp.finfo(length.dtype).tiny
     if evaluation.objective is not None:
+        eps = jnp.finfo(length.dtype).eps
         return new.objective >= old.objective - 64 * eps * jnp.abs(old.objective)
+    left = times(old.inverse, evaluation.total)
+    return has_helped(old.step, left, new.step, jnp.abs(old.params) + old.scale, length)
 
-    def size(step: Array) -> Array:
-        return jnp.sum((step / (jnp.abs(old.params) + old.scale + tiny)) ** 2)
 
-    # Deuflhard's test measures what is left of the equations by the step that would remove it.
+def has_helped(step: Array, left: Array, following: Array, unit: Array, length: Any) -> Array:
+    """Deuflhard's test: `left` is what is left of the equations, as a step by the old Jacobian."""
+
+    def size(values: Array) -> Array:
+        return jnp.sum((values / (unit + jnp.finfo(unit.dtype).tiny)) ** 2)
+
     # The second bound keeps the search off plateaus, where the next step would explode.
-    left, before = size(times(old.inverse, evaluation.total)), size(old.step)
-    return (left <= (1 - length / 4) * before) & (size(new.step) <= 25 * before)
+    return (size(left) <= (1 - length / 4) * size(step)) & (size(following) <= 25 * size(step))
 
 
 def _uphill_inverse(hessian: Array) -> tuple[Array, Array]:

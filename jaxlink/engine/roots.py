@@ -61,7 +61,8 @@ def _ahead(equations: Equations, start: Array, max_steps: int) -> tuple[Array, .
     """Any head start, with no derivative: the root's does not depend on the way to it."""
     # A caller who limits the steps is counting Newton's own.
     if max_steps >= MAX_STEPS and not is_hurried() and (shortcut := equations.shortcut()):
-        with suppress(TypeError):  # A user's function may not trace in float32.
+        # A user's function may not trace in float32, or in reverse mode.
+        with suppress(TypeError, ValueError, NotImplementedError):
             traced = jax.make_jaxpr(partial(head_start, shortcut))(start)
             inputs = lax.stop_gradient((traced.consts, start))
             return tuple(jax.core.eval_jaxpr(traced.jaxpr, *inputs))

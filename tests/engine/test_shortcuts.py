@@ -1,6 +1,7 @@
 """Whatever makes a fit quicker leaves its numbers as they were."""
 
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jaxlink.correction.estimator import run_estimator
 from jaxlink.correction.methods import method_from
 from jaxlink.engine.blocks import map_blocks, sum_blocks
 from jaxlink.engine.likelihood import Index, Likelihood
+from jaxlink.engine.psi.problem import Problem
 from jaxlink.engine.roots import find_root
 from jaxlink.model.arrays import links_from_arrays
 from jaxlink.model.glm import BINOMIAL
@@ -28,8 +30,8 @@ def _float64():
 
 
 @jax.jit
-def with_and_without(x, y):
-    equations = BINOMIAL.equations(links_from_arrays({"x": x, "y": y}), None)
+def with_and_without(x, y, counts=None):
+    equations = BINOMIAL.equations(links_from_arrays({"x": x, "y": y}), counts)
     # Any lower limit on the steps turns the head start off.
     return [find_root(equations, jnp.zeros(x.shape[1]), max_steps=most) for most in (100, 99)]
 
@@ -64,6 +66,53 @@ def test_a_head_start_does_not_take_a_slope_towards_separation_for_a_root():
     scenario = jl.Scenario(n=600, beta=(-4.5, 2, 1), covariates=rare, review_rate=0.08)
     status = jl.simulate(scenario, ["chipperfield"], reps=462, seed=3).results[0].status
     assert status[[300, 417, 461]].all() and np.mean(status == 0) > 0.6
+
+
+def roots_of(psi, data):
+    problem = Problem(psi, np.zeros(3), data, jnp.ones(len(data["y"])))
+    return [find_root(problem.equations, problem.start, max_steps=most) for most in (100, 99)]
+
+
+def wave(eta, row):
+    return jnp.sin(row["y"] - eta)
+
+
+@pytest.mark.parametrize(
+    "psi", [jl.linear_index(wave), lambda theta, row: row["x"] * wave(row["x"] @ theta, row)]
+)
+def test_of_many_roots_a_head_start_finds_newtons_own(psi):
+    random = np.random.default_rng(0)
+    x = np.dstack([np.ones((500, 700)), random.normal(size=(500, 700, 2))])
+    y = x @ [1, 0.5, -1] * random.uniform(0, 2, (500, 1)) + random.standard_t(2, (500, 700))
+    quick, plain = jax.lax.map(partial(roots_of, psi), {"x": x, "y": y})
+    solved = plain.status == 0
+    assert np.array_equal(quick.status == 0, solved) and np.mean(quick.steps <= 2) > 0.2
+    assert np.allclose(quick.params[solved], plain.params[solved], rtol=0, atol=1e-10)
+
+
+@pytest.mark.parametrize("weight", 10.0 ** -np.arange(8))
+def test_a_head_start_changes_no_variance_where_a_group_has_hardly_any_weight(weight):
+    x, y = drawn(0, 700, 3, 0)
+    quick, plain = with_and_without(x, y, weight ** x[:, 2])
+    assert plain.status == 0 and np.allclose(quick.inverse, plain.inverse, rtol=1e-6, atol=0)
+
+
+def by_a_loop(eta):
+    return jax.lax.while_loop(lambda s: s[1] < 1, lambda s: (s[0] / 2, s[1] + 1), (2 * eta, 0))[0]
+
+
+def beside_a_nan(eta):
+    return jnp.where(eta < 1e9, eta, jnp.sqrt(eta - 1e9))
+
+
+@pytest.mark.parametrize("same", [by_a_loop, beside_a_nan])
+def test_a_function_with_no_reverse_derivative_is_solved_without(same):
+    def psi(theta, row):
+        return row["x"] * (row["y"] - jax.nn.sigmoid(same(row["x"] @ theta)))
+
+    x, y = drawn(0, 700, 3, 0)
+    found = jax.jit(lambda: roots_of(psi, {"x": x, "y": y})[0])()
+    assert found.steps > 3 and np.allclose(found.params, logistic(x, y)[0])
 
 
 def test_a_function_that_cannot_run_in_float32_is_solved_without():

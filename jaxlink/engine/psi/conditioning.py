@@ -36,6 +36,9 @@ class Conditioned(RowEquations):
         magnified = lax.stop_gradient(self.evaluate(self.to_own(start)).jacobian)
         self.has_full_rank = jnp.all(jnp.abs(jnp.diag(magnified)) > 0.01)
 
+    def shortcut(self) -> None:
+        """Rough steps would round away what these combinations are for."""
+
     def to_own(self, params: Array) -> Array:
         return self._back @ params
 
