@@ -29,6 +29,7 @@ from jaxlink.model.registry import model_named, settled_model
 from jaxlink.model.review import review_room
 from jaxlink.runtime.batching import map_datasets, map_lanes, redo_lanes
 from jaxlink.runtime.precision import is_tracing, to_host, working_precision
+from jaxlink.runtime.sharing import shared_steps
 
 
 @jax.tree_util.register_dataclass
@@ -123,7 +124,8 @@ def _fit_chunk(
         if (sampling := arrays.get("sampling_weights")) is not None:
             arrays["sampling_weights"] = sampling / jnp.average(sampling, weights=arrays["weights"])
         links = links_from_arrays(arrays, **facts._asdict())
-        estimate = run_estimator(method, links).estimate
+        with shared_steps():
+            estimate = run_estimator(method, links).estimate
         if links.cluster is not None:
             valid &= is_valid(links.weighting)
         estimate = estimate.requiring(valid, Status.INVALID_DATA)

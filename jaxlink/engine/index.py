@@ -15,6 +15,7 @@ from jaxlink.engine.factored import Factored
 from jaxlink.engine.head_start import FEWEST_ROWS, Shortcut, narrowed
 from jaxlink.engine.newton import Evaluation
 from jaxlink.engine.rows import map_rows
+from jaxlink.runtime.sharing import once
 
 _SAMPLED_PER_COLUMN = 600
 
@@ -67,8 +68,8 @@ class IndexEquations(Equations):
         penalty: Array | None = None,
     ) -> None:
         self.h, self.x, self.rows, self.weights, self.penalty = h, x, rows, weights, penalty
-        self.centre = column_centres(x) if penalty is None else None
-        self.design = Factored.for_reuse(x, self.centre)
+        self.centre = once(column_centres, x) if penalty is None else None
+        self.design = once(Factored.for_reuse, x, self.centre)
         if self.design.products is None:
             squares = self._sum(lambda block, _, w: block.dense() ** 2 @ w)
         else:
