@@ -14,7 +14,7 @@ from jaxlink.engine.equations import Equations
 from jaxlink.engine.factored import Factored
 from jaxlink.engine.head_start import FEWEST_ROWS, Shortcut, narrowed
 from jaxlink.engine.newton import Evaluation
-from jaxlink.engine.rows import map_rows
+from jaxlink.engine.rows import combination, map_rows
 from jaxlink.runtime.sharing import once
 
 _SAMPLED_PER_COLUMN = 600
@@ -79,7 +79,7 @@ class IndexEquations(Equations):
     def evaluate(self, params: Array) -> Evaluation:
         def block_sums(x: Factored, rows: Any, weights: Array) -> tuple[Array, Array, Array]:
             centred = x.dense()
-            index = params @ centred
+            index = combination(params, centred)
             value, slope = jax.jvp(
                 lambda eta: map_rows(self.h, eta, rows), (index,), (jnp.ones_like(index),)
             )

@@ -11,6 +11,7 @@ from jaxlink.engine.blocks import sum_blocks
 
 # Data this short are a table of cells, and are grouped by a matrix product.
 _TABLE_ROWS = 128
+_MANY_COLUMNS = 16
 
 
 class Weighting(NamedTuple):
@@ -57,9 +58,15 @@ def positions_of(chosen: Array, most: int) -> tuple[Array, Array]:
     return found, jnp.arange(most) < place[-1]
 
 
+def combination(coefficients: Array, columns: Array) -> Array:
+    """`coefficients @ columns`, in whichever form XLA vectorises for so many columns."""
+    if len(columns) < _MANY_COLUMNS:
+        return coefficients @ columns
+    return jnp.sum(coefficients[:, None] * columns, axis=0)
+
+
 def column_sums(values: Array) -> Array:
-    # As a product with a vector this vectorises, which a sum over the first axis does not.
-    return jnp.ones(len(values), values.dtype) @ values
+    return combination(jnp.ones(len(values), values.dtype), values)
 
 
 def weighted_mean(values: Array, weights: Array) -> Array:

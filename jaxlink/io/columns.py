@@ -28,7 +28,7 @@ class Binary(NamedTuple):
 
 def matching_columns(table: pd.DataFrame, name: str) -> list[str]:
     """The columns with exactly this name, or else with it in another case or spacing."""
-    names = list(table.columns)
+    names = table.columns.tolist()
     for key in (str, lambda text: fold(unicodedata.normalize("NFKC", str(text))), name_key):
         wanted = key(name)
         if matches := [column for column in names if key(column) == wanted]:

@@ -13,7 +13,7 @@ from jaxlink.engine.blocks import map_blocks
 from jaxlink.engine.index import IndexEquations
 from jaxlink.engine.newton import Root
 from jaxlink.engine.roots import find_root
-from jaxlink.engine.rows import column_sums, moments, stack_rows
+from jaxlink.engine.rows import column_sums, combination, moments, stack_rows
 from jaxlink.model.evidence import Evidence
 from jaxlink.model.links import Links
 from jaxlink.model.review import Review
@@ -128,7 +128,9 @@ class _Columns(NamedTuple):
 
         def times(*pairs: tuple[int, Array]) -> Any:
             return sum(
-                parts[at] @ columns if coefficients.ndim == 1 else column_sums(parts[at] * columns)
+                combination(parts[at], columns)
+                if coefficients.ndim == 1
+                else column_sums(parts[at] * columns)
                 for at, columns in pairs
                 if len(columns)
             )
