@@ -15,6 +15,7 @@ from jaxlink.engine.head_start import head_start
 from jaxlink.engine.linalg import invert
 from jaxlink.engine.newton import MAX_STEPS, Evaluation, Root, newton
 from jaxlink.engine.status import Status
+from jaxlink.runtime.calls import steps_of
 from jaxlink.runtime.compiling import is_hurried
 from jaxlink.runtime.precision import full_precision
 
@@ -52,17 +53,25 @@ def find_root(
         inverse = -root.inverse @ jacobian @ root.inverse
         return root, Root(params, jacobian, inverse, constant, constant)  # type: ignore[arg-type]
 
-    return search(
-        [jnp.asarray(value) for value in traced.consts], start, _ahead(equations, start, max_steps)
+    ahead = _ahead(equations, start) if _may_go_ahead(program, max_steps) else (start,)
+    return search([jnp.asarray(value) for value in traced.consts], start, ahead)
+
+
+def _may_go_ahead(program: Any, max_steps: int) -> bool:
+    # A caller who limits the steps is counting Newton's own.
+    if max_steps < MAX_STEPS or is_hurried():
+        return False
+    # In float32 a user's loop might never end, and code outside JAX might fail as it runs.
+    return not any(
+        name in ("while", "ffi_call") or name.endswith("callback") for name, _ in steps_of(program)
     )
 
 
-def _ahead(equations: Equations, start: Array, max_steps: int) -> tuple[Array, ...]:
+def _ahead(equations: Equations, start: Array) -> tuple[Array, ...]:
     """Any head start, with no derivative: the root's does not depend on the way to it."""
-    # A caller who limits the steps is counting Newton's own.
-    if max_steps >= MAX_STEPS and not is_hurried() and (shortcut := equations.shortcut()):
-        # A user's function may not trace in float32, or in reverse mode.
-        with suppress(TypeError, ValueError, NotImplementedError):
+    if shortcut := equations.shortcut():
+        # A user's function may refuse float32, or reverse mode, with any error at all.
+        with suppress(Exception):
             traced = jax.make_jaxpr(partial(head_start, shortcut))(start)
             inputs = lax.stop_gradient((traced.consts, start))
             return tuple(jax.core.eval_jaxpr(traced.jaxpr, *inputs))

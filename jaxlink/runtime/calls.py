@@ -5,7 +5,7 @@ thread of that pool. With one such call on every core, nothing is left to help t
 """
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from typing import Any
 
@@ -46,11 +46,16 @@ def call_kernel(jitted: Any, static: tuple[Any, ...], *arguments: Any) -> Any:
         return to_host(jitted(*static, *arguments))
 
 
-def _waits_on_pool(program: Any) -> bool:
+def steps_of(program: Any) -> Iterator[tuple[str, Any]]:
+    """Each operation of a jaxpr with its name, those inside loops and calls included."""
     for step in program.eqns:
-        name = step.primitive.name
-        if name in _POOLED and (name == "fft" or step.invars[0].aval.ndim > 2):
-            return True
-        if any(map(_waits_on_pool, jaxprs_in_params(step.params))):
-            return True
-    return False
+        yield step.primitive.name, step
+        for inner in jaxprs_in_params(step.params):
+            yield from steps_of(inner)
+
+
+def _waits_on_pool(program: Any) -> bool:
+    return any(
+        name in _POOLED and (name == "fft" or step.invars[0].aval.ndim > 2)
+        for name, step in steps_of(program)
+    )

@@ -98,34 +98,40 @@ def test_a_head_start_changes_no_variance_where_a_group_has_hardly_any_weight(we
 
 
 def by_a_loop(eta):
-    return jax.lax.while_loop(lambda s: s[1] < 1, lambda s: (s[0] / 2, s[1] + 1), (2 * eta, 0))[0]
+    """In float32 this would never end."""
+    one = jax.lax.stop_gradient(0 * eta + 1)
+    return eta * jax.lax.while_loop(lambda value: value <= 1, lambda value: value + 1e-12, one)
+
+
+def by_a_callback(eta):
+    result = jax.ShapeDtypeStruct((), np.float64)
+    nothing = jax.lax.stop_gradient(eta)
+    return eta + jax.pure_callback(np.zeros_like, result, nothing, vmap_method="expand_dims")
+
+
+def insisting(eta):
+    assert eta.dtype == np.float64
+    return eta
 
 
 def beside_a_nan(eta):
     return jnp.where(eta < 1e9, eta, jnp.sqrt(eta - 1e9))
 
 
-@pytest.mark.parametrize("same", [by_a_loop, beside_a_nan])
-def test_a_function_with_no_reverse_derivative_is_solved_without(same):
-    def psi(theta, row):
-        return row["x"] * (row["y"] - jax.nn.sigmoid(same(row["x"] @ theta)))
-
-    x, y = drawn(0, 700, 3, 0)
-    found = jax.jit(lambda: roots_of(psi, {"x": x, "y": y})[0])()
-    assert found.steps > 3 and np.allclose(found.params, logistic(x, y)[0])
-
-
-def test_a_function_that_cannot_run_in_float32_is_solved_without():
-    def h(eta, row):
-        return jax.lax.cond(
-            row["y"] > 0,
-            lambda: 1 - jax.nn.sigmoid(eta),
-            lambda: -jax.nn.sigmoid(eta).astype(jnp.float64),
-        )
-
-    x, y = drawn(0, 700, 3, 0)
-    found = jl.solve_batch(jl.linear_index(h), np.zeros(3), {"x": x[None], "y": y[None]})
+@pytest.mark.parametrize("same", [by_a_loop, insisting, beside_a_nan])
+@pytest.mark.parametrize("is_index", [True, False])
+def test_a_function_that_a_head_start_cannot_run_is_solved_without(same, is_index):
+    index = jl.linear_index(lambda eta, row: row["y"] - jax.nn.sigmoid(same(eta)))
+    psi, (x, y) = index if is_index else partial(index), drawn(0, 700, 3, 0)
+    found = jl.solve_batch(psi, np.zeros(3), {"x": x[None], "y": y[None]})
     assert np.allclose(found.params[0], logistic(x, y)[0])
+
+
+@pytest.mark.parametrize(("same", "is_narrowed"), [(by_a_callback, False), (jnp.positive, True)])
+def test_code_outside_jax_is_never_handed_float32(same, is_narrowed):
+    x, y = drawn(0, 700, 3, 0)
+    psi = jl.linear_index(lambda eta, row: row["y"] - same(eta))
+    assert ("f32" in str(jax.make_jaxpr(partial(roots_of, psi))({"x": x, "y": y}))) == is_narrowed
 
 
 @pytest.mark.parametrize("length", [100, 2**17 + 2**14, 140_001])
