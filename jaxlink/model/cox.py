@@ -124,6 +124,9 @@ class Cox(Model):
     def no_estimate(self, x: np.ndarray, y: np.ndarray, names: list[str]) -> tuple[str, str] | None:
         return survival_data.monotone_likelihood(x, y, names[1:])
 
+    def failure_in_words(self) -> str:
+        return " Or the likelihood may be monotone: some terms may rank every event first."
+
     def require_usable(self, sample: Any) -> None:
         survival_data.require_events(sample)
 

@@ -11,6 +11,7 @@ from jaxlink.engine.blocks import sum_blocks
 from jaxlink.engine.equations import Equations
 from jaxlink.engine.factored import Factored, gram
 from jaxlink.engine.head_start import Shortcut
+from jaxlink.engine.linalg import invert_roughly
 from jaxlink.engine.newton import Evaluation
 from jaxlink.engine.rows import column_sums, weighted_mean
 from jaxlink.model.risk_sets import Sums
@@ -48,10 +49,7 @@ class PartialLikelihood(Equations):
         curvatures = [of_slopes[1] for of_slopes in self._curvatures(sums)]
         jacobian = sum_blocks(by_times, (moves, curvatures), jnp.ones_like(self.ended))
         jacobian += gram(self.x, residuals - self.events.happened * self.counted)
-        # Far up a monotone likelihood the score rounds to zero, which must not pass for a root.
-        events = jnp.sum(jnp.abs(self.counted * self.events.happened))
-        least = jnp.finfo(params.dtype).eps ** 0.6 * events * self.mean_squares
-        jacobian = jnp.where(jnp.all(jnp.abs(jnp.diag(jacobian)) > least), jacobian, 0)
+        jacobian = jnp.where(self._is_curved(jacobian, sums[0]), jacobian, 0)
         spread = sum_blocks(lambda x, sizes: jnp.abs(x) @ sizes, self.x, jnp.abs(residuals))
         return Evaluation(self.x @ residuals, jacobian, spread)
 
@@ -83,6 +81,16 @@ class PartialLikelihood(Equations):
 
     def scores(self, params: Array) -> Array:
         return self.factored_scores(params).dense()
+
+    def _is_curved(self, jacobian: Array, at_risk: Array) -> Array:
+        """Far up a monotone likelihood the score rounds to zero, which must not pass for a root."""
+        floats = jnp.finfo(jacobian.dtype)
+        events = jnp.sum(jnp.abs(self.counted * self.events.happened))
+        least = floats.eps**0.6 * events * self.mean_squares
+        # It may be flat along any mix of terms, so each one's curvature is net of the others'.
+        net = 1 / jnp.abs(jnp.diag(invert_roughly(jacobian)))
+        # Further up, one over the square of a sum underflows, and the curvature only seems large.
+        return jnp.all(net > least) & (jnp.max(jnp.abs(at_risk)) < floats.tiny**-0.45)
 
     def _of_risk_sets(self, ended: Array, sums: Sums) -> Array:
         """The log likelihood, less the weighted sum of the events' own indices."""

@@ -5,7 +5,7 @@ import numpy as np
 from jaxlink.engine.psi.counts import representatives, row_codes
 from jaxlink.escaping import listed, quoted
 
-_MOST_PROGRAM_ROWS = 200_000
+MOST_PROGRAM_ROWS = 200_000
 
 
 def separation(
@@ -15,7 +15,7 @@ def separation(
     if not y.any() or (is_binary and y.all()):
         cause = f"the response {response} is {y[0]:g} in every row, so there is nothing to explain."
         return "Complete separation", cause
-    if (direction := _separating_direction(x, y > 0, is_binary)) is None:
+    if (direction := separating_direction(x, y > 0, is_binary)) is None:
         return None
     involved = np.abs(direction) > 1e-6 * np.abs(direction).max()
     terms = [name for name in np.array(names[1:])[involved].tolist() if name != "Intercept"]
@@ -25,13 +25,11 @@ def separation(
     )
 
 
-def _separating_direction(
-    x: np.ndarray, positive: np.ndarray, is_binary: bool
-) -> np.ndarray | None:
+def separating_direction(x: np.ndarray, positive: np.ndarray, is_binary: bool) -> np.ndarray | None:
     """The sparsest change of coefficients that makes no row less likely and some row more."""
     from scipy.optimize import linprog
 
-    codes = row_codes([*x.T, positive], len(x), _MOST_PROGRAM_ROWS)
+    codes = row_codes([*x.T, positive], len(x), MOST_PROGRAM_ROWS)
     if codes is None:
         return _separating_column(x, positive) if is_binary else None
     x, positive = x[representatives(codes)], positive[representatives(codes)]

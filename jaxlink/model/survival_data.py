@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import listed, quoted
+from jaxlink.model.separation import MOST_PROGRAM_ROWS, separating_direction
 
 
 def require_events(sample: Any) -> None:
@@ -38,7 +39,7 @@ def notes(sample: Any, left_out: np.ndarray | None) -> Iterator[str]:
 
 
 def monotone_likelihood(x: np.ndarray, y: np.ndarray, terms: list[str]) -> tuple[str, str] | None:
-    """A term at whose extreme, among those still at risk, every event happens."""
+    """A term, or a mix of terms, at whose extreme among those at risk every event happens."""
     order = np.argsort(-y[-2], kind="stable")
     x, time, happened = x[order], -y[-2][order], y[-1][order] == 1
     if not happened.any():
@@ -52,4 +53,23 @@ def monotone_likelihood(x: np.ndarray, y: np.ndarray, terms: list[str]) -> tuple
                 f"{listed([terms[place] for place in found])} among those at risk, as when a level "
                 "has no event. No finite hazard ratio exists: drop or merge the term."
             )
-    return None
+    if not 0 < len(leads := _leads(x, -time, happened)) <= MOST_PROGRAM_ROWS:
+        return None
+    if (direction := separating_direction(leads, np.ones(len(leads), bool), True)) is None:
+        return None
+    involved = np.array(terms)[np.abs(direction) > 1e-6 * np.abs(direction).max()].tolist()
+    return "The likelihood is monotone", (
+        f"a mix of {listed(involved, 12)} ranks every event first among those at risk. No finite "
+        "hazard ratios exist: drop a term, or use more data."
+    )
+
+
+def _leads(x: np.ndarray, time: np.ndarray, happened: np.ndarray) -> np.ndarray:
+    """Each event's lead over the rows up to the next event, and so over all who are at risk."""
+    order = np.lexsort((~happened, time))
+    x, time, happened = x[order], time[order], happened[order]
+    last_event = np.maximum.accumulate(np.where(happened, np.arange(len(x)), -1))[:-1]
+    rows = np.flatnonzero(last_event >= 0)
+    leads = x[last_event[rows]] - x[rows + 1]
+    is_tied = happened[rows + 1] & (time[rows + 1] == time[last_event[rows]])
+    return np.vstack([leads, -leads[is_tied]])

@@ -8,11 +8,13 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.optimize import linprog
 
 import jaxlink as jl
 from jaxlink.cli.main import main
 from jaxlink.model.arrays import links_from_arrays
 from jaxlink.model.cox import COX
+from jaxlink.model.survival_data import monotone_likelihood
 
 FORMULA = "Surv(time, status) ~ x1 + x2"
 slow = pytest.mark.slow
@@ -273,6 +275,20 @@ def test_an_offset_and_clusters_of_copies():
     assert close(fit.params, plain.params - [0.25, 0]) and close(fit.bse, plain.bse)
 
 
+def test_a_fit_fails_exactly_where_the_likelihood_is_monotone():
+    random = np.random.default_rng(0)
+    x, status = random.normal(size=(300, 9, 3)), random.random((300, 9)) < 0.6
+    time = np.ceil(20 * random.exponential(size=(300, 9)) / np.exp(x.sum(axis=2)))
+    fits = jl.fit_batch(x, np.dstack([time, status]), "naive", family="cox")
+    assert 0.1 < fits.converged.mean() < 0.9
+    for rows, times, ended, converged in zip(x, time, status, fits.converged, strict=True):
+        event, other = np.nonzero(ended[:, None] & (times[:, None] <= times))
+        if np.linalg.matrix_rank(np.vstack([leads := rows[event] - rows[other], [0, 0, 0]])) == 3:
+            best = linprog(-leads.sum(axis=0), -leads, np.zeros(len(leads)), bounds=(-1, 1))
+            named = monotone_likelihood(rows, np.stack([times, ended]), list("abc"))
+            assert converged == (best.fun > -1e-7) == (named is None)
+
+
 def test_a_stratum_with_no_event_is_noted():
     table = TABLE.assign(status=TABLE["status"] * (TABLE["site"] != "b"))
     fit = jl.fit("Surv(time, status) ~ x1 + strata(site)", table, method="naive")
@@ -287,6 +303,7 @@ def test_a_stratum_with_no_event_is_noted():
         (FORMULA, {"status": TABLE["status"] + 1}, {}, r"Surv\(time, status == 2\)"),
         (FORMULA, {"status": 0}, {}, "no events"),
         (FORMULA, {"status": TABLE["status"] * TABLE["x2"]}, {}, "monotone.*'x2'"),
+        (FORMULA, {"x2": TABLE["time"] - TABLE["x1"]}, {}, "monotone: a mix of 'x1', 'x2'"),
         (FORMULA, {"x2": 3}, {}, "'x2' is constant"),
         (FORMULA, {}, {"ties": "exact"}, "Unknown ties"),
         (FORMULA, {}, {"link": "log"}, "cox model has no link"),
