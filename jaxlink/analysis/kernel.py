@@ -1,4 +1,4 @@
-"""Run one estimator on one data set: collapsed where it is discrete, padded, and compiled once."""
+"""Run one estimator on one data set, in a kernel that is compiled once."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -7,20 +7,19 @@ import jax
 import numpy as np
 
 from jaxlink.analysis.checks.diagnosis import raise_failure
+from jaxlink.analysis.layout import laid_out
 from jaxlink.correction.estimator import Estimator, Outcome, as_seen_by, run_estimator
-from jaxlink.engine.psi.counts import representatives, row_codes
 from jaxlink.engine.status import Status
 from jaxlink.model.arrays import Facts, links_from_arrays
 from jaxlink.model.links import Links
 from jaxlink.model.review import review_room
 from jaxlink.model.sample import Sample
 from jaxlink.runtime.compiling import jit_for
-from jaxlink.runtime.padding import aligned_empty, fit_length, pad_rows
+from jaxlink.runtime.padding import pad_rows
 from jaxlink.runtime.precision import full_precision
 from jaxlink.runtime.progress import progress
 from jaxlink.runtime.sharing import shared_steps
 
-_MOST_CELLS = 4096
 _FEWEST_TO_GATHER = 20_000  # rows, below which compiling again would cost more than gathering saves
 
 
@@ -56,10 +55,10 @@ def run_together(jobs: Sequence[Job]) -> list[Outcome]:
 
     tasks, expansions = [], []
     for method, sample, with_influence in jobs:
-        arrays, expand = _padded(sample, jobs[0].method)
+        arrays, layout = laid_out(sample, jobs[0].method)
         places = tuple((name, place_of(arrays[name])) for name in sorted(arrays))
         tasks.append((method, _facts(method, sample, arrays), with_influence, places))
-        expansions.append(expand)
+        expansions.append(layout.back)
     with jax.enable_x64(True), progress("Fitting"):
         compiled = jit_for(_fit_all, 1, held, lean=True)
         results = jax.tree.map(np.asarray, compiled(tuple(tasks), held))
@@ -85,7 +84,20 @@ def in_words(method: Estimator, sample: Sample) -> str:
 
 def applied(function: Callable[..., Any], method: Estimator, sample: Sample, *more: Any) -> Any:
     """`function(method, links, *more)`, compiled, for what follows a fit."""
-    arrays, _ = _padded(sample, method, collapse=False)
+    arrays, _ = laid_out(sample, method, collapse=False)
+    return _called(function, method, sample, arrays, more)
+
+
+def applied_by_row(
+    function: Callable[..., Any], method: Estimator, sample: Sample, values: Any, *more: Any
+) -> np.ndarray:
+    """The same with `values` before `more`. They and the result's last axis follow the rows."""
+    arrays, layout = laid_out(sample, method, collapse=False)
+    values = pad_rows(values[layout.taken], len(arrays["weights"]))
+    return _called(function, method, sample, arrays, (values, *more))[..., layout.back]
+
+
+def _called(function: Any, method: Estimator, sample: Sample, arrays: Any, more: Any) -> Any:
     with jax.enable_x64(True), progress("Fitting"):
         found = jit_for(_apply, 3, arrays)(
             function, method, _facts(method, sample, arrays), arrays, more
@@ -128,42 +140,3 @@ def _fit(method: Estimator, links: Links, with_influence: bool) -> Any:
     whole = {name: a for name, a in (details or {}).items() if name not in per_link}
     found = (estimate.params, estimate.cov, estimate.status, whole, naive and naive[:2])
     return found, (match_prob, estimate.influence if with_influence else None, per_link)
-
-
-def _padded(
-    sample: Sample, method: Estimator, *, collapse: bool = True
-) -> tuple[dict[str, Any], Any]:
-    """Arrays with rows last, and the index that takes their rows back to the data's."""
-    arrays = {name: values for name, values in sample.arrays.items() if name != "weights"}
-    frequency, codes = sample.frequency, None
-    collapse &= sample.model.takes_frequencies and sample.match_design is None
-    if collapse and not arrays.keys() & {"cluster", "record"}:
-        columns = [leaf for leaf in jax.tree.leaves(arrays) if np.ndim(leaf)]
-        codes = row_codes(columns, sample.rows, min(sample.rows // 4, _MOST_CELLS))
-    taken: Any = slice(None) if codes is None else representatives(codes)
-    if codes is not None:
-        frequency = np.bincount(codes, frequency)
-    elif "weights" in sample.arrays and not sample.model.takes_frequencies:
-        taken = np.repeat(np.arange(sample.rows), frequency.astype(int))
-        frequency, codes = np.ones(len(taken)), np.searchsorted(taken, np.arange(sample.rows))
-    rows = len(frequency)
-    length = fit_length(rows, (method, sample.model, len(sample.terms)))
-
-    def stacked(columns: Sequence[np.ndarray], dtype: Any = float) -> np.ndarray:
-        matrix = aligned_empty((len(columns), length), dtype)
-        for padded, column in zip(matrix, columns, strict=True):
-            padded[:rows] = column[taken]
-            padded[rows:] = padded[0]
-        return matrix
-
-    for name, values in arrays.items():
-        if isinstance(values, list):
-            arrays[name] = stacked(values)
-        elif np.ndim(values):
-            arrays[name] = stacked([values], values.dtype)[0]
-    arrays["weights"] = pad_rows(frequency, length, fill=0)
-    if not sample.link_is_outcome and (order := sample.model.row_order(arrays)) is not None:
-        arrays["order"] = order
-    if sample.match_design is not None:
-        arrays["match_design"] = np.stack([stacked(list(each)) for each in sample.match_design])
-    return arrays, slice(rows) if codes is None else codes

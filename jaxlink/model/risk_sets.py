@@ -27,9 +27,11 @@ class RiskSets(NamedTuple):
         time: Array, entry: Array | None, strata: Array | None, order: Array | None, places: int
     ) -> "RiskSets":
         """`places` is at least the number of distinct times."""
-        slack = _TIED * jnp.mean(jnp.abs(time))
         order = _order(strata, time) if order is None else order
-        is_new = jnp.diff(time[order]) > slack
+        gaps = jnp.diff(time[order])
+        # Of distinct times, as in R, so that rows added as padding leave it as it is.
+        slack = _TIED * jnp.mean(jnp.abs(time[order]), where=jnp.append(True, gaps != 0))
+        is_new = gaps > slack
         if strata is not None:
             is_new |= jnp.diff(strata[order]) != 0
         is_new = jnp.append(True, is_new)

@@ -14,6 +14,7 @@ import jaxlink as jl
 from jaxlink.cli.main import main
 from jaxlink.model.arrays import links_from_arrays
 from jaxlink.model.cox import COX
+from jaxlink.model.risk_sets import RiskSets
 from jaxlink.model.survival_data import monotone_likelihood
 
 FORMULA = "Surv(time, status) ~ x1 + x2"
@@ -190,6 +191,37 @@ def test_the_default_corrects_and_says_what_it_left_out():
     truth = np.exp(-(np.array([0.5, 1]) ** 1.5) * np.exp(0.35 - 0.5))
     assert (abs(curve["survival"][:2] - truth) < 2.5 * curve["se"][:2]).all()
     assert np.isnan(curve["survival"][2])
+
+
+@slow
+@pytest.mark.parametrize("counted", [False, True])
+def test_what_is_said_of_each_link_follows_the_tables_rows(counted):
+    """The kernel gets them sorted by time."""
+    table = TABLE.assign(count=1 + counted * (TABLE.index % 3))
+    options = {"review": "is_match", "score": "s"}
+    fit = jl.fit(FORMULA, table, **options, **({"weights": "count"} if counted else {}))
+    in_order = table.loc[table.index.repeat(table["count"])].sort_values("time")
+    other = jl.fit(FORMULA, in_order.reset_index(drop=True), **options)
+    assert close(fit.params, other.params) and close(fit.bse, other.bse)
+    assert close(fit.match_probabilities()[in_order.index], other.match_probabilities())
+
+
+@slow
+def test_a_plan_follows_the_tables_rows():
+    in_order = TABLE.sort_values("time")
+    one, other = (
+        jl.plan(FORMULA, rows.reset_index(drop=True), review="is_match", budget=300)
+        for rows in (TABLE, in_order)
+    )
+    assert close(one.links["review_prob"][in_order.index], other.links["review_prob"])
+
+
+@pytest.mark.parametrize("copied", [0, 3])
+def test_padding_does_not_decide_which_times_are_tied(copied):
+    time = np.array([1, 1 + 2e-7, 1 + 1e-6, 100])
+    with jax.enable_x64(True):
+        risk = RiskSets.of(np.append(time, time[[copied] * 96]), None, None, None, 100)
+    assert risk.place[:4].tolist() == [0, 0, 1, 2]
 
 
 @slow

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxlink.analysis import kernel
@@ -51,11 +50,10 @@ def _terms(prepared: Prepared, outcome: Outcome) -> tuple[np.ndarray, Any, Any]:
     if isinstance(model, Family):
         x, eta = design_and_index(prepared.design, outcome.params, option_offset(prepared))
         return x, *with_slope(lambda index: model.residual(data.arrays["y"], index), eta)
-    scores = kernel.applied(_unit_scores, prepared.method, data, outcome.params, outcome.match_prob)
+    at = (outcome.match_prob, outcome.params)
     # For a likelihood, the squares of the scores add up to the information.
-    return scores[:, : data.rows], 1, -1
+    return kernel.applied_by_row(_unit_scores, prepared.method, data, *at), 1, -1
 
 
-def _unit_scores(_: Estimator, links: Links, params: Any, counts: Any) -> Any:
-    padded = jnp.pad(counts, (0, len(links.frequency) - len(counts)))
-    return links.model.unit_scores(links, padded, params).dense()
+def _unit_scores(_: Estimator, links: Links, counts: Any, params: Any) -> Any:
+    return links.model.unit_scores(links, counts, params).dense()
