@@ -18,6 +18,8 @@ CASES = {
     "ten-million": "single_fit:ten_million_links",
     "cox": "survival:one_cox_fit",
     "cox-scaling": "survival:ten_times_the_rows",
+    "cox-untied": "survival:one_untied_fit",
+    "cox-untied-scaling": "survival:ten_times_the_untied_rows",
     "cox-batch": "survival:many_cox_fits",
     "first-run": "command_line:first_runs",
     "command": "command_line:whole_process",

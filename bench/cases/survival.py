@@ -1,10 +1,11 @@
 """Cox's regression with no correction, which every peer can fit."""
 
+import atexit
 import shutil
 import subprocess
 import tempfile
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -24,12 +25,12 @@ _EASIER = (
 )
 
 
-def one_cox_fit(quick: bool) -> Result:
+def one_cox_fit(quick: bool, in_days: bool = True) -> Result:
     # lifelines is not in the bench extra, since it would hold pandas back for every other case.
     if not (shutil.which("Rscript") and find_spec("lifelines")):
         raise Unavailable("needs lifelines, and R with its survival package")
     n = 10_000 if quick else 200_000
-    table = _cohort(np.random.default_rng(0), n, 10)
+    table = _cohort(np.random.default_rng(0), n, 10, in_days)
     # Not fitted yet, or the race would see no compiling.
     answer, differences = cache(lambda: _fit(table)), {}
 
@@ -42,22 +43,28 @@ def one_cox_fit(quick: bool) -> Result:
 
     contenders = [
         _jaxlink("jaxlink", table),
-        entered("R's coxph", lambda: _with_r(table)),
-        entered("statsmodels", lambda: _with_statsmodels([table])),
+        entered("R's coxph", _with_r(table)),
         entered("lifelines", lambda: _with_lifelines(table)),
     ]
-    own, *peers = timings = race(contenders, 1 if quick else 5)
+    if in_days:  # statsmodels takes over a minute a fit when no times are tied
+        contenders.append(entered("statsmodels", lambda: _with_statsmodels([table])))
+    own, *peers = timings = race(contenders, 1 if quick else 5 if in_days else 3)
     for peer in peers:
         peer.difference = differences[peer.name]
-    return Result(_title(n), timings, [speedup(own, peer, 3) for peer in peers], [_EASIER])
+    targets = [speedup(own, peer, 3) for peer in peers]
+    return Result(_title(n, in_days), timings, targets, [_EASIER])
 
 
-def ten_times_the_rows(quick: bool) -> Result:
+def ten_times_the_rows(quick: bool, in_days: bool = True) -> Result:
     n = 100_000 if quick else 2_000_000
-    table = _cohort(np.random.default_rng(0), n, 10)
+    table = _cohort(np.random.default_rng(0), n, 10, in_days)
     entered = [_jaxlink("jaxlink", table), _jaxlink("jaxlink, a tenth", table[: n // 10], False)]
-    timings = race(entered, 3)
-    return Result(_title(n), timings, [cost("time for ten times the rows", *timings, 13)], [])
+    timings = race(entered, 5)
+    return Result(_title(n, in_days), timings, [cost("time for ten times the rows", *timings, 13)])
+
+
+one_untied_fit = partial(one_cox_fit, in_days=False)
+ten_times_the_untied_rows = partial(ten_times_the_rows, in_days=False)
 
 
 def many_cox_fits(quick: bool) -> Result:
@@ -80,14 +87,15 @@ def many_cox_fits(quick: bool) -> Result:
     return Result(title, timings, [speedup(own, loop, 20)], [_EASIER])
 
 
-def _cohort(random: np.random.Generator, n: int, terms: int) -> pd.DataFrame:
-    """Followed for up to five years, in whole days."""
+def _cohort(random: np.random.Generator, n: int, terms: int, in_days: bool = True) -> pd.DataFrame:
+    """Followed for up to five years."""
     x = random.normal(size=(n, terms))
     event = 730 * (random.exponential(size=n) / np.exp(x @ np.linspace(-0.4, 0.5, terms))) ** (
         2 / 3
     )
     end = random.uniform(0, 1825, n)
-    columns = {"time": np.ceil(np.minimum(event, end)), "status": (event < end).astype(float)}
+    time = np.minimum(event, end)
+    columns = {"time": np.ceil(time) if in_days else time, "status": (event < end).astype(float)}
     return pd.DataFrame(columns | {f"x{j}": column for j, column in enumerate(x.T)})
 
 
@@ -100,11 +108,22 @@ def _jaxlink(name: str, table: pd.DataFrame, same_data: bool = True) -> Contende
     return Contender(name, 1, {"fit": lambda: _fit(table)}, compiles=True, same_data=same_data)
 
 
-def _with_r(table: pd.DataFrame) -> Answer:
+def _with_r(table: pd.DataFrame) -> Callable[[], Answer]:
+    """R starts and reads the data once, so that only its fit is timed."""
     with tempfile.TemporaryDirectory() as folder:
         table.to_numpy().T.tofile(path := Path(folder) / "cohort")
-        printed = subprocess.check_output(["Rscript", _SCRIPT, path, str(len(table))])
-    return gathered([np.array(printed.split(), float).reshape(2, -1)])
+        command = ["Rscript", _SCRIPT, path, str(len(table))]
+        process = subprocess.Popen(
+            command, bufsize=0, stdin=subprocess.PIPE, stdout=subprocess.PIPE
+        )
+        atexit.register(process.communicate)
+        process.stdout.readline()
+
+    def fit() -> Answer:
+        process.stdin.write(b"\n")
+        return gathered([np.array(process.stdout.readline().split(), float).reshape(2, -1)])
+
+    return fit
 
 
 def _with_statsmodels(tables: list[pd.DataFrame]) -> Answer:
@@ -125,5 +144,6 @@ def _in_estimates(name: str, answer: Answer, own: Answer) -> tuple[float, float]
     return difference(name, comparable, own)[0], np.nan
 
 
-def _title(n: int) -> str:
-    return f"One Cox `fit` with robust errors: {n:,} rows, p = 10, Efron's ties."
+def _title(n: int, in_days: bool) -> str:
+    times = "whole days with Efron's ties" if in_days else "continuous times"
+    return f"One Cox `fit` with robust errors: {n:,} rows, p = 10, {times}."
