@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxlink.engine.rows import ratio_or
 
 # Times closer than this share of their mean are tied: age + days / 365.25 rounds unevenly.
-_TIED = 1.5e-8
+_TIED = 2.0**-26  # R's tolerance. Its absolute one is left out, so that units do not matter
 
 Sums = tuple[Array, ...]
 
