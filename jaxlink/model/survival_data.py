@@ -31,10 +31,11 @@ def notes(sample: Any, left_out: np.ndarray | None) -> Iterator[str]:
     if not count:
         yield "No follow-up was left out."
         return
+    first, last = f"{times.min():.4g}", f"{times.max():.4g}"
+    when = f"time {first}" if first == last else f"times from {first} to {last}"
     yield (
-        f"{count:,} events ({count / sample.count(status == 1):.1%}), at times from "
-        f"{times.min():.4g} to {times.max():.4g}, were left out: too few links were then at risk "
-        "to correct. That costs some precision, and adds no bias."
+        f"The fit left out {count:,} of the {sample.count(status == 1):,} events, at {when}: too "
+        "few links were then at risk to correct. That costs some precision, and adds no bias."
     )
 
 

@@ -186,11 +186,22 @@ def test_the_default_corrects_and_says_what_it_left_out():
     fit = jl.fit(FORMULA, TABLE, review="is_match", score="s")
     assert (abs(fit.params - [0.7, -0.5]) < 2.5 * fit.bse).all() and fit.naive.params["x1"] < 0.58
     assert "hazard ratio" in str(fit) and f"{TABLE['status'].sum():,}" in str(fit)
-    assert any("left out" in note for note in fit.notes)
+    assert "No follow-up was left out." in fit.notes
     curve = fit.predict_survival({"x1": [0.5], "x2": [1]}, [0.5, 1, 9])
     truth = np.exp(-(np.array([0.5, 1]) ** 1.5) * np.exp(0.35 - 0.5))
     assert (abs(curve["survival"][:2] - truth) < 2.5 * curve["se"][:2]).all()
     assert np.isnan(curve["survival"][2])
+
+
+@slow
+@pytest.mark.parametrize(("late", "when"), [([8], "time 8"), ([8, 9], "times from 8 to 9")])
+def test_it_counts_the_events_with_too_few_at_risk(late, when):
+    """The last links at risk are reviewed and false, so the corrected risk set is empty."""
+    false = TABLE[TABLE["is_match"] == 0][: len(late)].assign(time=late, status=1)
+    early = TABLE.assign(status=TABLE["status"] * (TABLE["time"] < 1.5))
+    table = pd.concat([early, false], ignore_index=True)
+    said = f"left out {len(late)} of the {table['status'].sum():,} events, at {when}:"
+    assert any(said in note for note in jl.fit(FORMULA, table, review="is_match").notes)
 
 
 @slow
