@@ -299,6 +299,34 @@ def test_a_sensitivity_analysis_lowers_for_cuda(name, monkeypatch):
     assert lowered_for_cuda(jax.jit(kernel), (links, np.zeros((7, 1))), True).shape[0] == 7
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("family", "response"), [("binomial", ()), ("cox", (2,))])
+def test_a_wide_batch_of_fits_lowers_for_cuda(family, response, monkeypatch):
+    """Long and wide enough for every head start."""
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+
+    def kernel(x, y, review, score):
+        fits = jl.fit_batch(x, y, "augmented", family=family, review=review, score=score)
+        return fits.params, fits.bse
+
+    args = tuple(np.ones((7, 601, *more)) for more in [(17,), response, (), ()])
+    assert lowered_for_cuda(jax.jit(kernel), args, True).shape == (7, 17)
+
+
+def test_a_batch_of_any_psi_lowers_for_cuda(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+
+    def psi(beta, row):
+        return row["x"] * (row["y"] - jax.nn.sigmoid(row["x"] @ beta))
+
+    def kernel(data):
+        solutions = jl.solve_batch(psi, np.zeros(3), data)
+        return solutions.params, solutions.bse
+
+    data = {"x": np.ones((7, 601, 3)), "y": np.ones((7, 601))}
+    assert lowered_for_cuda(jax.jit(kernel), (data,), True).shape == (7, 3)
+
+
 def lowered_for_cuda(kernel, args, float64):
     with jax.enable_x64(float64):
         exported = jax.export.export(kernel, platforms=["cuda"])(*args)
