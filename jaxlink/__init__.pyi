@@ -50,6 +50,7 @@ from .scenario.grid import grid as grid
 from .scenario.linkages import Candidates as Candidates
 from .scenario.linkages import Register as Register
 from .scenario.linkages import Selection as Selection
+from .scenario.omitted import Omitted as Omitted
 from .scenario.profiles import Curve as Curve
 from .scenario.profiles import Permuted as Permuted
 from .scenario.scenario import Scenario as Scenario

@@ -53,6 +53,7 @@ def correct(
     safe: Any = None,
     reviewer_accuracy: Any = None,
     predictors: Any = None,
+    covariates: Any = None,
     weights: Any = None,
     sampling_weights: Any = None,
     clusters: Any = None,
@@ -60,9 +61,11 @@ def correct(
 ) -> Solution:
     """`solve`, for a `psi` that has mean zero on true links only.
 
-    The options are arrays with a value for each row, and mean what they do in `fit_batch`. With
-    `score` or `safe`, `j_test` tests that ψ has mean zero among true links at every score.
-    Works under jit, vmap and grad.
+    The options are arrays with a value for each row, and mean what they do in `fit_batch`.
+    `covariates` are the columns that ψ models the response on, as x is in a regression. Given
+    them, sure links count for more, as in `fit`; without them a score only predicts match status.
+    With `score` or `safe`, `j_test` tests that among true links the score says nothing of ψ, given
+    the covariates. Works under jit, vmap and grad.
     """
     if review is None:
         raise JaxlinkError("correct needs a review: 1, 0, or NaN where a link was not reviewed.")
@@ -72,6 +75,8 @@ def correct(
     arrays = {
         name: _per_row(value, name, rows) for name, value in given.items() if value is not None
     }
+    if covariates is not None:
+        arrays["covariates"] = _per_row(covariates, "covariates", rows)
     if not is_tracing():
         _check(arrays, weights, sum(np.size(leaf) for leaf in jax.tree.leaves(theta0)))
     for name in arrays.keys() & {"review", "review_prob"}:
@@ -79,17 +84,18 @@ def correct(
         arrays[name] = library.where(library.isnan(arrays[name]), _BLANK, arrays[name])
     task = Task(_OfData(as_static(psi)), max_steps=max_steps)
     found = run_one(_corrected, task, theta0, (data, arrays), (weights, sampling_weights, clusters))
-    if not is_tracing() and found.j_test is not None and found.j_test.pvalue < SCORE_TEST_LEVEL:
+    test = None if is_tracing() or covariates is None else found.j_test
+    if test is not None and test.pvalue < SCORE_TEST_LEVEL:
         warn(
-            f"psi does not have mean zero among true links at every score (p = "
-            f"{found.j_test.pvalue:.2g}), so the estimates lean towards the surest links. Give the "
-            "score among the predictors instead."
+            f"Among true links with the same covariates, the mean of psi changes with the score "
+            f"(p = {test.pvalue:.2g}), so the estimates may lean towards the surest links. Add the "
+            "covariates that explain the difference, or give none."
         )
     return found
 
 
 def _per_row(value: Any, name: str, rows: int) -> Any:
-    values, declared = as_array(value, name), INPUTS[name]
+    values, declared = as_array(value, name), INPUTS["predictors" if name == "covariates" else name]
     if declared.kind is Kind.MATRIX and values.ndim == 1:
         values = values[:, None]
     last = {Kind.PAIR: (2,), Kind.MATRIX: values.shape[-1:]}.get(declared.kind, ())
@@ -99,9 +105,11 @@ def _per_row(value: Any, name: str, rows: int) -> Any:
 
 
 def _check(arrays: dict[str, Any], weights: Any, parameters: int) -> None:
+    for name in ("predictors", "covariates"):
+        if not np.isfinite(arrays.get(name, 0)).all():
+            raise JaxlinkError(f"{name} must be finite.")
+    arrays = {name: values for name, values in arrays.items() if name != "covariates"}
     require_rules(arrays, GAUSSIAN, lambda _, row, value: f"it is {value:g} in row {row} (from 0)")
-    if not np.isfinite(arrays.get("predictors", 0)).all():
-        raise JaxlinkError("predictors must be finite.")
     rows = len(arrays["review"])
     counted = {} if weights is None else {"weights": np.asarray(weights, float)}
     known = {name: values for name, values in arrays.items() if values.ndim == 1}
@@ -125,17 +133,18 @@ def _corrected(task: Task, theta: Any, data: Any, weighting: Weighting) -> Solut
     arrays, frequency = dict(widen(data[1])), jnp.asarray(weighting.frequency, float)
     for name in arrays.keys() & {"review", "review_prob"}:
         arrays[name] = jnp.where(arrays[name] == _BLANK, jnp.nan, arrays[name])
+    x, covariates = jnp.ones_like(frequency)[None], arrays.pop("covariates", None)
     valid = is_valid(weighting) & keeps_rules(arrays, GAUSSIAN)
     links = Links(
-        x=jnp.ones_like(frequency)[None],
+        x=x if covariates is None else jnp.vstack([x, covariates.T]),
         response=None,
         frequency=frequency,
         sampling_weight=weighting.sampling,
-        family=Own(problem.general, pilot.params),
+        family=Own(problem.general, pilot.params, has_covariates=covariates is not None),
         unequal_review="review_prob" in arrays,
         **{"cluster": weighting.cluster, **{name: values.T for name, values in arrays.items()}},
     )
-    fitted = run_estimator(Augmented(weighted=bool(arrays.keys() & {"score", "safe"})), links)
+    fitted = run_estimator(Augmented(), links)
     estimate = fitted.estimate.after(pilot.status).requiring(valid, Status.INVALID_DATA)
     test = None
     if (found := (fitted.details or {}).get("tilted_gap")) is not None:

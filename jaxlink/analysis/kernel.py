@@ -1,6 +1,7 @@
 """Run one estimator on one data set, in a kernel that is compiled once."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -93,7 +94,7 @@ def applied_by_row(
 ) -> np.ndarray:
     """The same with `values` before `more`. They and the result's last axis follow the rows."""
     arrays, layout = laid_out(sample, method, collapse=False)
-    values = pad_rows(values[layout.taken], len(arrays["weights"]))
+    values = jax.tree.map(lambda own: pad_rows(own[layout.taken], len(arrays["weights"])), values)
     return _called(function, method, sample, arrays, (values, *more))[..., layout.back]
 
 
@@ -135,8 +136,22 @@ def _fit_all(tasks: tuple[Any, ...], held: list[Any]) -> list[Any]:
 
 
 def _fit(method: Estimator, links: Links, with_influence: bool) -> Any:
-    estimate, match_prob, details, naive = run_estimator(method, links)
-    per_link = {name: a for name, a in (details or {}).items() if a.shape == links.frequency.shape}
-    whole = {name: a for name, a in (details or {}).items() if name not in per_link}
+    estimate, match_prob, details, naive, declared = run_estimator(method, links)
+    whole = dict(details or {})
+    per_link = {name: whole.pop(name) for name in _following_the_rows(method, links, whole)}
     found = (estimate.params, estimate.cov, estimate.status, whole, naive and naive[:2])
-    return found, (match_prob, estimate.influence if with_influence else None, per_link)
+    influence = estimate.influence if with_influence else None
+    return found, (match_prob, influence, per_link | (declared or {}))
+
+
+def _following_the_rows(method: Estimator, links: Links, details: dict[str, Any]) -> list[str]:
+    """The details with a value for each link. Another may have as many values by chance."""
+    rows = links.frequency.shape
+    if not (alike := [name for name, values in details.items() if np.shape(values)[-1:] == rows]):
+        return []
+
+    def twice_as_long(leaf: Any) -> Any:
+        return jax.ShapeDtypeStruct((*leaf.shape[:-1], 2 * leaf.shape[-1]), leaf.dtype)
+
+    longer = jax.eval_shape(partial(run_estimator, method), jax.tree.map(twice_as_long, links))
+    return [name for name in alike if longer.details[name].shape[-1:] != rows]

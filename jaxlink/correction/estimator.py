@@ -44,6 +44,7 @@ class Fitted(NamedTuple):
     match_prob: Array | None = None  # P(true link) given all but the link's own review
     details: dict[str, Array] | None = None
     naive: Estimate | None = None  # from a method that fits it on the way
+    per_link: dict[str, Array] | None = None  # details that have a value for each link
 
 
 class Outcome(NamedTuple):
@@ -251,7 +252,7 @@ def solve_counted(
 def fit_counted(links: Links, counts: Array | None) -> Fitted:
     """For a method that has nothing to report but its counts."""
     counts = counts_at_face_value(links) if counts is None else counts
-    return Fitted(solve_counted(links, counts), details=model_rows(links, counts).details)
+    return Fitted(solve_counted(links, counts), per_link=model_rows(links, counts).details)
 
 
 def solve_links(

@@ -73,7 +73,7 @@ def exchanged_cox(links: Links, rate: Array, audit_size: Array | None) -> Fitted
         whole.at_risk(first.params, links.weights, c) for c in (stretch, 0 * stretch)
     )
     is_unsteady = corrected < _LEAST_SHARE * plain
-    links, details = links.model.without_events(links, is_unsteady)  # type: ignore[attr-defined]
+    links, left_out = links.model.without_events(links, is_unsteady)  # type: ignore[attr-defined]
     equations = _Unmixed(links, stretch)
     root = find_root(equations, first.params)
     scores = equations.scores(root.params)
@@ -86,8 +86,8 @@ def exchanged_cox(links: Links, rate: Array, audit_size: Array | None) -> Fitted
         unseen = jnp.maximum(1 - ratio_or(audit_size, size, 1), 0) / jnp.maximum(audit_size - 1, 1)
         meat += gram(by_block, unseen * rate / (1 - rate) ** 3 * ratio_or(frequency, size, 0))
     estimate = sandwich(equations, root, links.weighting, scores=scores, meat=meat)
-    details["mismatch_rate"] = (stretch / (1 + stretch)) @ links.weights / jnp.sum(links.weights)
-    return Fitted(estimate.after(first.status), None, details, first)
+    rate = (stretch / (1 + stretch)) @ links.weights / jnp.sum(links.weights)
+    return Fitted(estimate.after(first.status), None, {"mismatch_rate": rate}, first, left_out)
 
 
 def require_blocks_within_strata(sample: Sample) -> None:

@@ -1,15 +1,17 @@
 """The variance of `augmented` under a review that is yet to happen, and the best such review."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
-from jaxlink.correction.augmented.estimator import Augmented, efficiency_weights
+from jaxlink.correction.augmented.estimator import Augmented
+from jaxlink.correction.augmented.levelled import levelled, net_score
 from jaxlink.correction.augmented.score import standard_score
-from jaxlink.correction.augmented.working_model import typical_before_review
-from jaxlink.correction.estimator import Estimator, Fitted
+from jaxlink.correction.estimator import Estimator
 from jaxlink.correction.mixture.estimator import Mixture
 from jaxlink.errors import JaxlinkError
 from jaxlink.model.links import Links
@@ -24,7 +26,7 @@ _ODDS_PER_DEVIATION = 5
 
 @dataclass(frozen=True)
 class AssumedRate(Mixture):
-    """Stands in for a pilot: the mixture at a known rate, with what `augmented` would report."""
+    """Stands in for a pilot: the mixture at a known rate."""
 
     accepts: ClassVar[frozenset[str]] = Mixture.accepts | {"score"}
 
@@ -41,14 +43,6 @@ class AssumedRate(Mixture):
         )
         arrays = {**sample.arrays, "mismatch_rate": _rates_by_score(sample, np.mean(rate))}
         return super().settled_on(replace(sample, arrays=arrays, choices=(assumed,)))
-
-    def estimate(self, links: Links) -> Fitted:
-        fitted = super().estimate(links)
-        evidence = links.model.evidence(
-            links, fitted.estimate.params, links.frequency * fitted.match_prob
-        )
-        typical = typical_before_review(evidence, links.mismatch_rate)
-        return fitted._replace(details={**(fitted.details or {}), "typical_match_prob": typical})
 
 
 def _rates_by_score(sample: Sample, overall: float) -> np.ndarray:
@@ -67,6 +61,17 @@ def forecasting_method(has_pilot: bool) -> Estimator:
     return Augmented() if has_pilot else AssumedRate()
 
 
+def expected_weights(_: Estimator, links: Links, rows: tuple[Array, Array], beta: Array) -> Array:
+    """The default's weights if π is right, given each link's π and its chance of review."""
+    pi, links = rows[0], replace(links, review_prob=rows[1])
+    score = None if links.score is None else standard_score(links.score, links.doubtful)
+    smoother, surer = net_score(links, pi, score)
+    evidence = links.model.evidence(links, beta, links.frequency * pi)
+    return levelled(
+        links, smoother.basis, None if score is None else surer, pi, evidence, pi
+    ).values
+
+
 class Forecast(NamedTuple):
     """Each link at the current estimates. `pilot_prob` is zero where there was no pilot.
 
@@ -77,7 +82,7 @@ class Forecast(NamedTuple):
     residual: np.ndarray  # times any sampling weight, as is the slope
     slope: np.ndarray
     match_prob: np.ndarray
-    typical: np.ndarray
+    weights_under: Callable[[np.ndarray], Any]  # the default's, given the chances of review
     in_pilot: np.ndarray
     pilot_prob: np.ndarray
     safe: np.ndarray
@@ -145,8 +150,7 @@ class Forecast(NamedTuple):
         return np.where(self.in_pilot, 0, (review_prob - self.pilot_prob) / left)
 
     def _influence(self, review_prob: np.ndarray) -> np.ndarray:
-        rate = review_prob if self.has_score else review_prob[~self.safe].mean()
-        weight = efficiency_weights(self.typical, rate, self.noise / np.maximum(self.typical, 1e-6))
+        weight = self.weights_under(review_prob)
         return self._effects(weight, weight * self.match_prob)
 
     def _effects(self, weight: np.ndarray, expected_weight: np.ndarray) -> np.ndarray:

@@ -46,6 +46,11 @@ class Factored(NamedTuple):
     def of_block(self, columns: Array, factor: Array | None = None) -> "Factored":
         return Factored(columns, self.centre, factor)
 
+    def total(self, weights: Array) -> Array:
+        """Σ w c over the rows."""
+        weights = weights if self.factor is None else weights * self.factor
+        return sum_blocks(lambda block, w: self.of_block(block).dense() @ w, self.columns, weights)
+
     def gram(self, weights: Array) -> Array:
         """Σ w c c' over the rows."""
         weights = weights if self.factor is None else weights * self.factor**2

@@ -32,6 +32,10 @@ class Evidence(NamedTuple):
     def own_log_ratio(self) -> Array:
         return self.log_ratio(self.observed) if self.exact is None else self.exact
 
+    def moved_by(self, shift: Array, true_link_weights: Array) -> "Evidence":
+        """For a response that is not binary, with a true link's mean moved by so much."""
+        return _about(self.observed, self.centre + shift, true_link_weights)
+
     def log_ratio(self, t: Array) -> Array:
         if self.binary_log_ratios is not None:
             return jnp.where(t > 0, self.binary_log_ratios[1], self.binary_log_ratios[0])
@@ -74,7 +78,10 @@ def normal_evidence(
 ) -> Evidence:
     mean, per_unit = moments(observed, weights)
     t, fitted = (observed - mean) * per_unit, (fitted - mean) * per_unit
-    centre = fitted + weighted_mean(t - fitted, true_link_weights)
+    return _about(t, fitted + weighted_mean(t - fitted, true_link_weights), true_link_weights)
+
+
+def _about(t: Array, centre: Array, true_link_weights: Array) -> Evidence:
     spread = jnp.sqrt(weighted_mean((t - centre) ** 2, true_link_weights) + 1e-12)
     # Weighted by its square, a normal residual has a standard deviation of √3.
     reach = 3**0.5 * spread

@@ -43,6 +43,7 @@ class Model(ABC):
     ratio_name: str | None = None  # what exp(coefficient) is called
     is_binary = False
     takes_intercept = True
+    has_covariates = True  # whether `links.x` holds all that its response is modelled on
     takes_frequencies = True  # if not, a row is repeated as often as it counts
     options: ClassVar[frozenset[str]] = frozenset()  # the inputs of a model that it can use
     # Of a row about its index, in NumPy.
@@ -60,6 +61,10 @@ class Model(ABC):
         """What each response says of its link, for a working model."""
         summed_up = self.observed_and_fitted(links, beta)
         return normal_evidence(*summed_up, links.frequency, true_link_weights)
+
+    def entry(self, links: Any) -> Array | None:
+        """When each row came under observation, if the model has that. It is given, as x is."""
+        return links.response[0] if getattr(self, "has_entry", False) else None
 
     def with_options(self, parts: int, **options: Any) -> "Model":
         """The model for a response of so many columns, and for these of its options."""

@@ -24,6 +24,7 @@ class Own(Model):
 
     plain: RowEquations
     pilot: Array
+    has_covariates: bool = False
     name, response = "own", ()
 
     def equations(self, links: Any, counts: Array | None) -> RowEquations:

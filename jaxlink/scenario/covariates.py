@@ -14,6 +14,7 @@ from jaxlink.errors import JaxlinkError, require_count
 from jaxlink.runtime.random import normal, uniform
 
 _STATIC = {"static": True}
+_POINTS = 2**18
 
 
 @jax.tree_util.register_dataclass
@@ -125,6 +126,23 @@ class Drawn:
 
 
 Covariates = Normal | Discrete | Resampled | Drawn
+
+
+def covariate_points(covariates: Covariates) -> tuple[Any, Any, Any]:
+    """Values, their probabilities and any levels, over which a sum is nearly an expectation."""
+    from scipy.stats import qmc
+
+    if isinstance(covariates, Discrete):
+        return covariates.values.T, covariates.probs, np.arange(len(covariates.probs))
+    if isinstance(covariates, Resampled):
+        values = covariates.values.T
+    elif isinstance(covariates, Normal):
+        # The centres of Sobol's cells, which spread far more evenly than random draws.
+        even = qmc.Sobol(covariates.width, scramble=False).random(_POINTS).T + 0.5 / _POINTS
+        values = covariates.from_independent(ndtri(even))
+    else:
+        values = covariates.draw(jax.random.key(0), 4 * _POINTS)[0]
+    return values, np.full(values.shape[1], 1 / values.shape[1]), None
 
 
 def numbers(values: Any, what: str) -> np.ndarray:

@@ -85,7 +85,7 @@ def draw_links(process: Process, n: int, words: Any, number: Any) -> Links:
     # These keys come from outside the split, which would otherwise change every replicate.
     for_score, for_errors = jax.random.split(jax.random.fold_in(for_review, 1))
     if process.score is not None:
-        more["score"] = process.score.draw(for_score, matched)
+        more["score"] = process.score.draw(for_score, matched, covariates)
     if process.is_banded:
         reviewed, more["review_prob"] = process.review_rate.draw(more.get("score", chance), is_link)
     if is_link is not None:

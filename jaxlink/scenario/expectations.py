@@ -49,7 +49,7 @@ def expectations(
     """The expected Jacobian, E[GG'], information and variance under a scenario.
 
     `subject` is a method, or a function `psi(theta, link)`. A function is taken at the scenario's
-    β, or at `theta` if it has other parameters too. A method is taken at its own limit, and the
+    target, or at `theta` if it has other parameters too. A method is taken at its own limit, and the
     result also has that `limit` and its `bias`.
     """
     if not isinstance(scenario, Scenario):
@@ -57,7 +57,7 @@ def expectations(
     with jax.enable_x64(True):
         whole = population(scenario.process)
         if callable(subject):
-            at = scenario.process.beta if theta is None else theta
+            at = scenario.target if theta is None else theta
             return _with_error(partial(_of_function, subject, at), whole, "mean")
         if theta is not None:
             raise JaxlinkError("theta is for a function psi(theta, link). A method finds its own.")
@@ -66,7 +66,7 @@ def expectations(
             raise JaxlinkError(
                 f"{method.name} is not a sum of independent terms: simulate it instead."
             )
-        return _with_error(partial(_of_method, method, scenario.process.beta), whole, "bias")
+        return _with_error(partial(_of_method, method, scenario.target), whole, "bias")
 
 
 def _with_error(compute: Callable[[Links], Any], whole: Population, centre: str) -> Any:

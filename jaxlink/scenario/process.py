@@ -13,7 +13,7 @@ from jaxlink.engine.rows import ratio_or
 from jaxlink.errors import JaxlinkError
 from jaxlink.model.glm import BINOMIAL
 from jaxlink.model.links import Links
-from jaxlink.scenario.covariates import Discrete, Normal, Resampled
+from jaxlink.scenario.covariates import Discrete, Normal, Resampled, covariate_points
 from jaxlink.scenario.profiles import Computed, Permuted, profile_at
 from jaxlink.scenario.reviews import Bands
 
@@ -44,6 +44,7 @@ class Process:
     reviewer_accuracy: Any = None
     follow_up: Any = None
     linkage: Any = None
+    omitted: Any = None
     accepts_unseen: bool = field(default=False, metadata=_STATIC)
     family: Any = field(default=BINOMIAL, metadata=_STATIC)
     generator: Callable[..., Any] | None = field(default=None, metadata=_STATIC)
@@ -75,9 +76,12 @@ class Process:
         false_mean = self.false_mean
         if false_mean is not None:
             false_mean = profile_at(false_mean, covariates, level, self.family.mean)
+        index = self.beta @ x
         return Conditional(
             x,
-            self.family.mean(self.beta @ x),
+            self.family.mean(
+                index if self.omitted is None else index + self.omitted.at(covariates)
+            ),
             profile_at(match_rate, covariates, level, jax.nn.sigmoid),
             false_mean,
             profile_at(
@@ -144,7 +148,11 @@ def with_marginal_mean(process: Process) -> Process:
     if not process.family.is_binary or process.is_permuted:
         return process
     covariates, (intercept, *slopes) = process.covariates, process.beta
-    if isinstance(covariates, Discrete | Resampled):
+    if process.omitted is not None:
+        with jax.enable_x64(True):
+            values, probs, _ = covariate_points(covariates)
+        index = slopes @ np.asarray(values) + process.omitted.at(np.asarray(values))
+    elif isinstance(covariates, Discrete | Resampled):
         index, probs = covariates.values @ slopes, getattr(covariates, "probs", None)
     elif isinstance(covariates, Normal) and not len(covariates.binary):
         rho = covariates.correlation

@@ -68,10 +68,8 @@ def checked_profile(
         intercept = numbers(setting.intercept, f"{what}.intercept")
         if intercept.ndim:
             raise JaxlinkError(f"{what}.intercept must be one number.")
-        linear = _padded(setting.linear, f"{what}.linear", covariates.width)
-        return Curve(
-            intercept, linear, _padded(setting.quadratic, f"{what}.quadratic", len(linear))
-        )
+        linear = padded(setting.linear, f"{what}.linear", covariates.width)
+        return Curve(intercept, linear, padded(setting.quadratic, f"{what}.quadratic", len(linear)))
     if callable(setting):
         return Computed(setting)
     values = numbers(setting, what)
@@ -100,7 +98,7 @@ def profile_at(
     return values[level] if values.ndim else jnp.broadcast_to(values, covariates.shape[1:])
 
 
-def _padded(coefficients: Any, what: str, width: int) -> np.ndarray:
+def padded(coefficients: Any, what: str, width: int) -> np.ndarray:
     values = numbers(coefficients, what).reshape(-1)
     if len(values) > width:
         raise JaxlinkError(f"{what} has {len(values)} numbers, but there are {width} covariates.")

@@ -10,7 +10,8 @@ from jax import Array
 
 from jaxlink.errors import JaxlinkError
 from jaxlink.runtime.random import normal, uniform
-from jaxlink.scenario.covariates import numbers
+from jaxlink.scenario.covariates import Covariates, numbers
+from jaxlink.scenario.profiles import padded
 
 
 @jax.tree_util.register_dataclass
@@ -18,23 +19,28 @@ from jaxlink.scenario.covariates import numbers
 class Score:
     """A normal score of variance 1, whose mean is `separation` on a true link and 0 on a false one.
 
-    A share `relatives` of the false links score as true ones do.
+    A share `relatives` of the false links score as true ones do. With `slopes`, the mean score of
+    a true link also rises by so much for each unit of each covariate.
     """
 
     separation: Any = 2.5
     relatives: Any = 0.0
+    slopes: Any = None
 
-    def checked(self) -> "Score":
+    def checked(self, covariates: Covariates) -> "Score":
         separation = numbers(self.separation, "score.separation")
         relatives = numbers(self.relatives, "score.relatives")
         if separation.ndim or relatives.ndim or not 0 <= relatives <= 1:
             raise JaxlinkError("score needs one separation, and a share of relatives from 0 to 1.")
-        return Score(separation, relatives)
+        if self.slopes is None:
+            return Score(separation, relatives)
+        return Score(separation, relatives, padded(self.slopes, "score.slopes", covariates.width))
 
-    def draw(self, key: Array, matched: Array) -> Array:
+    def draw(self, key: Array, matched: Array, covariates: Array) -> Array:
         for_noise, for_relatives = jax.random.split(key)
         looks_true = matched | (uniform(for_relatives, matched.shape) < self.relatives)
-        return self.separation * looks_true + normal(for_noise, matched.shape)
+        mean = self.separation + (0 if self.slopes is None else self.slopes @ covariates)
+        return mean * looks_true + normal(for_noise, matched.shape)
 
 
 @jax.tree_util.register_dataclass

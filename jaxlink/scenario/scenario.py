@@ -14,9 +14,11 @@ from jaxlink.model.registry import model_named
 from jaxlink.scenario.covariates import Covariates, Discrete, Drawn, Normal, numbers
 from jaxlink.scenario.follow_up import FollowUp
 from jaxlink.scenario.linkages import LINKAGES, Candidates, Register, Selection
+from jaxlink.scenario.omitted import Omitted
 from jaxlink.scenario.process import Process, with_marginal_mean
 from jaxlink.scenario.profiles import Curve, Permuted, checked_profile
 from jaxlink.scenario.reviews import Bands, Score
+from jaxlink.scenario.target import target_of
 
 _MOST_ROWS = 50_000_000
 
@@ -40,6 +42,9 @@ class Scenario:
 
     `linkage` is a `Register`, a `Selection` or `Candidates`, for records with no link or several.
 
+    `omitted=Omitted(...)` adds terms to the truth that the fitted formula lacks. Estimates are then
+    held against `target`, and not `beta`.
+
     `generator(key, n)` replaces all of that. It returns one data set as a dict of the arrays that
     `fit_batch` takes; only `n`, `beta` and `family` then apply.
     """
@@ -56,6 +61,7 @@ class Scenario:
     reviewer_accuracy: tuple[float, float] | None = None
     follow_up: FollowUp | None = None
     linkage: Register | Selection | Candidates | None = None
+    omitted: Omitted | None = None
     generator: Callable[[Any, int], Mapping[str, Any]] | None = None
     name: str = "scenario"
 
@@ -66,7 +72,7 @@ class Scenario:
 
     @staticmethod
     def design(letter: str, **changes: Any) -> "Scenario":
-        """A design such as A, L, S-rare or U, with changes. The manual lists them."""
+        """A design such as A, L, S-rare, U or X-curve, with changes. The manual lists them."""
         if str(letter).upper() not in _DESIGNS:
             raise JaxlinkError(f"Unknown design {letter!r}. Choose from {', '.join(_DESIGNS)}.")
         return Scenario(**{"name": letter.upper(), **_DESIGNS[letter.upper()], **changes})
@@ -81,6 +87,11 @@ class Scenario:
     def terms(self) -> list[str]:
         first = ["Intercept"] * self.process.family.takes_intercept
         return [*first, *(f"x{i + 1}" for i in range(len(self.beta) - len(first)))]
+
+    @cached_property
+    def target(self) -> np.ndarray:
+        """What the true links would give in a very large file: `beta`, if nothing is omitted."""
+        return target_of(self.process)
 
     @cached_property
     def process(self) -> Process:
@@ -116,6 +127,7 @@ class Scenario:
             match_rate = checked_profile(self.match_rate, "match_rate", covariates, *_ABOVE_ZERO)
         review: dict[str, Any] = {**self._review(covariates), "follow_up": follow_up}
         review["linkage"] = self._linkage(covariates, family)
+        review["omitted"] = self._omitted(covariates)
         process = Process(
             beta, covariates, match_rate, dispersion=dispersion, family=family, **review
         )
@@ -126,6 +138,13 @@ class Scenario:
         allowed = _FALSE_MEANS.get(family.name, (lambda mean: mean > 0, "positive"))
         false_mean = checked_profile(self.false_response, "false_response", covariates, *allowed)
         return replace(process, false_mean=false_mean).checked()
+
+    def _omitted(self, covariates: Covariates) -> Omitted | None:
+        if self.omitted is None:
+            return None
+        if not isinstance(self.omitted, Omitted) or isinstance(self.match_rate, Permuted):
+            raise JaxlinkError("omitted must be an Omitted, without Permuted.")
+        return self.omitted.checked(covariates)
 
     def _linkage(self, covariates: Covariates, family: Any) -> Any:
         if self.linkage is None:
@@ -143,7 +162,7 @@ class Scenario:
         rate, accuracy = self.review_rate, self.reviewer_accuracy
         if not isinstance(self.score, Score | None):
             raise JaxlinkError("score must be a Score, such as Score(separation=2.5).")
-        found: dict[str, Any] = {"score": self.score and self.score.checked()}
+        found: dict[str, Any] = {"score": self.score and self.score.checked(covariates)}
         if accuracy is not None:
             found["reviewer_accuracy"] = pair = numbers(accuracy, "reviewer_accuracy")
             if pair.shape != (2,) or pair.max() > 1 or pair.sum() <= 1:
@@ -191,6 +210,15 @@ _SURVIVAL = {
 _COHORT = {"n": 20_000, "covariates": Normal(1, binary=(0.3,)), "review_rate": 0.2}
 # Survivors are falsely linked at 1% where x2 is 0, and at 5% where it is 1.
 _REGISTER = _COHORT | {"linkage": Register(Curve(np.log(1 / 99), (0, np.log(99 / 19))))}
+_INEXACT = {
+    "n": 40_000,
+    "beta": (-1, 0.7, 0.5),
+    "covariates": Normal(1, binary=(0.5,)),
+    "score": Score(3.0),
+    "review_rate": Bands(500),
+}
+_INTERACTION = _INEXACT | {"omitted": Omitted((), -0.4), "match_rate": Curve(3.9, (0, -2.2))}
+_CURVE = _INEXACT | {"omitted": Omitted(-0.25), "match_rate": Curve(2.6, -0.8)}
 _DESIGNS: dict[str, dict[str, Any]] = {
     "A": {"match_rate": 0.8, "false_response": 0.4},
     "B": {"match_rate": Curve(1.5, -1.0), "false_response": 0.4},
@@ -206,6 +234,10 @@ _DESIGNS: dict[str, dict[str, Any]] = {
     "U-COX": _REGISTER | {"family": "cox", "beta": (0.6, 0.5), "follow_up": FollowUp(0.05)},
     "W": _COHORT | {"n": 10_000, "beta": (-0.5, 0.6, 0.5), "linkage": Selection()},
     "P": {"n": 12_000, "match_rate": Curve(2.5, -0.5), "score": Score(), "linkage": Candidates()},
+    "X-INTERACTION": _INTERACTION,
+    "X-CURVE": _CURVE,
+    "X-GAUSSIAN": _CURVE | {"family": "gaussian", "beta": (0, 0.7, 0.5), "omitted": Omitted(-0.2)},
+    "X-COX": _INTERACTION | {"family": "cox", "n": 20_000, "beta": (0.7, 0.5)},
     "L": {
         "n": 40_000,
         "beta": (-2, 0.7, 0.5),

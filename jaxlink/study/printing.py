@@ -24,6 +24,8 @@ def printed(study: Results, summary: pd.DataFrame, reference: str, level: float)
         f"Monte Carlo standard errors are in brackets. Intervals are at {100 * level:g}%.",
         f"rel_efficiency is the variance of {reference} over the method's. It ignores bias.",
     ]
+    if any(scenario.target for scenario in scenarios):
+        notes.append("Where terms are omitted, bias is against what the true links would give.")
     if len(failures):
         notes.append("Failed fits are left out of the measures:")
     totals = failures.groupby(["method", "meaning"], sort=False)["failed"].sum()

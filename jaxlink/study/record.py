@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxlink.correction.augmented.estimator import Augmented
 from jaxlink.correction.estimator import Estimator
 from jaxlink.correction.methods import method_from
 from jaxlink.errors import JaxlinkError
@@ -26,6 +27,7 @@ _KINDS = {
     "reviews": "bands",
     "separation": "score",
     "hazard": "follow_up",
+    "squares": "omitted",
 }
 
 
@@ -35,6 +37,12 @@ class ScenarioRecord:
     terms: list[str]
     point: dict[str, Any]  # its place on the grid: a number or a few words for each axis
     settings: dict[str, Any]  # as a study file spells them
+    target: list[float] | None = None  # where the formula is not exact
+
+    @property
+    def truth(self) -> list[float]:
+        """What the estimates are held against."""
+        return self.target or self.settings["beta"]
 
 
 @dataclass(frozen=True)
@@ -75,9 +83,16 @@ def record_of(plan: StudyPlan) -> StudyRecord:
         label += f" #{seen[label]}" * (seen[label] > 1)
         point = {"design": name} if axes and len(varying) > 1 else {}
         point |= {setting: values[setting] for setting in axes}
-        records.append(ScenarioRecord(label, scenario.terms, point, settings))
+        target = None if scenario.process.omitted is None else scenario.target.tolist()
+        records.append(ScenarioRecord(label, scenario.terms, point, settings, target))
     methods = {label: _options(method) for label, method in plan.methods.items()}
     return StudyRecord(int(plan.seed), plan.precision, plan.reference, methods, records)
+
+
+def with_implied_options(options: dict[str, Any]) -> dict[str, Any]:
+    """A stored method's options. Up to 0.2.0, `augmented` was today's `augmented:efficient`."""
+    is_weighted = options["method"] == "augmented" and options.get("weighted", True)
+    return options | {"efficient": options.get("efficient", True)} if is_weighted else options
 
 
 def has_functions(value: Any) -> bool:
@@ -102,7 +117,7 @@ def _settings(scenario: Scenario) -> dict[str, Any]:
         return settings | {"generator": FUNCTION}
     optional = {
         name: getattr(process, name)
-        for name in ("score", "reviewer_accuracy", "follow_up", "linkage")
+        for name in ("score", "reviewer_accuracy", "follow_up", "linkage", "omitted")
     }
     is_marginal = isinstance(scenario.false_response, str)
     return settings | {
@@ -138,6 +153,9 @@ def _options(method: Estimator) -> dict[str, Any]:
         if option.default is MISSING or value != option.default:
             is_plain = value is None or isinstance(value, str | int | float)
             options[option.name] = value if is_plain else FUNCTION
+    if isinstance(method, Augmented) and method.name == "augmented" and method.weighted:
+        # Always stated, since a record without it is from when these weights were the default.
+        options["efficient"] = method.efficient
     if not type(method).__module__.startswith("jaxlink."):
         options["estimate"] = FUNCTION
     return options

@@ -36,7 +36,7 @@ def summary_table(
     for position, scenario in enumerate(study.record.scenarios):
         params, bse, _ = study.results[position]
         for column, method in enumerate(study.methods):
-            for index, true in enumerate(scenario.settings["beta"]):
+            for index, true in enumerate(scenario.truth):
                 estimate = np.ascontiguousarray(params[:, column, index])
                 measured = measures(estimate, bse[:, column, index], true, critical)
                 measured |= efficiencies(
@@ -65,7 +65,7 @@ def estimates_table(study: Results) -> pd.DataFrame:
             "replicate": np.repeat(study.numbers[position], methods * width),
             "method": pd.Categorical.from_codes(method, study.methods),
             "term": pd.Categorical.from_codes(term, study.terms),
-            "true": np.array(study.record.scenarios[position].settings["beta"])[term],
+            "true": np.array(study.record.scenarios[position].truth)[term],
             "estimate": params.flatten(),
             "se": bse.flatten(),
             "status": pd.Categorical.from_codes(np.repeat(status, width), list(_CAUSES.values())),

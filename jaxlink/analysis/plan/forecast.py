@@ -1,5 +1,6 @@
 """What each link would add to a corrected fit, from a pilot or an assumed rate."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from jaxlink.analysis.effects import design_and_index, option_offset, with_slope
 from jaxlink.analysis.prepare import Prepared, prepare
 from jaxlink.analysis.read import Request
 from jaxlink.correction.estimator import Estimator, Outcome
-from jaxlink.correction.planning import Forecast, forecasting_method
+from jaxlink.correction.planning import Forecast, expected_weights, forecasting_method
 from jaxlink.errors import JaxlinkError
 from jaxlink.model.glm import Family
 from jaxlink.model.links import Links, reviewer_noise
@@ -32,7 +33,7 @@ def forecast_for(request: Request) -> tuple[Prepared, Forecast, np.ndarray, list
         residual * data.weights,
         slope * data.weights,
         outcome.match_prob,
-        np.where(data.safe, 1, outcome.details["typical_match_prob"]),
+        partial(_weights_under, prepared, outcome),
         data.reviewed | data.safe,
         pilot_prob,
         data.safe,
@@ -42,6 +43,13 @@ def forecast_for(request: Request) -> tuple[Prepared, Forecast, np.ndarray, list
     bias = outcome.naive[0] - outcome.params - forecast.step_to_model()
     doubts = cautions(prepared, outcome) if has_pilot else prepared.warnings
     return prepared, forecast, np.sqrt(bias**2 + np.diag(outcome.naive[1])), list(doubts)
+
+
+def _weights_under(prepared: Prepared, outcome: Outcome, review_prob: np.ndarray) -> Any:
+    if not prepared.sample.arrays.keys() & {"score", "safe"}:
+        return 1.0
+    at = (outcome.match_prob, review_prob), outcome.params
+    return kernel.applied_by_row(expected_weights, prepared.method, prepared.sample, *at)
 
 
 def _terms(prepared: Prepared, outcome: Outcome) -> tuple[np.ndarray, Any, Any]:

@@ -23,10 +23,8 @@ def evidence_on(links: Links, beta: Array, true_link_weights: Array) -> Evidence
     return evidence_from(centred, jnp.vstack([links.response, *offsets]))
 
 
-def working_model(
-    links: Links, pilot: Array, true_link_weights: Array, score: Array | None
-) -> WorkingModel:
-    evidence, has_rivals = evidence_on(links, pilot, true_link_weights), _has_rivals(links)
+def working_model(links: Links, evidence: Evidence, score: Array | None) -> WorkingModel:
+    has_rivals = _has_rivals(links)
     more = [
         links.predictors,
         links.link_predictors,

@@ -1,16 +1,29 @@
-"""What a summary says of the assumptions that a score and safe links add to `augmented`."""
+"""What a summary says of `augmented`: what its weights assume, and what correcting costs."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
+from jaxlink.correction.augmented.score import Scale
 from jaxlink.correction.estimator import Outcome
 from jaxlink.engine.psi.solution import ChiSquareTest, gap_test
+from jaxlink.escaping import listed
 from jaxlink.model.sample import Sample
 
 SAFE_FALSE_RATE = 0.01
 # Every fit with a score is tested, so a level of 0.01 would warn on one sound fit in a hundred.
 SCORE_TEST_LEVEL = 0.002
+EFFICIENT = (
+    "The efficient weights assume that the formula is exactly true. If it is not, the estimates "
+    "are biased, and the default method is not."
+)
+# The error of a corrected estimate must be this many times the naive one's to be worth a remark.
+_COSTLY = 1.2
+_SCALES = {
+    Scale.PERCENTAGE: "lies between 0 and 100, so it was read as a percentage, and as log odds",
+    Scale.PER_THOUSAND: "lies between 0 and 1,000, so it was read as a chance, and as log odds",
+    Scale.ODDS: "is positive and very skewed, as odds are, so its logarithm was used",
+}
 
 
 def score_test(outcome: Outcome) -> ChiSquareTest | None:
@@ -18,11 +31,23 @@ def score_test(outcome: Outcome) -> ChiSquareTest | None:
     return None if found is None else gap_test(found[0], found[1:])
 
 
+def leans_on_score(outcome: Outcome) -> bool:
+    """Whether sure links counted for more, so that the estimates rest on the score's assumption."""
+    return "tilted_gap" in outcome.details and bool(outcome.details.get("trust", 1) > 0)
+
+
 def notes(sample: Sample, outcome: Outcome) -> Iterator[str]:
-    if "tilted_gap" in outcome.details:
+    if words := _SCALES.get(Scale(int(outcome.details.get("score_scale", Scale.PLAIN)))):
+        yield f"The score {words}. To have it used as it is, subtract its mean."
+    if leans_on_score(outcome):
         test = score_test(outcome)
         found = f"Test of that: {test.in_words()}." if test else "These data cannot test that."
         yield f"The weights assume that the regression is the same {_across(sample)}. {found}"
+    elif "tilted_gap" in outcome.details:
+        yield (
+            "Counting sure links for more would gain little here, so the estimates do not assume "
+            f"that the regression is the same {_across(sample)}."
+        )
     if "score" in sample.arrays and sample.unequal_review:
         chances = sample.arrays["review_prob"][sample.linked & ~sample.safe]
         if np.isnan(chances).any():
@@ -36,8 +61,28 @@ def notes(sample: Sample, outcome: Outcome) -> Iterator[str]:
         )
 
 
+def costly_correction(sample: Sample, outcome: Outcome) -> Iterator[str]:
+    """The terms for which the review's noise probably outweighs the bias that it removes."""
+    if outcome.naive is None or "by_model" not in outcome.details:
+        return
+    (naive, naive_cov), error = outcome.naive, np.sqrt(np.diag(outcome.cov))
+    naive_error = np.sqrt((naive - outcome.details["by_model"]) ** 2 + np.diag(naive_cov))
+    # The working model may be wrong, so the review itself must show no clear bias either.
+    is_costly = (error > _COSTLY * naive_error) & (np.abs(naive - outcome.params) < 2 * error)
+    terms = [term for term, costly in zip(sample.terms, is_costly, strict=True) if costly]
+    if terms := [term for term in terms if term != "Intercept" or len(sample.terms) == 1]:
+        way_out = "more reviews" if "score" in sample.arrays else "more reviews or a score"
+        yield (
+            f"For {listed(terms, len(terms))}, correcting probably costs more than it gains: the "
+            "review adds more noise than the bias that it removes. The naive estimate is likely to "
+            f"be nearer the truth, though only the corrected interval allows for that bias. With "
+            f"{way_out} the correction would be more precise."
+        )
+
+
 def warnings(sample: Sample, outcome: Outcome) -> Iterator[str]:
-    if (test := score_test(outcome)) and test.pvalue < SCORE_TEST_LEVEL:
+    test = score_test(outcome) if leans_on_score(outcome) else None
+    if test and test.pvalue < SCORE_TEST_LEVEL:
         yield (
             f"The regression is not the same {_across(sample)} (p = {test.pvalue:.2g}), so the "
             "estimates lean towards the surest links. Add the terms that explain the difference, "

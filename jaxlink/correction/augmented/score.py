@@ -1,5 +1,6 @@
-"""A linker's score on a common scale, whether it came as a weight, a probability or a few steps."""
+"""A linker's score on a common scale, whether it is a weight, a probability, odds or steps."""
 
+from enum import IntEnum
 from math import inf
 
 import jax
@@ -8,20 +9,65 @@ import numpy as np
 from jax import Array
 
 from jaxlink.engine.blocks import sum_blocks
-from jaxlink.engine.rows import moments, ratio_or
+from jaxlink.engine.rows import moments, ratio_or, standardise
 from jaxlink.model.links import Links
+from jaxlink.runtime.sharing import once
 
 _FARTHEST = 4.0  # in standard deviations
 _KNOTS = np.array([-1.0, 0.0, 1.0])
 _SLICES = 128
+# A score is taken as odds if it spreads this many times as far as its logarithm would suggest.
+_SKEWED = 1.5
+
+
+class Scale(IntEnum):
+    """What a score seems to be. Each but the first is turned into log odds, which a weight is."""
+
+    PLAIN, PROBABILITY, PERCENTAGE, PER_THOUSAND, ODDS = range(5)
+
+
+_CERTAINTY = {Scale.PROBABILITY: 1, Scale.PERCENTAGE: 100, Scale.PER_THOUSAND: 1000}
+
+
+def scale_of(score: Array, weights: Array) -> Array:
+    lowest, highest = jnp.min(score), jnp.max(score)
+    signs = {
+        Scale.PLAIN: lowest < 0,
+        Scale.PROBABILITY: highest <= 1,
+        Scale.PERCENTAGE: (highest > 90) & (highest <= 100),
+        Scale.PER_THOUSAND: (highest > 990) & (highest <= 1000),
+        Scale.ODDS: _is_skewed(score, weights),
+    }
+    return jnp.select(list(signs.values()), [int(scale) for scale in signs], int(Scale.PLAIN))
+
+
+def _is_skewed(score: Array, weights: Array) -> Array:
+    """Whether its logarithm is much nearer to normal, by Box and Cox's measure of spread."""
+    has_log = (score > 0) & (score < inf)
+    logs = jnp.log(jnp.where(has_log, score, 1))
+    mean, per_unit = moments(logs, weights * has_log)
+    is_near = has_log & (jnp.abs(logs - mean) * per_unit <= _FARTHEST)
+    relative = jnp.where(is_near, score, 0) * jnp.exp(-mean)
+    return per_unit > _SKEWED * moments(relative, weights * is_near)[1]
+
+
+def sureness(links: Links, score: Array | None) -> Array | None:
+    """The standardised score, or else whether the link is safe, on the same scale."""
+    if score is None and links.safe is not None:
+        return standardise(links.safe, links.frequency)
+    return score
 
 
 def standard_score(score: Array, weights: Array) -> Array:
-    """With mean 0 and variance 1. A probability becomes log odds, which is what a weight is."""
-    inside = (score > 0) & (score < 1)
+    """As log odds if it seems to be a probability or odds, and with mean 0 and variance 1."""
+    scale = once(scale_of, score, weights)
+    certainty = jnp.select([scale == each for each in _CERTAINTY], list(_CERTAINTY.values()), inf)
+    inside = (score > 0) & (score < certainty)
     inner = jnp.where(inside, score, 0.5)
-    log_odds = jnp.where(inside, jnp.log(inner / (1 - inner)), jnp.where(score > 0, inf, -inf))
-    values = jnp.where((jnp.min(score) >= 0) & (jnp.max(score) <= 1), log_odds, score)
+    odds = inner / jnp.where(scale == Scale.ODDS, 1, certainty - inner)
+    log_odds = jnp.log(jnp.where(scale == Scale.PLAIN, 1, odds))
+    log_odds = jnp.where(inside, log_odds, jnp.where(score > 0, inf, -inf))
+    values = jnp.where(scale == Scale.PLAIN, score, log_odds)
     # A certainty, or a probability that was rounded to one, lies just beyond the other scores.
     finite = jnp.where(jnp.isfinite(values), values, jnp.nan)
     lowest, highest = jnp.nan_to_num(jnp.nanmin(finite)), jnp.nan_to_num(jnp.nanmax(finite))

@@ -185,13 +185,6 @@ def recalibrated(links: Links, evidence: Evidence, score: Array | None = None) -
     return WorkingModel(found[0], found[1], found[2], review.vouch(root.status))
 
 
-def typical_before_review(evidence: Evidence, mismatch_rate: Array) -> Array:
-    """π̄ from an assumed share of false links."""
-    level = jnp.log1p(-mismatch_rate) - jnp.log(mismatch_rate)
-    low, high = (jax.nn.sigmoid(level + evidence.log_ratio(t)) for t in evidence.contrast)
-    return _typical(evidence, low, high)
-
-
 def penalties(varies: Array, is_binary: bool) -> Array:
     """Of the terms in x and the response, in their order, given which covariates vary."""
     # More covariates share about the same total effect, so each is shrunk harder.

@@ -58,7 +58,7 @@ def distribution_plot(view: View) -> Figure:
     figure, axes = panels(count, balanced_columns(count, 3), size, sharey=True)
     for each, position in zip(axes, view.positions, strict=True):
         scenario = view.study.record.scenarios[position]
-        true = scenario.settings["beta"][scenario.terms.index(view.term)]
+        true = scenario.truth[scenario.terms.index(view.term)]
         for row, method in enumerate(view.methods):
             estimates, colour = view.errors(position, method)[0] + true, view.look(method)["color"]
             if not len(estimates):

@@ -39,7 +39,7 @@ class View:
         scenario, results = self.study.record.scenarios[position], self.study.results[position]
         column, index = self.study.methods.index(method), scenario.terms.index(self.term)
         kept = results.status[:, column] == 0
-        error = results.params[kept, column, index] - scenario.settings["beta"][index]
+        error = results.params[kept, column, index] - scenario.truth[index]
         return error, results.bse[kept, column, index]
 
 

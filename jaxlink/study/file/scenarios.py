@@ -14,6 +14,7 @@ from jaxlink.scenario.covariates import Discrete, Normal, Resampled
 from jaxlink.scenario.follow_up import FollowUp
 from jaxlink.scenario.grid import SETTINGS, grid
 from jaxlink.scenario.linkages import LINKAGES
+from jaxlink.scenario.omitted import Omitted
 from jaxlink.scenario.profiles import Curve, Permuted
 from jaxlink.scenario.reviews import Bands, Score
 from jaxlink.scenario.scenario import Scenario
@@ -22,10 +23,15 @@ from jaxlink.study.record import has_functions
 
 _SETTINGS = tuple(name for name in SETTINGS if name != "generator")
 _PROFILES = ("match_rate", "false_response", "review_rate", "false_rate")
+_TABLES = {"score": Score, "follow_up": FollowUp, "omitted": Omitted}
 _READING = {"encoding": str, "decimal": str, "delimiter": str, "sheet": str | int, "skip": int}
 _VALUE_KEYS = {
     "kind",
-    *(part.name for kind in (Curve, Permuted, Bands, Score, FollowUp) for part in fields(kind)),
+    *(
+        part.name
+        for kind in (Curve, Permuted, Bands, Score, FollowUp, Omitted)
+        for part in fields(kind)
+    ),
 }
 
 
@@ -100,8 +106,8 @@ def _value(name: str, value: Any, key: str, folder: Path) -> Any:
         return _covariates(value, key, folder)
     if name == "linkage":
         return _linkage(value, key, folder)
-    if name in ("score", "follow_up"):
-        return _built(Score if name == "score" else FollowUp, value, key)
+    if name in _TABLES:
+        return _built(_TABLES[name], value, key)
     if name == "review_rate" and isinstance(value, dict) and value.keys() & {"reviews", "cuts"}:
         return _built(Bands, value, key, required=("reviews",))
     if name in _PROFILES and isinstance(value, dict):

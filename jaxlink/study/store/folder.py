@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -46,6 +47,13 @@ def read_folder(path: str | os.PathLike[str]) -> tuple[Manifest, list[Replicates
         methods, scenarios = len(manifest.study.methods), manifest.study.scenarios
         results = [blank_results(manifest.reps, methods, len(each.terms)) for each in scenarios]
         return manifest, results, _load(folder, manifest, results)[1]
+
+
+def stored_methods(path: str | os.PathLike[str]) -> dict[str, dict[str, Any]]:
+    """The options of each method in a result folder, or nothing if there is no such folder yet."""
+    folder = Path(path).expanduser()
+    with _explaining("read", folder):
+        return read_manifest(folder).study.methods if (folder / MANIFEST).is_file() else {}
 
 
 @contextmanager

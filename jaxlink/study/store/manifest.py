@@ -10,7 +10,7 @@ from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import listed, plain, quoted
 from jaxlink.io.write.whole import whole_file
 from jaxlink.study.jobs import Versions
-from jaxlink.study.record import ScenarioRecord, StudyRecord, in_words
+from jaxlink.study.record import ScenarioRecord, StudyRecord, in_words, with_implied_options
 
 FORMAT_VERSION = 1
 MANIFEST = "study.json"
@@ -25,7 +25,10 @@ class Manifest:
 
 
 def write_manifest(folder: Path, manifest: Manifest) -> None:
-    content = {"format_version": FORMAT_VERSION, **asdict(manifest)}
+    content: dict[str, Any] = {"format_version": FORMAT_VERSION, **asdict(manifest)}
+    for scenario in content["study"]["scenarios"]:
+        if scenario["target"] is None:  # Left out, so that earlier releases open the folder too.
+            del scenario["target"]
     text = json.dumps(content | {"sha256": _digest(content)}, indent=1)
     with whole_file(folder / MANIFEST) as file:
         file.write(f"{text}\n".encode())
@@ -38,6 +41,7 @@ def read_manifest(folder: Path) -> Manifest:
         if version <= FORMAT_VERSION and content.pop("sha256") == _digest(content):
             study = content["study"]
             study["scenarios"] = [ScenarioRecord(**each) for each in study["scenarios"]]
+            study["methods"] = {n: with_implied_options(m) for n, m in study["methods"].items()}
             return Manifest(
                 content["id"], content["reps"], content["versions"], StudyRecord(**study)
             )

@@ -1,0 +1,160 @@
+"""The default's weights: they favour sure links, and leave the distribution of x as it is.
+
+Their mean among true links is 1 at every x. So if the score says nothing of a true link's response,
+given x, they estimate what the true links would give, whether or not the formula is exact.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlink.correction.augmented.candidates import working_model
+from jaxlink.correction.augmented.score import sureness
+from jaxlink.correction.augmented.smoother import Quadratic, Smoother
+from jaxlink.correction.augmented.variance import counts_for, review_variance
+from jaxlink.correction.augmented.weights import Weights
+from jaxlink.correction.augmented.working_model import WorkingModel
+from jaxlink.engine.factored import Factored
+from jaxlink.engine.newton import Root
+from jaxlink.engine.rows import own_group_total, ratio_or, weighted_mean
+from jaxlink.engine.variance import design_outer_sum
+from jaxlink.model.evidence import Evidence
+from jaxlink.model.links import Links
+from jaxlink.model.model import Counts
+from jaxlink.model.records import Effects
+
+# The weights are linear between knots, which lie a quarter of the score's standard deviation apart.
+_KNOTS, _FARTHEST = 33, 4.0
+# The weights count in full if they promise this share of the unweighted variance, and fade to 1 as
+# it rises to the second. A small gain is not worth the assumption about the score.
+_FULL_AT, _NONE_AT = 0.7, 0.9
+# A quadratic can fall below zero at the edge of the data.
+_LOWEST_LEVEL = 0.05
+# The review may move the level by this share. Any more is the noise of a few reviews at a rare x.
+_MOST_BY_REVIEW = 0.5
+# A stratum's mean score is shrunk as if it had this many more links of the overall mean.
+_LINKS_FOR_A_STRATUM = 50
+
+
+class Levelled(NamedTuple):
+    full: Array  # the weights before they fade
+    trust: Array  # how much of them is kept, from 0 to 1
+    smoother: Smoother  # of means among true links, given x, with the doubtful ones weighted down
+
+    @property
+    def values(self) -> Array:
+        return 1 + self.trust * (self.full - 1)
+
+
+@dataclass(frozen=True)
+class LevelledWeights(Weights):
+    levelled: Levelled
+    surer: Array  # the link's score, less that of true links with its x
+
+    @staticmethod
+    def of(
+        links: Links, model: WorkingModel, evidence: Evidence, score: Array | None
+    ) -> "LevelledWeights":
+        smoother, surer = net_score(links, model.match_prob, score)
+        if evidence.spread is not None:
+            # Where the formula misses a curve, true links would otherwise look false.
+            centre = smoother.fitted((evidence.observed - evidence.centre)[None])[0]
+            evidence = evidence.moved_by(centre, links.frequency * model.match_prob)
+            model = working_model(links, evidence, score)
+        pi = model.match_prob
+        place = None if score is None else surer
+        found = levelled(links, smoother.basis, place, pi, evidence, links.corrected(pi))
+        return LevelledWeights(links, model, score, found, surer)
+
+    @property
+    def values(self) -> Array:
+        return self.levelled.values
+
+    def in_variance(self, counts: Counts, effects: Effects) -> tuple[Counts, Effects]:
+        """Levelling undoes the weights on the part m of a link's score ψ that x explains.
+
+        So a link's effect is a ψ + (1 − a) m. If the formula is exact, m is zero.
+        """
+        unit, a = effects.unit.dense(), self.values[None, :]
+        net = a * unit + (1 - a) * self.levelled.smoother.fitted(unit)
+        return self._unweighted_counts(), Effects(Factored(net))
+
+    def score_gap(self, links: Links, effects: Effects, root: Root) -> tuple[Array, Array]:
+        unit, (full, _, smoother) = effects.unit.dense(), self.levelled
+        counts, tilt = self._unweighted_counts(), jnp.tanh(self.surer)
+        tilt = full * (tilt - weighted_mean(tilt, links.weights * full * counts.value))
+        unexplained = Factored(unit - smoother.fitted(unit)).times(tilt)
+        total = unexplained.dense() @ (links.weights * counts.value)
+        spread = design_outer_sum(unexplained.times(counts.held_out), links.weighting)
+        return root.inverse @ total, root.inverse @ spread @ root.inverse.T
+
+    def _unweighted_counts(self) -> Counts:
+        ones = jnp.ones_like(self.links.frequency)
+        return counts_for(self.links, self.model, ones, scored=self.score is not None)
+
+
+def net_score(links: Links, match_prob: Array, score: Array | None) -> tuple[Smoother, Array]:
+    """A smoother over the true links, and each link's score less their mean score at its x."""
+    z = sureness(links, score)
+    assert z is not None
+    others = [links.offset, links.model.entry(links)]
+    if links.strata is not None:
+        counted = links.frequency * match_prob
+        centred = z - weighted_mean(z, counted)
+        total, size = own_group_total(jnp.stack([counted * centred, counted]), links.strata)
+        others.append(total / (size + _LINKS_FOR_A_STRATUM))
+    parts = [links.x, *(each[None] for each in others if each is not None)]
+    basis = Quadratic.of(parts, links.frequency, skipped=int(links.has_intercept))
+    smoother = Smoother(basis, links.weights * match_prob)
+    return smoother, z - smoother.fitted(z[None])[0]
+
+
+def levelled(
+    links: Links,
+    basis: Quadratic,
+    place: Array | None,
+    pi: Array,
+    evidence: Evidence,
+    counts: Array,
+) -> Levelled:
+    """The best weights that depend on `place` alone, scaled so that Σ w a h(x) = Σ w h(x).
+
+    Here w is `counts`, and h the columns of `basis`. With no `place`, only safe links stand out.
+    """
+    # A link matters as the square of its residual does. Some models have none to offer.
+    size = links.frequency * ((evidence.observed - evidence.centre) ** 2 + 1e-6)
+    signal, noise = size * pi, size * (pi + review_variance(links, pi, _chances(links)))
+    doubtful, place = links.doubtful > 0, jnp.zeros_like(pi) if place is None else place
+    best = jnp.where(doubtful, _ratio_along(place, signal * doubtful, noise * doubtful), 1)
+
+    smoother = Smoother(basis, links.weights * pi * best)
+    by_model = jnp.maximum(smoother.matching(links.weights * pi), _LOWEST_LEVEL)
+    # π is only a working model, and the review says how far it has left the weights from level.
+    by_review = smoother.matching(links.weights * (counts - pi) * (1 - best * by_model))
+    most = _MOST_BY_REVIEW * by_model
+    full = best * (by_model + jnp.clip(by_review, -most, most))
+
+    promise = jnp.sum(noise * full**2) / jnp.sum(noise) / weighted_mean(full, signal) ** 2
+    trust = jnp.clip((_NONE_AT - promise) / (_NONE_AT - _FULL_AT), 0, 1)
+    return Levelled(full, trust * links.model.has_covariates, smoother)
+
+
+def _chances(links: Links) -> Array:
+    """Of review. Those that are given for the reviewed links alone say nothing of the others."""
+    overall = weighted_mean(links.reviewed, links.doubtful)
+    return jnp.where(jnp.all(links.review_prob > 0), links.review_prob, overall)
+
+
+def _ratio_along(place: Array, above: Array, below: Array) -> Array:
+    """For each link, Σ above / Σ below over the links near its place."""
+    position = (jnp.clip(place, -_FARTHEST, _FARTHEST) + _FARTHEST) * (_KNOTS - 1) / (2 * _FARTHEST)
+    left = jnp.clip(position.astype(jnp.int32), 0, _KNOTS - 2)
+    share = position - left
+    parts = jnp.stack([above * (1 - share), below * (1 - share), above * share, below * share], 1)
+    sums = jax.ops.segment_sum(parts, left, _KNOTS)
+    at_knots = sums[:, :2] + jnp.roll(sums[:, 2:], 1, axis=0)
+    ratios = ratio_or(at_knots[:, 0], at_knots[:, 1], 1)
+    return (1 - share) * ratios[left] + share * ratios[left + 1]
