@@ -5,6 +5,9 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
+# Version 1 may list its controllers in another order than the name of their folder does.
+_CPU_FOLDERS = ("cpu", "cpu,cpuacct", "cpuacct,cpu")
+
 
 def usable_cores(root: Path = Path("/")) -> int:
     """Those that it may run on, or fewer if a container's quota of CPU time allows no more."""
@@ -20,7 +23,8 @@ def _control_groups(root: Path) -> list[Path]:
             _, controllers, group = line.split(":", 2)
             if not controllers or "cpu" in controllers.split(","):
                 own = Path(group.lstrip("/"))
-                folders += [top / controllers / each for each in (own, *own.parents)]
+                for mount in (controllers, *_CPU_FOLDERS) if controllers else [""]:
+                    folders += [top / mount / each for each in (own, *own.parents)]
     return folders
 
 

@@ -31,6 +31,8 @@ def test_a_chunk_of_wide_data_holds_fewer_data_sets(backend, monkeypatch):
         ("0::/", {"cpu.max": "max 100000"}, 64),
         ("0::/pod/app", {"pod/cpu.max": "50000 100000", "pod/app/cpu.max": "max 100000"}, 1),
         ("3:cpu,cpuacct:/gone", {"cpu,cpuacct/cpu.cfs_quota_us": "400000"}, 4),
+        ("3:cpuacct,cpu:/docker/1", {"cpu,cpuacct/cpu.cfs_quota_us": "200000"}, 2),
+        ("3:cpu,cpuacct:/", {"cpu/cpu.cfs_quota_us": "100", "cpu/cpu.cfs_period_us": "20"}, 5),
         ("3:cpu,cpuacct:/", {"cpu,cpuacct/cpu.cfs_quota_us": "-1"}, 64),
     ],
 )
