@@ -74,9 +74,8 @@ class Variables:
 
     def _categorized(self, name: str) -> Categories:
         if name not in self._categories:
-            self._categories[name] = columns.label_column(
-                self.table, name, declared_order=True, declared=self.learned.levels_of(name)
-            )
+            declared = self.learned.levels_of(name)
+            self._categories[name] = columns.label_column(self.table, name, declared)
         return self._categories[name]
 
     def _number(self, name: str) -> np.ndarray:

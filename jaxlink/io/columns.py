@@ -261,10 +261,10 @@ def _not_binary(series: pd.Series, categories: Categories, role: str) -> Jaxlink
     )
 
 
-def label_column(table: pd.DataFrame, name: str, **options: Any) -> Categories:
-    """The column as labels. The options are those of `categorize`."""
+def label_column(table: pd.DataFrame, name: str, declared: Collection[Any] = ()) -> Categories:
+    """The column as labels, in their declared order if they have one."""
     name = find_column(table, name)
-    found = categorize(table[name], **options)
+    found = categorize(table[name], declared_order=True, declared=declared)
     return found._replace(merged=found.merged + lost_spellings(table, name))
 
 

@@ -1,9 +1,36 @@
-"""The Arrow types that pandas would convert badly: decimals and dictionaries."""
+"""The Arrow types that pandas would convert badly: decimals, dictionaries and views."""
 
+import json
 from contextlib import suppress
 
 import pyarrow as pa
 import pyarrow.compute as pc
+
+VIEWS = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
+
+
+def needs_converting(kind: pa.DataType) -> bool:
+    return pa.types.is_decimal(kind) or pa.types.is_dictionary(kind) or kind in list(VIEWS)
+
+
+def converted(table: pa.Table) -> pa.Table:
+    """With each such column in a type that pandas takes well."""
+    names = [field.name for field in table.schema if needs_converting(field.type)]
+    for position, (name, column) in enumerate(zip(table.column_names, table.columns, strict=True)):
+        if pa.types.is_decimal(column.type):
+            table = table.set_column(position, name, decimal_numbers(column))
+        elif pa.types.is_dictionary(column.type):
+            table = table.set_column(position, name, _signed_dictionary(column))
+        elif needs_converting(column.type):
+            table = table.set_column(position, name, _without_views(column))
+    if saved := table.schema.pandas_metadata:
+        for entry in saved["columns"]:  # pyarrow would go back to the type that pandas recorded.
+            if entry.get("field_name") in names and entry["numpy_type"].endswith("[pyarrow]"):
+                entry["numpy_type"] = "object"
+        table = table.replace_schema_metadata(
+            table.schema.metadata | {b"pandas": json.dumps(saved)}
+        )
+    return table
 
 
 def decimal_numbers(column: pa.ChunkedArray) -> pa.ChunkedArray:
@@ -36,7 +63,14 @@ def is_ordered_by_chance(column: pa.ChunkedArray, field: pa.Field, schema: pa.Sc
     return bool(met == list(range(len(met))))
 
 
-def signed_dictionary(column: pa.ChunkedArray) -> pa.ChunkedArray:
+def _without_views(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    try:
+        return column.cast(VIEWS[column.type])
+    except pa.ArrowNotImplementedError:  # pyarrow 17
+        return pa.chunked_array([column.to_pylist()], VIEWS[column.type])
+
+
+def _signed_dictionary(column: pa.ChunkedArray) -> pa.ChunkedArray:
     """Older pyarrow converts neither the unsigned indices nor the string views of polars."""
     is_view = pa.types.is_string_view(column.type.value_type)
     if not is_view and pa.types.is_signed_integer(column.type.index_type):

@@ -15,7 +15,7 @@ import pyarrow.parquet as pq
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import listed, plain, quoted
 from jaxlink.io.originals import LABELS, WRITTEN
-from jaxlink.io.read.frames import from_arrow
+from jaxlink.io.read.frames import from_arrow, named_range
 from jaxlink.io.read.inference import infer_numbers
 from jaxlink.io.read.options import ReadOptions
 from jaxlink.io.read.unpacking import check_size
@@ -53,7 +53,7 @@ def read_parquet_folder(folder: Path, options: ReadOptions, notes: list[str]) ->
         raise JaxlinkError("This is a folder with no Parquet parts. Name the file of the table.")
     size = sum(_unpacked_size(pq.read_metadata(path)) for path in paths)
     check_size(size, sum(path.stat().st_size for path in paths), _WAY_OUT)
-    parts = [_parquet_table(path) for path in paths]
+    parts = _with_ranges_as_columns([_parquet_table(path) for path in paths], notes)
     paths = [path.relative_to(folder) for path in paths]
     partitions = [_partition(path) for path in paths]
     _refuse_unlike(paths, parts, partitions)
@@ -68,6 +68,28 @@ def read_parquet_folder(folder: Path, options: ReadOptions, notes: list[str]) ->
         frame[key] = column[key].array
         frame.attrs.setdefault(WRITTEN, {}).update(column.attrs[WRITTEN])
     return frame
+
+
+def _with_ranges_as_columns(parts: list[pa.Table], notes: list[str]) -> list[pa.Table]:
+    """A range gives a part's IDs only if it is the part's own, and not the whole table's."""
+    changed, lost = [], None
+    for part in parts:
+        if stated := named_range(part):
+            name, ids = stated
+            saved = json.dumps(part.schema.pandas_metadata | {"index_columns": []})
+            part = part.replace_schema_metadata(part.schema.metadata | {b"pandas": saved})
+            if len(ids) == part.num_rows:
+                part = part.append_column(name, pa.array(np.arange(ids.start, ids.stop, ids.step)))
+            else:
+                lost = name
+        changed.append(part)
+    if lost is None:
+        return changed
+    notes.append(
+        f"The index {quoted(lost)} was left out, as the parts do not say which row had which "
+        "value. To keep it, call reset_index() before saving the folder."
+    )
+    return [part.drop_columns(lost) if lost in part.column_names else part for part in changed]
 
 
 def _parquet_table(source: Path | pa.BufferReader) -> pa.Table:

@@ -10,7 +10,7 @@ import pyarrow as pa
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import quoted
 from jaxlink.io.categories import label_order
-from jaxlink.io.read.arrow_columns import decimal_numbers, is_ordered_by_chance, signed_dictionary
+from jaxlink.io.read.arrow_columns import converted, is_ordered_by_chance, needs_converting
 
 
 def as_frame(table: Any) -> pd.DataFrame:
@@ -22,7 +22,12 @@ def as_frame(table: Any) -> pd.DataFrame:
     elif isinstance(table, np.ndarray) and table.dtype.names:
         frame = _from_mapping({name: table[name] for name in table.dtype.names})
     else:
-        frame = from_arrow(_as_arrow(table))
+        frame = from_arrow(arrow := _as_arrow(table))
+        if (stated := named_range(arrow)) and frame.index.name:
+            frame.attrs["notes"] = [
+                f"The Arrow table does not hold the index {quoted(stated[0])}, only its range. "
+                "That fits the rows unless they were sorted or partitioned."
+            ]
     frame.columns = pd.Index([str(name) for name in frame.columns])
     for position, dtype in enumerate(frame.dtypes):
         if isinstance(dtype, np.dtype) and not dtype.isnative:  # pandas cannot group or index these
@@ -33,8 +38,9 @@ def as_frame(table: Any) -> pd.DataFrame:
         if name is not None and str(name) not in frame.columns:
             frame[str(name)] = index.get_level_values(level)
     for position, dtype in enumerate(frame.dtypes):
-        if dtype.kind == "O" and _holds_decimals(series := frame.iloc[:, position]):
-            frame.isetitem(position, _from_decimals(series))
+        may_convert = isinstance(dtype, pd.ArrowDtype) or dtype.kind == "O"
+        if may_convert and _needs_converting(series := frame.iloc[:, position]):
+            frame.isetitem(position, _through_arrow(series))
     return frame
 
 
@@ -44,11 +50,7 @@ def from_arrow(table: pa.Table) -> pd.DataFrame:
         for field, column in zip(table.schema, table.columns, strict=True)
         if pa.types.is_dictionary(field.type) and is_ordered_by_chance(column, field, table.schema)
     ]
-    for position, field in enumerate(table.schema):
-        if pa.types.is_decimal(field.type):
-            table = table.set_column(position, field.name, decimal_numbers(table[position]))
-        elif pa.types.is_dictionary(field.type):
-            table = table.set_column(position, field.name, signed_dictionary(table[position]))
+    table = converted(table)
     frame = table.to_pandas(split_blocks=True)
     for name, column in zip(table.column_names, table.columns, strict=True):
         # With a null, integers become floats, which would round a long identifier.
@@ -58,19 +60,29 @@ def from_arrow(table: pa.Table) -> pd.DataFrame:
     for name in by_chance:  # The order of the rows must not decide the reference level.
         categories = sorted(frame[name].cat.categories, key=label_order)
         frame[name] = frame[name].cat.reorder_categories(categories)
+    if list(frame.index.names) == [None, None]:  # Saved pairs, which `as_frame` would drop.
+        frame.index.names = ["level_0", "level_1"]
     return frame
 
 
-def _holds_decimals(series: pd.Series) -> bool:
+def named_range(table: pa.Table) -> tuple[str, range] | None:
+    """An index of evenly spaced IDs, which pandas records by its ends and not as a column."""
+    match (table.schema.pandas_metadata or {}).get("index_columns"):
+        case [{"name": str(name), "start": start, "stop": stop, "step": step}]:
+            return None if name in table.column_names else (name, range(start, stop, step))
+    return None
+
+
+def _needs_converting(series: pd.Series) -> bool:
     if isinstance(series.dtype, pd.ArrowDtype):
-        return bool(pa.types.is_decimal(series.dtype.pyarrow_dtype))
+        return needs_converting(series.dtype.pyarrow_dtype)
     return bool(series.dtype == object and pd.api.types.infer_dtype(series) == "decimal")
 
 
-def _from_decimals(series: pd.Series) -> Any:
+def _through_arrow(series: pd.Series) -> Any:
     try:
         return _column(series.name, pa.array(series, from_pandas=True))
-    except (TypeError, pa.ArrowInvalid):  # Infinity, or more digits than Arrow holds
+    except (TypeError, pa.ArrowInvalid):  # An infinite decimal, or more digits than Arrow holds
         return series.to_numpy(float, na_value=np.nan)
 
 
@@ -89,7 +101,15 @@ def _as_arrow(table: Any) -> pa.Table:
             f"Cannot read a table from {type(table).__name__}. Give a path, a pandas, polars or "
             "Arrow table, or a dict of columns."
         )
-    return frame.to_arrow()
+    # Arrow has no integers of 128 bits, so they pass as digits and then as decimals.
+    wide = [name for name, kind in frame.schema.items() if str(kind).endswith("Int128")]
+    arrow = (
+        frame.with_columns(narwhals.col(wide).cast(narwhals.String)) if wide else frame
+    ).to_arrow()
+    for name in wide:
+        position = arrow.column_names.index(name)
+        arrow = arrow.set_column(position, name, arrow[name].cast(pa.decimal256(76, 0)))
+    return arrow
 
 
 def _from_mapping(table: Mapping[Any, Any]) -> pd.DataFrame:
@@ -116,7 +136,9 @@ def _column(name: object, values: Any) -> Any:
     if isinstance(values, pd.api.extensions.ExtensionArray):
         return values
     if hasattr(values, "to_arrow"):
-        values = values.to_arrow()
+        values = (
+            _as_arrow(values.to_frame())[0] if hasattr(values, "to_frame") else values.to_arrow()
+        )
     if isinstance(values, pa.Array | pa.ChunkedArray):
         return from_arrow(pa.table({"values": values}))["values"].array
     if isinstance(values, list | tuple | range):

@@ -122,6 +122,8 @@ def _read_file(source: Any, options: ReadOptions, notes: list[str]) -> pd.DataFr
     # Each library has exceptions of its own for a damaged file.
     except Exception as error:
         reason = getattr(error, "strerror", None) or f"it seems damaged ({plain(error)})"
+        if "Integers with more than 64 bits" in reason:
+            reason = "it holds polars's Int128. Cast that to Int64 or String, or pass the frame"
         raise JaxlinkError(f"Cannot read {name}: {reason}.") from error
     if not len(frame):
         raise JaxlinkError(f"{name}: The table has column names but no rows.")
