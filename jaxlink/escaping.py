@@ -3,9 +3,9 @@
 import re
 from collections.abc import Sequence
 
-# Control characters, line separators, marks that reorder text, and undecodable bytes.
+# Control characters, line separators, marks that reorder text, undecodable bytes, non-characters.
 _INVISIBLE = re.compile(
-    "[\x00-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069\ud800-\udfff]"
+    "[\x00-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]"
 )
 # An underscore between two letters or digits is never emphasis, so `free_care` stays readable.
 _MARKDOWN = re.compile(r"[\\`*\[\]|~$@#]|(?<![^\W_])_|_(?![^\W_])|:(?=//)|(?<=www)\.")

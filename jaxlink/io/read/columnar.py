@@ -3,7 +3,8 @@
 import base64
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import accumulate, chain
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -15,6 +16,7 @@ import pyarrow.parquet as pq
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import listed, plain, quoted
 from jaxlink.io.originals import LABELS, WRITTEN
+from jaxlink.io.read import sizes
 from jaxlink.io.read.frames import from_arrow, named_range
 from jaxlink.io.read.inference import infer_numbers
 from jaxlink.io.read.options import ReadOptions
@@ -28,17 +30,18 @@ _TRANSACTION_LOGS = {"_delta_log": "Delta Lake", ".hoodie": "Hudi"}
 
 def read_arrow(data: bytes, packed: int) -> pd.DataFrame:
     file = pa.ipc.open_file(pa.BufferReader(data))
-    batches, size = [], 0
-    for index in range(file.num_record_batches):
-        batches.append(file.get_batch(index))
-        # Every batch refers to the same dictionaries, which take memory only once.
-        size += sum(getattr(column, "indices", column).nbytes for column in batches[-1].columns)
-        check_size(size, packed, _WAY_OUT)
-    return from_arrow(pa.Table.from_batches(batches, file.schema))
+    _check_total(sizes.stated_arrow_sizes(data), packed)
+    table = file.read_all()
+    # A column that is a dictionary stays one, so that its strings take memory only once.
+    arrays = (
+        getattr(chunk, "indices", chunk) for column in table.columns for chunk in column.chunks
+    )
+    _check_total(map(sizes.written_out_size, arrays), packed)
+    return from_arrow(table)
 
 
 def read_parquet(data: bytes, packed: int) -> pd.DataFrame:
-    check_size(_unpacked_size(pq.read_metadata(pa.BufferReader(data))), packed, _WAY_OUT)
+    _check_parquet([pa.BufferReader(data)], packed)
     table = _parquet_table(pa.BufferReader(data))
     frame = from_arrow(table)
     saved = json.loads((table.schema.metadata or {}).get(b"PANDAS_ATTRS", "{}"))
@@ -51,8 +54,7 @@ def read_parquet_folder(folder: Path, options: ReadOptions, notes: list[str]) ->
     paths = list(_parts(folder))
     if not paths:
         raise JaxlinkError("This is a folder with no Parquet parts. Name the file of the table.")
-    size = sum(_unpacked_size(pq.read_metadata(path)) for path in paths)
-    check_size(size, sum(path.stat().st_size for path in paths), _WAY_OUT)
+    _check_parquet(paths, sum(path.stat().st_size for path in paths))
     parts = _with_ranges_as_columns([_parquet_table(path) for path in paths], notes)
     paths = [path.relative_to(folder) for path in paths]
     partitions = [_partition(path) for path in paths]
@@ -108,11 +110,15 @@ def _parquet_table(source: Path | pa.BufferReader) -> pa.Table:
     return table
 
 
-def _unpacked_size(metadata: pq.FileMetaData) -> int:
-    """A run of equal values is stored as one, so count at least the 2 bytes of a cell in CSV."""
-    groups = map(metadata.row_group, range(metadata.num_row_groups))
-    chunks = (group.column(index) for group in groups for index in range(group.num_columns))
-    return sum(max(chunk.total_uncompressed_size, 2 * chunk.num_values) for chunk in chunks)
+def _check_parquet(sources: list[Path] | list[pa.BufferReader], packed: int) -> None:
+    # The first bounds what the second has to read.
+    for measure in (sizes.stated_parquet_sizes, sizes.parquet_text_sizes):
+        _check_total(chain.from_iterable(map(measure, sources)), packed)
+
+
+def _check_total(pieces: Iterable[int], packed: int) -> None:
+    for size in accumulate(pieces):
+        check_size(size, packed, _WAY_OUT)
 
 
 def _parts(folder: Path) -> Iterator[Path]:

@@ -5,6 +5,7 @@ import gzip
 import io
 import lzma
 import re
+import struct
 import zipfile
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -18,6 +19,7 @@ MAX_BYTES = 16_000_000_000
 
 _BLOCK = 16_384  # small, since zipfile unpacks this much LZMA at once, whatever comes of it
 _ZIP = b"PK\x03\x04"
+_ZSAV = b"$FL3"
 _COMPRESSIONS: dict[bytes, Callable[..., Any]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh[1-9](1AY&SY|\x17rE8P\x90)": bz2.open,
@@ -26,7 +28,7 @@ _COMPRESSIONS: dict[bytes, Callable[..., Any]] = {
 
 
 def unpacked(data: bytes) -> bytes:
-    """The file inside a compressed one. A workbook stays zipped, once its size is checked."""
+    """The file inside a compressed one. A workbook or .zsav stays packed, once it is checked."""
     source = io.BytesIO(data)
     opener = next((opener for mark, opener in _COMPRESSIONS.items() if re.match(mark, data)), None)
     if opener:
@@ -41,6 +43,8 @@ def unpacked(data: bytes) -> bytes:
         for member in archive.infolist():
             for block in _member_blocks(archive, member):
                 check_size(size := size + len(block), len(data))
+    elif content.startswith(_ZSAV):
+        check_size(_zsav_size(content), len(data), "save it as an uncompressed .sav or as CSV")
     return content
 
 
@@ -82,6 +86,17 @@ def _member_blocks(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Iterato
     member.compress_type = zipfile.ZIP_STORED
     del member.CRC
     return _blocks(bz2.BZ2File(archive.open(member)))
+
+
+def _zsav_size(data: bytes) -> int:
+    """The file ends with a list of its blocks, and pyreadstat holds each to its listed size."""
+    order = "<" if data[64] else ">"  # the first byte of the layout code, which is 2 or 3
+    (bias,) = struct.unpack_from(f"{order}d", data, 84)
+    if (trailer := data.rfind(struct.pack(f"{order}qq", -int(bias), 0))) < 0:
+        return 0
+    (count,) = struct.unpack_from(f"{order}I", data, trailer + 20)
+    blocks = data[trailer + 24 :][: 24 * count]
+    return sum(size for (size,) in struct.iter_unpack(f"{order}16xI4x", blocks))
 
 
 def _is_workbook(archive: zipfile.ZipFile) -> bool:

@@ -21,6 +21,8 @@ from jaxlink.io.write.whole import output_file
 _XLSX_ROWS, _XLSX_COLUMNS, _XLSX_CELL = 1_048_575, 16_384, 32_767
 # A spreadsheet that expects another delimiter would start a new cell, or formula, at these.
 _NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')
+# What XML cannot hold, and the start of any text that would pass for the escape of such a thing.
+_XLSX_ESCAPED = re.compile("[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4})")
 
 
 def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
@@ -122,7 +124,7 @@ def _write_parquet(frame: pd.DataFrame, file: BinaryIO) -> None:
 
 def _write_xlsx(frame: pd.DataFrame, file: BinaryIO) -> None:
     import openpyxl
-    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+    from openpyxl.cell.cell import WriteOnlyCell
 
     if len(frame) > _XLSX_ROWS or frame.shape[1] > _XLSX_COLUMNS:
         raise JaxlinkError(
@@ -135,7 +137,7 @@ def _write_xlsx(frame: pd.DataFrame, file: BinaryIO) -> None:
     sheet = book.create_sheet("table")
 
     def text_cell(text: str) -> Any:
-        cell = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub(lambda found: plain(found[0]), text))
+        cell = WriteOnlyCell(sheet, text)
         cell.data_type = "s"  # openpyxl would store text that starts with = as a formula.
         return cell
 
@@ -154,6 +156,8 @@ def _xlsx_value(value: Any) -> Any:
         return value
     if isinstance(value, pd.Timestamp) and value.tzinfo is None:
         return value
-    if len(text := str(value)) > _XLSX_CELL:
+    text = str(value).encode(errors="backslashreplace").decode()
+    text = _XLSX_ESCAPED.sub(lambda found: f"_x{ord(found[0]):04X}_", text)
+    if len(text) > _XLSX_CELL:
         raise JaxlinkError(f"A workbook's cell holds {_XLSX_CELL:,} characters. Write .csv.")
     return text

@@ -66,7 +66,7 @@ def test_integers_of_128_bits():
     for source in (frame, frame.lazy(), frame.to_dict()):
         assert read_table(source).to_dict("list") == {"n": [3, -4], "id": [str(2**126), "1"]}
     for write in (frame.write_parquet, frame.write_ipc):
-        with pytest.raises(JaxlinkError, match="Int128. Cast that"):
+        with pytest.raises(JaxlinkError, match=r"Int128\. Cast that"):
             read_table(saved(write))
 
 

@@ -18,6 +18,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
+import pyreadstat
 import pytest
 import xlsxwriter
 from support import ods, ods_cell, zipped
@@ -63,6 +64,20 @@ def prefixed(data):
     return edited(edited(data, r"<(/?)(?=\w)", r"<\1x:"), "xmlns=", "xmlns:x=")
 
 
+def strict(data):
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    members = {name: archive.read(name).decode() for name in archive.namelist()}
+    for space in ("spreadsheetml/2006/main", "officeDocument/2006/relationships"):
+        spellings = (
+            f"schemas.openxmlformats.org/{space}",
+            f"purl.oclc.org/ooxml/{space.replace('/2006', '')}",
+        )
+        members = {name: xml.replace(*spellings) for name, xml in members.items()}
+    return edited(
+        zipped(members), "<workbook ", '<workbook conformance="strict" ', "xl/workbook.xml"
+    )
+
+
 def survey_xlsx():
     days = [datetime(2024, 1, day) for day in (1, 2, 3)]
     body = zip(["North", None, "South"], [1, 2, 3], days, [0.5, "#DIV/0!", 2.5], strict=True)
@@ -89,6 +104,7 @@ def survey_ods():
 SURVEYS = {
     "xlsx": survey_xlsx,
     "prefixed xlsx": lambda: prefixed(survey_xlsx()),
+    "strict xlsx": lambda: strict(survey_xlsx()),
     "ods": survey_ods,
     # The same sheet, after a cover sheet, written by xlwt.
     "xls": Path(__file__).with_name("table.xls.gz").read_bytes,
@@ -127,6 +143,19 @@ def test_a_name_over_two_columns_picks_neither():
     table = read(xlsx([["id", "pressure", None, "y"], [1, 120, 80, 0], [2, 130, 90, 1]], "B1:C1"))
     with pytest.raises(JaxlinkError, match="could be any of the columns"):
         numeric_column(table, "pressure")
+
+
+def by_xlsxwriter(labels, **options):
+    with xlsxwriter.Workbook(out := io.BytesIO(), options) as book:
+        book.add_worksheet().write_column(0, 0, labels)
+    return out.getvalue()
+
+
+@pytest.mark.parametrize("inline", [False, True])
+def test_escapes_stand_for_their_characters(inline):
+    labels = ["one\r\ntwo", "literal _x000D_", "bell\x07here"]
+    table = read(by_xlsxwriter(["my\rname", *labels], constant_memory=inline))
+    assert table.to_dict("list") == {"my name": labels}
 
 
 def with_formulas(*results, total=False):
@@ -225,6 +254,72 @@ def test_bombs_inside_other_formats(low_limit):
     for bomb in [repeated, book, understated, gzip.compress(book), parquet, arrow]:
         with pytest.raises(JaxlinkError, match="which is the limit"):
             read(bomb)
+
+
+LONG = "long text " * 200
+
+
+def repeats(kind=None):
+    return pa.array([LONG] * 1000, kind)
+
+
+def parquet_of(column, **options):
+    table = pa.table({"x": column})
+    return written(lambda out: pq.write_table(table, out, compression="zstd", **options))
+
+
+def ods_repeating(cell):
+    row = '<table:table-row table:number-rows-repeated="1000">'
+    return edited(ods([[cell]]), "<table:table-row>", row, "content.xml")
+
+
+def feather_of(column):
+    return written(lambda out: pd.DataFrame({"x": column}).to_feather(out, compression="zstd"))
+
+
+REPEATERS = {
+    "ods text": lambda: ods_repeating(ods_cell(LONG)),
+    "ods value": lambda: ods_repeating(ods_cell("", f'office:string-value="{LONG}"')),
+    "ods spaces": lambda: ods_repeating(ods_cell('a<text:s text:c="2000"/>b')),
+    "shared strings": lambda: by_xlsxwriter([LONG] * 1000),
+    "merged cells": lambda: xlsx([["x", "y"], [LONG * 10, 0], *[[None, 1]] * 99], "A2:A101"),
+    "parquet": lambda: parquet_of(repeats()),
+    "parquet lists": lambda: parquet_of([[LONG] * 1000]),
+    "parquet structs": lambda: parquet_of([{"text": LONG}] * 1000),
+    "parquet fixed width": lambda: parquet_of(repeats(pa.binary(len(LONG)))),
+    "parquet prefixes": lambda: parquet_of(
+        repeats(), use_dictionary=False, column_encoding="DELTA_BYTE_ARRAY"
+    ),
+    "arrow": lambda: feather_of([LONG] * 1000),
+    "arrow levels": lambda: feather_of(pd.Categorical([LONG * 1000])),
+    "arrow views": lambda: written(pl.select(x=pl.repeat(LONG, 1000)).write_ipc),
+}
+
+
+@pytest.mark.parametrize("kind", REPEATERS)
+def test_text_counts_as_often_as_it_is_repeated(kind, monkeypatch):
+    data = REPEATERS[kind]()
+    read(data)
+    monkeypatch.setattr(unpacking, "ALWAYS_ALLOWED_BYTES", 1_000_000)
+    monkeypatch.setattr(unpacking, "MAX_EXPANSION", 1)
+    with pytest.raises(JaxlinkError, match="which is the limit"):
+        read(data)
+
+
+def test_repeats_across_a_folder_and_in_a_zsav(low_limit, tmp_path, monkeypatch):
+    monkeypatch.setattr(unpacking, "MAX_EXPANSION", 1)
+    folder = write_parts(tmp_path / "parts", {name: {"x": ["a" * 100] * 6000} for name in "ab"})
+    assert len(read_table(folder / "a")) == 6000
+    pyreadstat.write_sav(pd.DataFrame({"x": ["a" * 200] * 9000}), tmp_path / "z", compress=True)
+    for path in (folder, tmp_path / "z"):
+        with pytest.raises(JaxlinkError, match="which is the limit"):
+            read_table(path)
+
+
+def test_levels_and_one_long_value_count_once(low_limit):
+    levels, remarks = pd.Categorical([LONG] * 1000), [LONG] + ["short"] * 999
+    for data in (parquet_of(levels), feather_of(levels), parquet_of(remarks)):
+        assert len(read(data)) == 1000
 
 
 def write_parts(folder, parts):

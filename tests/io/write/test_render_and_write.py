@@ -118,6 +118,12 @@ def test_no_cell_is_a_spreadsheet_formula(tmp_path):
     assert {cell.data_type for cell in sheet["B"]} == {"s"}
 
 
+def test_a_workbook_keeps_what_xml_cannot_hold(tmp_path):
+    labels = ["a\ufffeb", "a\uffffb", "a\x1bb", "a\r\nb", "a_x000D_b", "a_x0041\x01b"]
+    write_table(pd.DataFrame({"g": [*labels, "a\udc80"]}, dtype=object), tmp_path / "out.xlsx")
+    assert list(read_table(tmp_path / "out.xlsx")["g"]) == [*labels, r"a\udc80"]
+
+
 def test_a_failed_write_leaves_the_old_file(tmp_path):
     path = tmp_path / "out.xlsx"
     path.write_text("old")

@@ -1,13 +1,15 @@
 """What a sheet of any workbook holds, and which sheet to read."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import listed, quoted
 from jaxlink.io.cells import fold
+from jaxlink.io.read.unpacking import check_size
 
 SAMPLE_ROWS = 200
+WAY_OUT = "save the table as plain CSV"
 
 
 class Merge(NamedTuple):
@@ -50,6 +52,15 @@ def choose_sheet(
 def _holds_a_table(rows: Iterable[Sequence[Any]]) -> bool:
     """A cover sheet has no two rows of several cells."""
     return sum(sum(map(is_filled, row)) > 1 for row in rows) > 1
+
+
+def within_limit(rows: Iterable[Sequence[Any]], packed: int) -> Iterator[Sequence[Any]]:
+    """Cells that share one string in the file each get a copy of it in a table."""
+    size = 0
+    for row in rows:
+        size += len(row) + sum(len(cell) for cell in row if isinstance(cell, str))
+        check_size(size, packed, WAY_OUT)
+        yield row
 
 
 def is_filled(cell: object) -> bool:

@@ -3,6 +3,7 @@
 import io
 import zipfile
 from collections import defaultdict
+from collections.abc import Sequence
 from itertools import chain
 from typing import Any
 
@@ -15,7 +16,13 @@ from jaxlink.io.read import layout
 from jaxlink.io.read.inference import infer_numbers
 from jaxlink.io.read.options import ReadOptions
 from jaxlink.io.read.workbook.merged_cells import fill_merged, merged_header
-from jaxlink.io.read.workbook.sheets import SAMPLE_ROWS, Sheet, is_filled, uncalculated
+from jaxlink.io.read.workbook.sheets import (
+    SAMPLE_ROWS,
+    Sheet,
+    is_filled,
+    uncalculated,
+    within_limit,
+)
 
 
 def read_workbook(data: bytes, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
@@ -45,7 +52,7 @@ def read_workbook(data: bytes, options: ReadOptions, notes: list[str]) -> pd.Dat
     body = body[: layout.without_footer(text, notes).num_rows]
     _refuse_placeholders(sheet, set(body))
     fill_merged(rows, merges, body, dict(zip(used, names, strict=True)), notes)
-    cells = [[rows[number][index] for index in used] for number in body]
+    cells = list(within_limit(([rows[n][index] for index in used] for n in body), len(data)))
     if sheet.hides_errors and any(None in row for row in cells):
         notes.append(
             "In an xls file, errors such as #DIV/0! and formulas with no result look like empty "
@@ -80,7 +87,7 @@ def _as_text(cells: Any) -> list[str]:
 
 
 def _typed_frame(
-    names: list[str], body: list[list[Any]], options: ReadOptions, notes: list[str]
+    names: list[str], body: list[Sequence[Any]], options: ReadOptions, notes: list[str]
 ) -> pd.DataFrame:
     """Cells stored as numbers are taken as they are. Only cells of text are interpreted."""
     columns = [[row[index] for row in body] for index in range(len(names))]

@@ -13,12 +13,19 @@ from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, Shee
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import plain
 from jaxlink.io.read.unpacking import check_size
-from jaxlink.io.read.workbook.sheets import SAMPLE_ROWS, Merge, Sheet, choose_sheet, uncalculated
+from jaxlink.io.read.workbook.sheets import (
+    SAMPLE_ROWS,
+    WAY_OUT,
+    Merge,
+    Sheet,
+    choose_sheet,
+    uncalculated,
+)
 
 _TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
 _VALUE_TYPE = "{urn:oasis:names:tc:opendocument:xmlns:office:1.0}value-type"
 _CALC_TYPE = "{urn:org:documentfoundation:names:experimental:calc:xmlns:calcext:1.0}value-type"
-_PARAGRAPH = "{urn:oasis:names:tc:opendocument:xmlns:text:1.0}p"
+_TEXT = "{urn:oasis:names:tc:opendocument:xmlns:text:1.0}"
 _CONTENT = ("value", "}value-type", "}formula")
 _CALAMINE_CELL_BYTES = 32
 
@@ -36,15 +43,24 @@ def overlooked_cells(data: bytes) -> list[Cell]:
     """Also checks the size, as a few bytes can repeat a value over millions of cells."""
     found: list[Cell] = []
     sizes: dict[str | None, tuple[int, int]] = {}
+    text = 0
     with suppress(KeyError, ParseError):  # calamine names the cause, such as a password.
         for cell in _filled_cells(zipfile.ZipFile(io.BytesIO(data)).read("content.xml")):
             _, width = sizes.get(cell.sheet, (0, 0))
             sizes[cell.sheet] = cell.rows.stop, max(width, cell.columns.stop)
+            text += _text_length(cell.element) * len(cell.rows) * len(cell.columns)
             if any(key.endswith(("-spanned", "}formula")) for key in cell.element.attrib):
                 found.append(cell)
     cells = sum(height * width for height, width in sizes.values())
-    check_size(cells * _CALAMINE_CELL_BYTES, len(data), "save the table as plain CSV")
+    check_size(cells * _CALAMINE_CELL_BYTES + text, len(data), WAY_OUT)
     return found
+
+
+def _text_length(cell: Element) -> int:
+    """A run of spaces is stored as its count."""
+    spaces = sum(max(int(run.get(_TEXT + "c", 1)), 0) for run in cell.iter(_TEXT + "s"))
+    stored = [text for key, text in cell.items() if key.endswith(("}string-value", "}formula"))]
+    return spaces + sum(map(len, [*cell.itertext(), *stored]))
 
 
 def completed_sheet(rows: list[list[Any]], overlooked: list[Cell]) -> Sheet:
@@ -56,7 +72,7 @@ def completed_sheet(rows: list[list[Any]], overlooked: list[Cell]) -> Sheet:
         for row in range(len(rows))[down.start : down.stop]:
             for column in range(len(rows[row]))[across.start : across.stop]:
                 if cell.get(_CALC_TYPE) == "error":
-                    rows[row][column] = cell.findtext(_PARAGRAPH)
+                    rows[row][column] = cell.findtext(_TEXT + "p")
                 if height * width > 1:
                     merges.append(Merge(range(row, row + height), range(column, column + width)))
     return Sheet(rows, merges)

@@ -5,23 +5,33 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterator
+from typing import Any
 from xml.etree.ElementTree import iterparse
 
 import openpyxl
 from openpyxl.utils import coordinate_to_tuple, range_boundaries
+from openpyxl.utils.escape import unescape
 
-from jaxlink.io.read.workbook.sheets import SAMPLE_ROWS, Merge, Sheet, choose_sheet, uncalculated
+from jaxlink.io.read.workbook.sheets import (
+    SAMPLE_ROWS,
+    Merge,
+    Sheet,
+    choose_sheet,
+    uncalculated,
+    within_limit,
+)
 
 _FORMULA = re.compile(rb"[<:]f[\s/>]")
 _MERGE = re.compile(rb"""<(?:[\w.-]+:)?mergeCell\s+ref\s*=\s*["']([A-Z]+\d+:[A-Z]+\d+)""")
 _CALCULATE_ON_LOAD = re.compile(rb"""fullCalcOnLoad\s*=\s*["'](1|true)""")
+_STRICT_NAMESPACE = re.compile(rb"""(["'])http://purl\.oclc\.org/ooxml/(\w+)/""")
 
 
 def read_sheet(data: bytes, wanted: str | int | None, notes: list[str]) -> Sheet:
     with warnings.catch_warnings():
         # openpyxl warns of styles and extensions that it ignores. They do not affect values.
         warnings.filterwarnings("ignore", module="openpyxl")
-        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+        book = openpyxl.load_workbook(_for_openpyxl(data), read_only=True, data_only=True)
         for sheet in book.worksheets:
             sheet.reset_dimensions()  # Some programs record a size that would cut the sheet short.
         title = choose_sheet(
@@ -30,7 +40,8 @@ def read_sheet(data: bytes, wanted: str | int | None, notes: list[str]) -> Sheet
             wanted,
             notes,
         )
-        rows = list(book[title].iter_rows(values_only=True))
+        stored = within_limit(book[title].iter_rows(values_only=True), len(data))
+        rows = [list(map(_unescaped, row)) for row in stored]
     with book[title]._get_source() as source:
         xml = source.read()
     bounds = (range_boundaries(found.decode()) for found in _MERGE.findall(xml))
@@ -39,6 +50,27 @@ def read_sheet(data: bytes, wanted: str | int | None, notes: list[str]) -> Sheet
     ]
     formulas = list(_calculated_formulas(xml)) if _FORMULA.search(xml) else []
     return Sheet(rows, merges, formulas if _asks_to_be_calculated(data) else ())
+
+
+def _for_openpyxl(data: bytes) -> io.BytesIO:
+    """It does not know the namespaces of Strict Open XML, and drops x005F_ from shared strings."""
+    with (
+        zipfile.ZipFile(io.BytesIO(data)) as given,
+        zipfile.ZipFile(out := io.BytesIO(), "w") as new,
+    ):
+        for name in given.namelist():
+            part = given.read(name)
+            if b"purl.oclc.org" in part:
+                part = _STRICT_NAMESPACE.sub(rb"\1http://schemas.openxmlformats.org/\2/2006/", part)
+            new.writestr(name, part.replace(b"_x005F_", b"_x005f_"))
+    return out
+
+
+def _unescaped(cell: Any) -> Any:
+    """_x000D_ stands for a carriage return, and so on for any unit of UTF-16."""
+    if not isinstance(cell, str) or "_x" not in cell:
+        return cell
+    return unescape(cell).encode("utf-16", "surrogatepass").decode("utf-16", "replace")
 
 
 def _calculated_formulas(xml: bytes) -> Iterator[tuple[int, int]]:
