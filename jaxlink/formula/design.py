@@ -105,6 +105,7 @@ def build_design(
     blocks = [block for block in blocks if block or not drops_intercept]
     labelled = data.table.iloc[:0][variables].copy()
     design = _build(_Recipe(variables, codings, blocks, offsets, data.learned, labelled), data)
+    design.warnings.extend(data.warnings)
     for name, factor in factors.items():
         if isinstance(factor.tree, ast.Name) and data.says_yes_or_no(factor.tree.id):
             design.warnings.extend(_lost_by_coding_as_one(name, names, codings, is_category))

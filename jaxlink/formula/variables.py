@@ -16,8 +16,11 @@ from jaxlink.io import columns
 from jaxlink.io.binary_words import binary_meaning
 from jaxlink.io.categories import Categories, categorize, find_levels, label_key, label_order
 from jaxlink.io.cells import name_key
+from jaxlink.io.date_text import mostly_dates
 from jaxlink.io.number_text import as_written, looks_numeric
 from jaxlink.io.originals import value_labels
+
+_MOST_WAVES = 12  # So few dates may well name the waves of a study.
 
 
 @dataclass
@@ -38,6 +41,7 @@ class Variables:
     table: pd.DataFrame
     learned: Learned
     notes: list[str] = field(default_factory=list, init=False)
+    warnings: list[str] = field(default_factory=list, init=False)
     _categories: dict[str, Categories] = field(default_factory=dict, init=False)
 
     def is_category(self, node: ast.expr) -> bool:
@@ -139,6 +143,13 @@ class Variables:
             return "category"
         if mostly_numbers or pd.api.types.infer_dtype(series) in ("date", "datetime", "time"):
             return "number"
+        if mostly_dates(sample):
+            if len(set(sample)) > _MOST_WAVES:
+                return "number"  # and so refused, as stored dates are
+            self.warnings.append(
+                f"{quoted(name)} holds dates, and each was taken as a category. For a trend, turn "
+                f"it into a number first. {_as_category_hint(name)}"
+            )
         if few_labels:
             self._refuse_mistyped_words(name)
         _refuse_measurements(name, list(dict.fromkeys(sample)))

@@ -17,7 +17,8 @@ from jaxlink.escaping import listed, quoted
 from jaxlink.io.binary_words import binary_meaning, read_binary_words
 from jaxlink.io.categories import Categories, categorize, clean_label
 from jaxlink.io.cells import MISSING_MARKERS, fold, name_key, trimmed_cells
-from jaxlink.io.number_text import NumberText, as_written
+from jaxlink.io.date_text import mostly_dates
+from jaxlink.io.number_text import NumberText, as_written, looks_numeric
 from jaxlink.io.originals import LABELS, lost_spellings, value_labels
 
 
@@ -100,14 +101,7 @@ def missing_cells(
 def numeric_column(table: pd.DataFrame, name: str) -> np.ndarray:
     """The column as float64, with NaN where missing. It may be a read-only view."""
     series = table[find_column(table, name)]
-    if holds_numbers(series):
-        values = as_written(stored_numbers(series))
-    elif (codes := stored_codes(table, name)) is not None:
-        values = codes
-    elif (cells := _text_cells(series)) is not None:
-        values = _parse_numbers(cells, series)
-    else:
-        values = _mixed_numbers(series)
+    values = as_written(score_column(table, name))
     if not all_finite(values) and (infinite := np.isinf(values)).any():
         raise _bad_cell(series, int(infinite.argmax()), "is not a finite number")
     return values
@@ -156,6 +150,8 @@ def _parse_numbers(cells: pa.ChunkedArray, series: pd.Series) -> np.ndarray:
     numbers = NumberText(cells)
     decimal = numbers.proven_decimal()
     if (position := numbers.first_unreadable(decimal or ".")) is not None:
+        if mostly_dates(cells.drop_null()):
+            raise _holds_dates(series)
         if NumberText(cells.slice(position, 1)).proven_decimal():
             raise _bad_cell(series, position, "has another decimal mark than the other rows")
         raise _bad_cell(series, position, "is not a number")
@@ -167,10 +163,7 @@ def _parse_numbers(cells: pa.ChunkedArray, series: pd.Series) -> np.ndarray:
 def _mixed_numbers(series: pd.Series) -> np.ndarray:
     """Numbers stored as such beside numbers stored as text, as a spreadsheet allows."""
     if series.dtype.kind in "mM":
-        raise JaxlinkError(
-            f"Column {quoted(series.name)} holds dates or times. Turn it into a number first, "
-            "such as a year or a count of days."
-        )
+        raise _holds_dates(series)
     cells = series.astype(object).where(series.notna(), None).tolist()
     cells = [clean_label(cell) if isinstance(cell, np.floating) else cell for cell in cells]
     stored = [isinstance(cell, Real | Decimal | np.bool_) for cell in cells]
@@ -183,6 +176,13 @@ def _mixed_numbers(series: pd.Series) -> np.ndarray:
     return values
 
 
+def _holds_dates(series: pd.Series) -> JaxlinkError:
+    return JaxlinkError(
+        f"Column {quoted(series.name)} holds dates or times. Turn it into a number first, "
+        "such as a year or a count of days."
+    )
+
+
 def _bad_cell(series: pd.Series, position: int, fault: str) -> JaxlinkError:
     return JaxlinkError(
         f"Column {quoted(series.name)} has {quoted(series.iloc[position])} in row "
@@ -192,9 +192,14 @@ def _bad_cell(series: pd.Series, position: int, fault: str) -> JaxlinkError:
 
 
 def score_column(table: pd.DataFrame, name: str) -> np.ndarray:
-    """As `numeric_column`, except that a stored infinity stays: it is a certain match."""
+    """As `numeric_column`, but in its stored type, and an infinity stays: a certain match."""
     series = table[find_column(table, name)]
-    return stored_numbers(series) if holds_numbers(series) else numeric_column(table, name)
+    if holds_numbers(series):
+        return stored_numbers(series)
+    if (codes := stored_codes(table, name)) is not None:
+        return codes
+    cells = _text_cells(series)
+    return _mixed_numbers(series) if cells is None else _parse_numbers(cells, series)
 
 
 def binary_column(table: pd.DataFrame, name: str, *, role: str) -> Binary:
@@ -242,6 +247,8 @@ def _not_binary(series: pd.Series, categories: Categories, role: str) -> Jaxlink
     name = quoted(series.name)
     start = f"The {role} column {name} holds {listed(labels)}"
     accepted = "1/0, true/false, yes/no, Y/N or match/non-match"
+    if mostly_dates(labels):
+        return JaxlinkError(f"{start}, which are dates. Make a column of {accepted} from them.")
     odd = next((code for code, label in enumerate(labels) if binary_meaning(label) is None), None)
     if odd is None:
         return JaxlinkError(f"{start}, which mixes two codings. Use one of {accepted}.")
@@ -255,9 +262,15 @@ def _not_binary(series: pd.Series, categories: Categories, role: str) -> Jaxlink
             way_out += f", or name the event in the formula: I({column} == {labels[1]!r}) ~ ..."
         return JaxlinkError(f"{start}, and it is unclear which of them means yes. {way_out}.")
     row = row_number(series.index, int(np.argmax(categories.codes == odd)))
+    fault = f"{start}; {quoted(labels[odd])} in row {row} is neither yes nor no."
+    if role == "response" and 2 * sum(map(looks_numeric, words[:1000])) > len(words[:1000]):
+        fault += (
+            " The family is binomial unless you name another: give --family gaussian for a "
+            "measurement, or --family poisson for a count (in Python, family=)."
+        )
     return JaxlinkError(
-        f"{start}; {quoted(labels[odd])} in row {row} is neither yes nor no. Use {accepted}, and "
-        "leave the cell blank where the answer is not known."
+        f"{fault} For yes and no, use {accepted}, and leave the cell blank where the answer is "
+        "not known."
     )
 
 

@@ -24,13 +24,13 @@ def _pattern(decimal: str) -> str:
     digits = f"({'|'.join(whole)})([{decimal}][0-9]*)?|[{decimal}][0-9]+"
     # Nobody writes a thousands separator before an exponent, so 1.234e5 is not ambiguous.
     scientific = f"([0-9]+[{decimal}]?[0-9]*|[{decimal}][0-9]+)[eE][+-]?[0-9]+"
-    return f"^[+-]?({digits}|{scientific})$"
+    return f"^[+-]?({digits}|{scientific}|(?i:inf|infinity))$"
 
 
 _PATTERNS = {decimal: _pattern(decimal) for decimal in _OTHER_MARK}
 # Also what is meant as a quantity but cannot be read as it stands: 12%, $5, (3), <0.1.
 _QUANTITY = re.compile(
-    r"[-−–+(<>≤≥~'$€£¥₹ ]*[.,]?\d[\d.,'’ ]*([eE][+-]?\d+)?[-%‰)$€£¥₹* ]*|[-+]?inf(inity)?",
+    r"[-−–+(<>≤≥~'$€£¥₹ ]*[.,]?\d[\d.,'’ ]*([eE][+-]?\d+)?[-%‰)$€£¥₹* ]*|[-−–+]?(inf|infinity|∞)",
     re.IGNORECASE,
 )
 
@@ -57,7 +57,12 @@ class NumberText:
     def __init__(self, cells: pa.ChunkedArray) -> None:
         self.cells = cells
         if not pc.all(pc.string_is_ascii(cells), min_count=0).as_py():
-            for typeset, typed in [("[−–]", "-"), ("[\xa0\u2009\u202f]", " "), ("’", "'")]:
+            for typeset, typed in [
+                ("[−–]", "-"),
+                ("[\xa0\u2009\u202f]", " "),
+                ("’", "'"),
+                ("∞", "inf"),
+            ]:
                 cells = pc.replace_substring_regex(cells, typeset, typed)
         self._ascii = cells
         self._fits = {

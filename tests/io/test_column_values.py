@@ -1,3 +1,5 @@
+import io
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,7 +7,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxlink.errors import JaxlinkError
-from jaxlink.io.columns import binary_column, find_column, label_column, merged_note, numeric_column
+from jaxlink.io.columns import (
+    binary_column,
+    find_column,
+    label_column,
+    merged_note,
+    numeric_column,
+    score_column,
+)
+from jaxlink.io.read.table import load_table
 
 
 def table_of(values):
@@ -101,6 +111,27 @@ def test_reviewers_may_mix_their_words():
 def test_ambiguous_codings_are_refused(values, message):
     with pytest.raises(JaxlinkError, match=f"response column 'c'.*{message}"):
         binary_column(table_of(values), "c", role="response")
+
+
+@pytest.mark.parametrize("values", [[0, 1, 2, 5], [21.5, 30.25, 27], ["1,5", "2,25", "3"]])
+def test_only_a_response_of_numbers_is_pointed_to_another_family(values):
+    with pytest.raises(JaxlinkError, match=r"--family gaussian.*--family poisson"):
+        binary_column(table_of(values), "c", role="response")
+    with pytest.raises(JaxlinkError, match=r"nor no\. For yes and no"):
+        binary_column(table_of(values), "c", role="review")
+
+
+@pytest.mark.parametrize("word", ["inf", "Inf", "INF", "Infinity", "∞"])
+@pytest.mark.parametrize("number", ["2", "2.5", "2,5", "2.5000001"])
+def test_only_a_score_may_be_infinite(number, word):
+    cells = [word, number, f"-{word}", "NA"]
+    text = "c;d\n" + "".join(f"{cell};0\n" for cell in cells)
+    for table in (table_of(cells), load_table(io.StringIO(text))):
+        expected = [np.inf, float(number.replace(",", ".")), -np.inf, np.nan]
+        np.testing.assert_array_equal(score_column(table, "c"), expected)
+        with pytest.raises(JaxlinkError, match="row 1, which is not a finite number"):
+            numeric_column(table, "c")
+    assert load_table(io.StringIO(text), missing=word)["c"].isna().sum() == 2
 
 
 def test_groups():

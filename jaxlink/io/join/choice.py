@@ -32,10 +32,7 @@ def pair_weights(pairs: Pairs, name: str | None) -> np.ndarray:
             f"--best ranks pairs by match_weight, and there is none in {pairs.name}. Name another "
             "column with --weight; with a pair index, pass a Series of scores."
         )
-    series = table[columns.find_column(table, name)]
-    # An infinite weight is a certain match, and ranks as well as any other.
-    numeric = columns.holds_numbers(series)
-    values = columns.stored_numbers(series) if numeric else columns.numeric_column(table, name)
+    values = columns.score_column(table, name)
     if (missing := np.isnan(values)).any():
         raise JaxlinkError(
             f"In {pairs.name}, {quoted(name)} is missing in row {missing.argmax() + 1}, so --best "

@@ -1,7 +1,6 @@
 """A user's own codes for a missing value, matched by value and counted by column."""
 
 from collections import Counter
-from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -89,9 +88,7 @@ class MissingCodes:
     def _values(self, code: str) -> list[float]:
         """The code's number, unless it has none or, as 9,999 has, two."""
         numbers = NumberText(pa.chunked_array([[code]]))
-        if (decimal := numbers.proven_decimal() or self._decimal) or "," not in code:
-            if numbers.first_unreadable(decimal or ".") is None:
-                return numbers.values(decimal or ".").to_pylist()
-            with suppress(ValueError):
-                return [float(code)]  # inf
+        decimal = numbers.proven_decimal() or self._decimal
+        if (decimal or "," not in code) and numbers.first_unreadable(decimal or ".") is None:
+            return numbers.values(decimal or ".").to_pylist()
         return []
