@@ -1,5 +1,6 @@
 """What Parquet and Arrow files unpack to, in pieces, found before any large piece is built."""
 
+import re
 import struct
 from collections.abc import Iterator
 from pathlib import Path
@@ -33,17 +34,33 @@ def parquet_text_sizes(source: Path | pa.BufferReader) -> Iterator[int]:
         texts = [i for i, leaf in enumerate(plain.schema) if leaf.physical_type == "BYTE_ARRAY"]
         with pq.ParquetFile(source, read_dictionary=texts) as coded:
             for group, index, chunk in _chunks(plain.metadata):
-                if index not in texts or chunk.path_in_schema in levels:
-                    continue
-                is_json = plain.schema.column(index).logical_type.type == "JSON"
-                if is_json or any(name.startswith("DELTA") for name in chunk.encodings):
-                    # Neither is read as a dictionary. But no value is longer than its chunk.
-                    rows = unpacking.ALWAYS_ALLOWED_BYTES // (chunk.total_uncompressed_size + 1)
-                    for batch in plain.reader.iter_batches(rows + 1, [group], [index], False):
-                        yield batch.nbytes
-                else:
-                    column = coded.reader.read_row_group(group, [index])[0]
-                    yield from map(written_out_size, column.chunks)
+                if index in texts and chunk.path_in_schema not in levels:
+                    yield from _text_sizes(plain, coded, group, index)
+
+
+def _text_sizes(
+    plain: pq.ParquetFile, coded: pq.ParquetFile, group: int, index: int
+) -> Iterator[int]:
+    chunk = plain.metadata.row_group(group).column(index)
+    stored, encodings = chunk.total_uncompressed_size, " ".join(chunk.encodings)
+    if not chunk.num_values or not re.search("DICTIONARY|DELTA_BYTE", encodings):
+        yield stored
+    elif "DELTA" in encodings or plain.schema.column(index).logical_type.type == "JSON":
+        # Neither can be read as a dictionary. But no value is longer than its chunk.
+        rows = 1 + unpacking.ALWAYS_ALLOWED_BYTES // stored
+        yield from (batch.nbytes for batch in plain.reader.iter_batches(rows, [group], [index]))
+    elif _longest_listed(coded, group, index) * chunk.num_values <= 2 * stored:
+        yield stored  # Little is repeated, as among IDs, which are slow to read as a dictionary.
+    else:
+        yield from map(written_out_size, coded.reader.read_row_group(group, [index])[0].chunks)
+
+
+def _longest_listed(coded: pq.ParquetFile, group: int, index: int) -> float:
+    """The first row comes with the chunk's whole dictionary, unless it is null or nested."""
+    first = next(coded.reader.iter_batches(1, [group], [index])).column(0)
+    if not isinstance(first, pa.DictionaryArray) or first.null_count:
+        return np.inf
+    return float(pc.max(pc.binary_length(first.dictionary)).as_py())
 
 
 def _chunks(metadata: pq.FileMetaData) -> Iterator[tuple[int, int, pq.ColumnChunkMetaData]]:

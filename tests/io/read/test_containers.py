@@ -284,6 +284,8 @@ REPEATERS = {
     "shared strings": lambda: by_xlsxwriter([LONG] * 1000),
     "merged cells": lambda: xlsx([["x", "y"], [LONG * 10, 0], *[[None, 1]] * 99], "A2:A101"),
     "parquet": lambda: parquet_of(repeats()),
+    "parquet after a short one": lambda: parquet_of(["a"] + [LONG] * 1000),
+    "parquet after a null": lambda: parquet_of([None] + [LONG] * 1000),
     "parquet lists": lambda: parquet_of([[LONG] * 1000]),
     "parquet structs": lambda: parquet_of([{"text": LONG}] * 1000),
     "parquet fixed width": lambda: parquet_of(repeats(pa.binary(len(LONG)))),
