@@ -15,7 +15,7 @@ from jaxlink.io import columns
 from jaxlink.io.cells import fold
 from jaxlink.io.join import choice, one_to_one
 from jaxlink.io.join.labels import SCORE, read_review
-from jaxlink.io.join.pairs import Pairs, find_ids, pair_index, pairs_from_index
+from jaxlink.io.join.pairs import UNNAMED_LEVELS, Pairs, find_ids, pair_index, pairs_from_index
 from jaxlink.io.join.records import Records
 from jaxlink.io.join.sides import find_sides
 from jaxlink.io.originals import WRITTEN, kept_originals, publishing
@@ -75,7 +75,7 @@ def join(
     def read(source: Any, name: str) -> pd.DataFrame:
         if hasattr(source, "as_pandas_dataframe"):  # a SplinkDataFrame
             source = source.as_pandas_dataframe()
-        ends = ("", "_l", "_r", "_1", "_2")
+        ends = ("", "_l", "_r", "_1", "_2", "_a", "_b")
         options = ReadOptions(identifiers=[stem + end for stem in stems for end in ends], **reading)
         table = read_with(source, options)
         inputs.append((options, table))
@@ -91,17 +91,24 @@ def join(
     names = [_name(file_a, "file A"), _name(file_b, "file B")]
     tables = [read(source, name) for source, name in zip(sources, names, strict=True)]
     name = _name(predictions, "the predictions")
-    if (index := pair_index(predictions)) is None:
-        pairs, ids = find_ids(name, read(predictions, name), tables, given)
-    else:
-        pairs = pairs_from_index(name, predictions, index, "match_weight")
-        ids = [given[s] or _indexed_id(sources[s], tables[s], index.names[s], s) for s in (0, 1)]
-    a, b = (_records(sources[s], names[s], tables[s], ids[s], "ab"[s]) for s in (0, 1))
+    index = pair_index(predictions)
+    listing = read(predictions, name) if index is None else predictions
+    try:
+        if index is None:
+            pairs, found = find_ids(name, listing, tables, given)
+            ids = [found[s] or _unnamed_id(sources[s], tables[s], s, notes) for s in (0, 1)]
+        else:
+            evidence = tables if source_a is None else []  # A stated side is that of the index.
+            pairs, found = pairs_from_index(name, listing, index, "match_weight", evidence)
+            ids = [given[s] or _indexed_id(sources[s], tables[s], found[s], s) for s in (0, 1)]
+        a, b = (_records(sources[s], names[s], tables[s], ids[s], "ab"[s]) for s in (0, 1))
+    except JaxlinkError as error:  # What was skipped in reading may be why an ID is not found.
+        raise JaxlinkError(" ".join([str(error), *notes])) from None
     if not len(pairs.table):
         raise JaxlinkError(f"There are no pairs in {name}.")
 
     choice.check_probabilities(pairs)
-    sides = find_sides(pairs, a, b, source_a)
+    sides = find_sides(pairs, a, b, notes, source_a)
     links, marks = choice.usable_pairs(pairs, sides, a, b, notes), {}
     taken = (
         choice.best_pairs(sides, links, a, b, choice.pair_weights(pairs, weight), notes)
@@ -128,7 +135,7 @@ def join(
     scores = pairs.table[pairs.extra_columns()].take(links)
     if labels is not None:
         reviewed = _read_labels(labels, a, b, read)
-        label_sides = find_sides(reviewed, a, b, like=sides)
+        label_sides = find_sides(reviewed, a, b, notes, like=sides)
         review = read_review((rows_a, rows_b), reviewed, label_sides, keep_unsure, notes)
     elif columns.matching_columns(scores, SCORE) or columns.matching_columns(scores, "is_match"):
         review = read_review((rows_a, rows_b), pairs, sides, keep_unsure, notes)
@@ -193,6 +200,22 @@ def _indexed_id(source: Any, table: pd.DataFrame, level: Any, side: int) -> str:
     return name
 
 
+def _unnamed_id(source: Any, table: pd.DataFrame, side: int, notes: list[str]) -> str:
+    """For a pair index that was saved without names: the file's index, itself saved or not."""
+    saved = [name for name, _ in UNNAMED_LEVELS if name in table]
+    if len(saved) + isinstance(source, pd.DataFrame) != 1:
+        raise JaxlinkError(
+            "The pairs' IDs have no names. Name the columns that they refer to with --id-a and "
+            "--id-b (in Python, id_a= and id_b=)."
+        )
+    name = saved[0] if saved else _indexed_id(source, table, None, side)
+    notes.append(
+        f"The pairs' IDs have no names, so file {'AB'[side]}'s index, {quoted(name)}, was taken as "
+        f"its ID; --id-{'ab'[side]} changes that."
+    )
+    return name
+
+
 def _records(source: Any, name: str, table: pd.DataFrame, id_column: str, side: str) -> Records:
     try:
         id_column = columns.find_column(table, id_column)
@@ -210,7 +233,7 @@ def _read_labels(
         return find_ids(name, read(labels, name), [a.table, b.table], [a.id_column, b.id_column])[0]
     # An index alone is how recordlinkage lists true links.
     decisions = pd.Series(1, index) if labels is index else labels
-    return pairs_from_index(name, decisions, index, SCORE)
+    return pairs_from_index(name, decisions, index, SCORE, [a.table, b.table])[0]
 
 
 def _side_by_side(

@@ -17,6 +17,13 @@ from jaxlink.io.columns import matching_columns
 
 _SIDES = [("_l", "_r"), ("_1", "_2"), ("_a", "_b")]
 _MOST_FILES = 10
+# What the levels of an index without names are called, once saved and read by jaxlink or pandas.
+UNNAMED_LEVELS = [
+    ("column_1", "column_2"),
+    ("Unnamed: 0", "Unnamed: 1"),
+    ("level_0", "level_1"),
+    ("__index_level_0__", "__index_level_1__"),
+]
 
 
 @dataclass(frozen=True)
@@ -26,7 +33,9 @@ class Pairs:
     left: str  # the columns of IDs
     right: str
     sources: tuple[str, str] | None  # the columns that name each side's file
-    ordered: bool  # whether the layout puts file A on the left, where Splink's does not
+    ordered: bool  # whether the layout keeps each file on one side, where Splink's does not
+    named: bool = False  # whether the IDs' names show that file A is on the left
+    ends: tuple[str, str] = ("_l", "_r")  # of the columns that hold a value for each side
 
     def extra_columns(self) -> list[str]:
         """What describes a pair, such as its score, and not one of its two records."""
@@ -43,8 +52,13 @@ def pair_index(source: Any) -> pd.MultiIndex | None:
     return index if isinstance(index, pd.MultiIndex) and index.nlevels == 2 else None
 
 
-def pairs_from_index(name: str, source: Any, index: pd.MultiIndex, value: str) -> Pairs:
-    """`value` becomes the name of the column that a Series holds."""
+def pairs_from_index(
+    name: str, source: Any, index: pd.MultiIndex, value: str, files: list[pd.DataFrame]
+) -> tuple[Pairs, list[Any]]:
+    """Also the name of each side's level. `value` names the column that a Series holds."""
+    owners = [_only_file_with(str(level), files) for level in index.names]
+    if owners == [1, 0]:
+        index = index.swaplevel()
     if isinstance(source, pd.DataFrame):
         # Comparisons without a label are numbered.
         table = source.rename(columns=lambda c: c if isinstance(c, str) else f"comparison_{c}")
@@ -54,7 +68,13 @@ def pairs_from_index(name: str, source: Any, index: pd.MultiIndex, value: str) -
     table.attrs = {}
     left, right = "left ID", "right ID"
     table[left], table[right] = index.get_level_values(0), index.get_level_values(1)
-    return Pairs(name, table, left, right, None, ordered=True)
+    pairs = Pairs(name, table, left, right, None, ordered=True, named=set(owners) == {0, 1})
+    return pairs, list(index.names)
+
+
+def _only_file_with(column: str, files: list[pd.DataFrame]) -> int | None:
+    sides = [side for side, file in enumerate(files) if matching_columns(file, column)]
+    return sides[0] if len(sides) == 1 else None
 
 
 def twin_columns(table: pd.DataFrame, left: str, right: str) -> Iterator[tuple[str, str, str]]:
@@ -69,8 +89,8 @@ def twin_columns(table: pd.DataFrame, left: str, right: str) -> Iterator[tuple[s
 
 def find_ids(
     name: str, table: pd.DataFrame, files: list[pd.DataFrame], given: list[str | None]
-) -> tuple[Pairs, list[str]]:
-    """The layout of a table of pairs, and the name of the ID in each of the two files."""
+) -> tuple[Pairs, list[str | None]]:
+    """The layout of a table of pairs, and the name of each file's ID: None for its index."""
 
     def in_file(side: int, column: str) -> bool:
         return len(matching_columns(files[side], column)) == 1
@@ -87,7 +107,8 @@ def find_ids(
             sources = own[1:]
         for stem, left, right in [twin for twin in others if twin[0] in wanted] + others[:1]:
             if stem in wanted or all(given[side] or in_file(side, stem) for side in (0, 1)):
-                pairs = Pairs(name, table, left, right, sources, ordered=left_end != "_l")
+                ends = left_end, right_end
+                pairs = Pairs(name, table, left, right, sources, left_end != "_l", ends=ends)
                 return pairs, [column or stem for column in given]
 
     # Otherwise each ID goes by its name in its own file, as in person_id, visit_id, score.
@@ -98,7 +119,16 @@ def find_ids(
         for side, column in enumerate(given)
     ]
     if [len(found) for found in ids] == [1, 1] and ids[0] != ids[1]:
-        return Pairs(name, table, ids[0][0], ids[1][0], None, ordered=True), [*ids[0], *ids[1]]
+        pairs = Pairs(name, table, ids[0][0], ids[1][0], None, ordered=True, named=True)
+        return pairs, [*ids[0], *ids[1]]
+    for left, right in UNNAMED_LEVELS:
+        if left in table and right in table:
+            return Pairs(name, table, left, right, None, ordered=True), given
+    if matching_columns(table, "cluster_id"):
+        raise JaxlinkError(
+            f"The rows of {name} are records in clusters, but join needs a row for each pair of "
+            "records. Give the output of Splink's predict(), from before the clustering."
+        )
     raise JaxlinkError(
         f"Cannot find the two IDs of a pair in {name}, whose columns are "
         f"{listed(list(table.columns), 10)}. Name them unique_id_l and unique_id_r, as Splink "

@@ -36,6 +36,7 @@ class Sides(NamedTuple):
     swapped: np.ndarray  # whether file A was on the right
     across: np.ndarray  # false for two records of one file, as deduplication gives
     source_a: str | None  # the linker's name for file A
+    ordered: bool = False  # as the pairs are
 
     def found(self) -> np.ndarray:
         return (self.rows_a >= 0) & (self.rows_b >= 0) & self.across
@@ -45,7 +46,13 @@ class Sides(NamedTuple):
 
 
 def find_sides(
-    pairs: Pairs, a: Records, b: Records, source_a: str | None = None, *, like: Sides | None = None
+    pairs: Pairs,
+    a: Records,
+    b: Records,
+    notes: list[str],
+    source_a: str | None = None,
+    *,
+    like: Sides | None = None,
 ) -> Sides:
     """Labels give the predictions' sides as `like`, to follow."""
     ids = [id_text(pairs.table[column]) for column in (pairs.left, pairs.right)]
@@ -63,7 +70,10 @@ def find_sides(
     stated = None if source_a is None else _stated(pairs, options, source_a)
     if like and like.source_a is not None and pairs.sources:
         stated = _position(like.source_a, [option.source_a for option in options])
-    return options[_which_is_a(pairs, options, a, b, stated, like)]
+    elif pairs.ordered and not pairs.sources and stated is None:
+        choice = _by_layout(pairs, options, a, b, like, notes)
+        return options[choice]._replace(ordered=True)
+    return options[_which_is_a(pairs, options, a, b, stated, like)]._replace(ordered=pairs.ordered)
 
 
 def _by_sources(
@@ -101,10 +111,47 @@ def _by_ids(
         swap = (crossed.rows_a >= 0) | (crossed.rows_b >= 0)
         return _turned(ids, swap, a, b)._replace(across=~_in_one_file(options, a, b))
     if pairs.ordered and straight.found().any():
-        return straight
+        return straight if pairs.named else None
     if _either_way(options).any():
         return None
     return _turned(ids, crossed.found() & ~straight.found(), a, b)
+
+
+def _by_layout(
+    pairs: Pairs, options: list[Sides], a: Records, b: Records, like: Sides | None, notes: list[str]
+) -> int:
+    """Such pairs start with the linker's first file, which need not have been given first."""
+    column = quoted(pairs.left)
+    choice, reason = _by_copies(pairs, options, a, b), _COPIES
+    if choice is None and like:
+        choice, reason = _by_predictions(options, like), "the predictions"
+        if choice is None:
+            choice = int(like.ordered and _side_of_a(like) == "right")
+    if choice is not None:
+        if choice:
+            notes.append(f"In {pairs.name}, {column} refers to {b.name}, going by {reason}.")
+        return choice
+    straight, crossed = (int(option.found().sum()) for option in options)
+    remedy = "give the files in the other order, or --source-a right (in Python, source_a=)"
+    if crossed > straight:
+        raise JaxlinkError(
+            f"Of the {len(pairs.table):,} pairs in {pairs.name}, {straight:,} find their records "
+            f"if {column} refers to {a.name}, but {crossed:,} if it refers to {b.name}. If it "
+            f"does, {remedy}. Otherwise give the files that were linked."
+        )
+    if 2 * crossed > straight and _either_way(options).any():
+        notes.append(
+            f"In {pairs.name}, {column} was taken to refer to {a.name}, going only by the order of "
+            f"the files. If it refers to {b.name}, {remedy}."
+        )
+    return 0
+
+
+def _by_predictions(options: list[Sides], like: Sides) -> int | None:
+    """Labels that were made from the joined table may be the other way round."""
+    predicted = pd.MultiIndex.from_arrays([like.rows_a, like.rows_b])[like.across]
+    labelled = [pd.MultiIndex.from_arrays([o.rows_a, o.rows_b]) for o in options]
+    return _higher([each.isin(predicted).sum() for each in labelled])
 
 
 def _share_no_id(a: Records, b: Records) -> bool:
@@ -189,10 +236,7 @@ def _hints(
 ) -> Iterator[int | None]:
     if like and not pairs.sources:
         if side := _side_of_a(like):
-            # Labels that were made from the joined table may be the other way round.
-            predicted = pd.MultiIndex.from_arrays([like.rows_a, like.rows_b])[like.across]
-            labelled = [pd.MultiIndex.from_arrays([o.rows_a, o.rows_b]) for o in options]
-            yield _higher([each.isin(predicted).sum() for each in labelled])
+            yield _by_predictions(options, like)
             yield _SIDE_WORDS.index(side)
         return
     counts = [int(option.found().sum()) for option in options]
@@ -234,7 +278,7 @@ def _undecided(pairs: Pairs, options: list[Sides], a: Records, like: Sides | Non
 def _by_own_columns(pairs: Pairs, options: list[Sides], a: Records, b: Records) -> int | None:
     """A constant column that holds a source's name. Under another heading, both files need one."""
     names = [label_key(option.source_a) for option in options]
-    stems = [s for s, *both in twin_columns(pairs.table, "_l", "_r") if (*both,) == pairs.sources]
+    stems = [s for s, *both in twin_columns(pairs.table, *pairs.ends) if (*both,) == pairs.sources]
     scores = np.zeros((2, 2), int)  # by option and file
     for side, file in enumerate((a, b)):
         alike = [c for s in (*stems, "source_dataset") for c in matching_columns(file.table, s)]
@@ -277,7 +321,7 @@ def _by_copies(pairs: Pairs, options: list[Sides], a: Records, b: Records) -> in
     if counts.max() < max(len(rows) / 5, min(3, 2 * len(pairs.table))):
         return None
     winner = int(counts.argmax())
-    if pairs.sources:
+    if pairs.sources or pairs.ordered:
         return winner if 4 * counts.min() <= counts.max() else None
     # With no sources, a vote against may be a pair that is reversed or within one file.
     if len(strays := rows[votes[1 - winner].any(axis=0)]):
@@ -297,7 +341,7 @@ def _misfits(
 ) -> np.ndarray:
     """For both records of these pairs, whether a copied value differs from that at `places`."""
     misfits = np.zeros((2, len(rows)), bool)
-    for stem, left, right in twin_columns(pairs.table, "_l", "_r"):
+    for stem, left, right in twin_columns(pairs.table, *pairs.ends):
         own = matching_columns(file.table, stem)
         if left == pairs.left or (left, right) == pairs.sources or len(own) != 1:
             continue

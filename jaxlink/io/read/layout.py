@@ -33,11 +33,12 @@ def find_header(rows: Sequence[Sequence[str]], notes: list[str], *, titles: bool
         return min(counts)
     # A title fills few of the columns that the rows beneath it fill.
     usual = sorted(counts.values())[len(counts) * 3 // 4]
+    width = usual_width(rows)[0]
     candidates = [
         index
         for index, count in counts.items()
-        if (2 * count > usual or _names_all_but_first(rows[index]))
-        and not (rows[index][0].startswith("# ") and len(rows[index]) != usual_width(rows)[0])
+        if (2 * count > usual or _names_all_but_index(rows[index], width))
+        and not (rows[index][0].startswith("# ") and len(rows[index]) != width)
     ]
     header = candidates[0] if candidates else min(counts)
     # A title may hold delimiters. It then gives way to a row of words that has numbers beneath.
@@ -48,7 +49,8 @@ def find_header(rows: Sequence[Sequence[str]], notes: list[str], *, titles: bool
         if set_apart and any(map(looks_numeric, rows[candidates[position + 1]])):
             header = index
     names = filled(rows[header])
-    if all(map(looks_numeric, names)):
+    is_numbered = list(rows[header]) == ["", "", *map(str, range(len(names)))]  # by pandas
+    if all(map(looks_numeric, names)) and not is_numbered:
         raise JaxlinkError(
             f"The table starts with numbers ({listed(names)}) where column names should be. "
             "Add a row of names, or give --skip 0 if these are the names."
@@ -58,9 +60,11 @@ def find_header(rows: Sequence[Sequence[str]], notes: list[str], *, titles: bool
     return header
 
 
-def _names_all_but_first(row: Sequence[str]) -> bool:
-    """pandas and R leave the column of row labels unnamed."""
-    return len(row) == 2 and not row[0] and bool(row[1])
+def _names_all_but_index(row: Sequence[str], width: int) -> bool:
+    """pandas and R leave the column of row labels unnamed, or both of an index of pairs."""
+    if len(row) == 2:
+        return not row[0] and bool(row[1])
+    return len(row) == width and not any(row[:2]) and all(row[2:])
 
 
 def column_names(header: Sequence[str]) -> list[str]:
