@@ -10,33 +10,6 @@ _INVISIBLE = re.compile(
 # An underscore between two letters or digits is never emphasis, so `free_care` stays readable.
 _MARKDOWN = re.compile(r"[\\`*\[\]|~$@#]|(?<![^\W_])_|_(?![^\W_])|:(?=//)|(?<=www)\.")
 _MARKDOWN_BLOCK = re.compile(r"^(\d*)([-+=]|(?<=\d)[.)](?= |$))")
-_LATEX = str.maketrans(
-    {char: "\\" + char for char in "&%$#_{}"}
-    | {
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-        '"': r"\textquotedbl{}",
-        "`": r"\textasciigrave{}",
-        # After the \\ that ends a row, a bare [ or * would be read as its argument.
-        "[": "{[}",
-        "]": "{]}",
-        "*": "{*}",
-        "−": "$-$",
-        "×": r"$\times$",
-        "≤": r"$\leq$",
-        "≥": r"$\geq$",
-        "β": r"$\beta$",
-        "λ": r"$\lambda$",
-        "π": r"$\pi$",
-        "θ": r"$\theta$",
-        "₀": "$_0$",
-        "₁": "$_1$",
-    }
-)
 _HTML = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;", '"': "&quot;", "'": "&#x27;"})
 _FORMULA = re.compile(r"'*\s*[=+\-@]")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
@@ -70,10 +43,6 @@ def markdown_text(text: object) -> str:
 def markdown_paragraph(text: object) -> str:
     """As `markdown_text`, for the start of a line, where "- " or "1. " would open a list."""
     return _MARKDOWN_BLOCK.sub(r"\1\\\2", markdown_text(text).lstrip())
-
-
-def latex_text(text: object) -> str:
-    return plain(text).translate(_LATEX)
 
 
 def html_text(text: object) -> str:

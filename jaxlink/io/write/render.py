@@ -15,13 +15,13 @@ import pandas as pd
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import (
     html_text,
-    latex_text,
     markdown_paragraph,
     markdown_text,
     plain,
     quoted,
     spreadsheet_text,
 )
+from jaxlink.io.write.latex import latex_text, stand_ins
 
 FORMATS = ("text", "markdown", "latex", "csv", "html")
 
@@ -74,13 +74,14 @@ class Table:
         rows = [" & ".join(row) + r" \\" for row in zip(*map(_padded, columns), strict=True)]
         alignment = "".join("r" if column.numeric else "l" for column in columns)
         remarks = [f"{key}: {value}" for key, value in self.facts] + self.notes
-        lines = [r"\begin{table}", r"\centering"]
+        lines = [r"\centering"]
         if self.title:
             lines.append(rf"\caption{{{latex_text(self.title)}}}")
-        lines += [rf"\begin{{tabular}}{{{alignment}}}", r"\hline", *rows[:1], r"\hline"]
-        lines += [*rows[1:], r"\hline", r"\end{tabular}"]
+        if columns:
+            lines += [rf"\begin{{tabular}}{{{alignment}}}", r"\hline", rows[0], r"\hline"]
+            lines += [*rows[1:], r"\hline", r"\end{tabular}"]
         lines += [rf"\par{{\footnotesize {latex_text(remark)}}}" for remark in remarks]
-        return "\n".join([*lines, r"\end{table}"])
+        return "\n".join([r"\begin{table}", *stand_ins("".join(lines)), *lines, r"\end{table}"])
 
     def to_csv(self) -> str:
         """The frame alone, at full precision."""

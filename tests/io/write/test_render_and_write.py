@@ -91,6 +91,11 @@ def test_names_stay_text_in_latex():
     assert r"Intercept &" in RESULTS.to_latex() and "$-$1.235" in RESULTS.to_latex()
 
 
+def test_latex_spells_out_symbols_and_has_no_empty_tabular():
+    latex = Table("χ² ≥ σ₂", [("Links", "5")], pd.DataFrame()).to_latex()
+    assert r"\caption{$\chi$$^2$ $\geq$ $\sigma$$_2$}" in latex and "tabular" not in latex
+
+
 AWKWARD = pd.DataFrame(
     {
         "id": ["007", "010", "1", "2", "3"],
