@@ -68,7 +68,7 @@ class _Sampled(TypedDict, total=False):
 
 class _Clustered(TypedDict, total=False):
     cluster: Annotated[Any, Input(
-        Kind.GROUP, "clusters for the standard errors, with no small-sample factor")]
+        Kind.GROUP, "clusters for the standard errors")]
 
 
 class _Rated(TypedDict, total=False):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxlink.analysis import kernel
-from jaxlink.analysis.fit import fit_prepared, jobs_for, on_unsure_answers
+from jaxlink.analysis.fit import fit_prepared, jobs_for, remark_on_unsure_answers, require_clusters
 from jaxlink.analysis.prepare import Prepared, prepare
 from jaxlink.analysis.read import Request, read_columns, read_request
 from jaxlink.analysis.result import Fit
@@ -87,6 +87,7 @@ def compare(
     *,
     methods: Sequence[str | Estimator] | None = None,
     family: str = "binomial",
+    small_sample: bool = False,
     **options: Unpack[FitOptions],
 ) -> Comparison:
     """Fit several methods to the same rows. The options are `fit`'s; each method takes its own.
@@ -94,6 +95,7 @@ def compare(
     A method that does not apply, or that fails, is listed with its reason.
     """
     request = read_request(formula, table, family, options, FitOptions, "compare")
+    require_clusters(request, small_sample)
     names = [methods] if isinstance(methods, str) else methods
     chosen = [method_from(method) for method in names or offered(request.options)]
     for unused in set.intersection(*(unusable(method, request.options) for method in chosen)):
@@ -120,8 +122,9 @@ def compare(
     fits, outcomes = {}, _run_in_families(ready)
     for label, prepared in ready.items():
         try:
-            fits[label] = fit_prepared(request, prepared, outcomes=outcomes.get(label, ()))
-            prepared.notes.extend(on_unsure_answers(prepared))
+            own = {"small_sample": small_sample, "outcomes": outcomes.get(label, ())}
+            fits[label] = fit_prepared(request, prepared, **own)
+            remark_on_unsure_answers(fits[label])
         except JaxlinkError as refusal:
             skipped[label] = str(refusal)
     skipped = {label: skipped[label] for label in labels if label in skipped}

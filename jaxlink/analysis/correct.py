@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlink.analysis.checks.clusters import few_clusters
 from jaxlink.analysis.checks.review import review_design
 from jaxlink.correction import thin_review
 from jaxlink.correction.augmented.estimator import Augmented
@@ -14,7 +15,14 @@ from jaxlink.correction.augmented.remarks import SCORE_TEST_LEVEL
 from jaxlink.correction.estimator import run_estimator
 from jaxlink.engine.linalg import invert
 from jaxlink.engine.newton import MAX_STEPS
-from jaxlink.engine.psi.arguments import as_array, as_arrays, as_static, is_traced, leading_shape
+from jaxlink.engine.psi.arguments import (
+    as_array,
+    as_arrays,
+    as_static,
+    group_codes,
+    is_traced,
+    leading_shape,
+)
 from jaxlink.engine.psi.problem import Problem, Psi
 from jaxlink.engine.psi.running import Task, run_one
 from jaxlink.engine.psi.solution import Solution, chi_square_test
@@ -78,7 +86,7 @@ def correct(
     if covariates is not None:
         arrays["covariates"] = _per_row(covariates, "covariates", rows)
     if not is_tracing():
-        _check(arrays, weights, sum(np.size(leaf) for leaf in jax.tree.leaves(theta0)))
+        _check(arrays, weights, clusters, sum(np.size(leaf) for leaf in jax.tree.leaves(theta0)))
     for name in arrays.keys() & {"review", "review_prob"}:
         library = jnp if is_traced(arrays[name]) else np
         arrays[name] = library.where(library.isnan(arrays[name]), _BLANK, arrays[name])
@@ -104,7 +112,7 @@ def _per_row(value: Any, name: str, rows: int) -> Any:
     return (jnp if is_traced(values) else np).broadcast_to(values.astype(float), (rows, *last))
 
 
-def _check(arrays: dict[str, Any], weights: Any, parameters: int) -> None:
+def _check(arrays: dict[str, Any], weights: Any, clusters: Any, parameters: int) -> None:
     for name in ("predictors", "covariates"):
         if not np.isfinite(arrays.get(name, 0)).all():
             raise JaxlinkError(f"{name} must be finite.")
@@ -112,12 +120,15 @@ def _check(arrays: dict[str, Any], weights: Any, parameters: int) -> None:
     require_rules(arrays, GAUSSIAN, lambda _, row, value: f"it is {value:g} in row {row} (from 0)")
     rows = len(arrays["review"])
     counted = {} if weights is None else {"weights": np.asarray(weights, float)}
+    if clusters is not None and np.shape(codes := group_codes(clusters, "clusters")) == (rows,):
+        counted["cluster"] = codes
     known = {name: values for name, values in arrays.items() if values.ndim == 1}
     sample = Sample(model=GAUSSIAN, arrays=known | counted, positions=range(rows))
     thin_review.require_decisions("correct", sample)
     scores = {name: arrays[name] for name in arrays.keys() & {"score"}}
     doubts = [
         *thin_review.cautions(sample, terms=parameters),
+        *few_clusters(sample),
         *review_design(sample.review_pool(), scores),
     ]
     warn(*doubts, stacklevel=4)

@@ -1,21 +1,24 @@
 """`fit`: a formula and a table in, corrected estimates out."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, Unpack
 
 from jaxlink.analysis import kernel
+from jaxlink.analysis.checks.clusters import effective_clusters, few_clusters
 from jaxlink.analysis.checks.hausman import hausman_test, sample_for
 from jaxlink.analysis.checks.review import cautions
-from jaxlink.analysis.checks.unsure import if_unsure_were_decided
+from jaxlink.analysis.checks.unsure import Decided, if_unsure_were_decided
+from jaxlink.analysis.jackknife import jackknifed
 from jaxlink.analysis.prepare import Prepared, prepare
 from jaxlink.analysis.read import Request, read_request
 from jaxlink.analysis.result import Fit
 from jaxlink.correction.estimator import Estimator, Outcome
-from jaxlink.errors import warn
+from jaxlink.errors import JaxlinkError, warn
 from jaxlink.inputs import FitOptions, shows
+from jaxlink.model.sample import Sample
 
 _RIVAL_LEVEL = 0.01  # below this p-value, a gap from the rival method becomes a warning
+_FEW_CLUSTERS = "In a regression, small_sample (--small-sample) allows for that."
 
 
 @shows(FitOptions)
@@ -25,6 +28,7 @@ def fit(
     *,
     method: str | Estimator | None = None,
     family: str = "binomial",
+    small_sample: bool = False,
     **options: Unpack[FitOptions],
 ) -> Fit:
     """Fit a regression to linked data, corrected for false links.
@@ -37,19 +41,37 @@ def fit(
         table: A data frame of any common kind, a dict of columns, or the path of a file.
         method: A name or an estimator object. With a review the default is "augmented".
         family: "binomial", "gaussian", "poisson" or "gamma".
+        small_sample: With few clusters, take the standard errors from refitting without each
+            cluster in turn, and the limits from Student's t.
     """
     request = read_request(formula, table, family, options, FitOptions, "fit")
+    require_clusters(request, small_sample)
     prepared = prepare(request, method)
-    fitted = fit_prepared(request, prepared, is_default=method is None)
-    prepared.notes.extend(on_unsure_answers(prepared))
+    fitted = fit_prepared(request, prepared, is_default=method is None, small_sample=small_sample)
+    remark_on_unsure_answers(fitted)
     warn(*fitted.warnings)
     return fitted
 
 
-def on_unsure_answers(prepared: Prepared) -> list[str]:
-    method, sample, _, rows, *_ = prepared
-    notes = if_unsure_were_decided(sample, rows.columns, partial(kernel.in_words, method))
-    return list(notes) if method.is_correction else []
+def require_clusters(request: Request, small_sample: bool) -> None:
+    if small_sample and "cluster" not in request.options:
+        raise JaxlinkError("small_sample allows for few clusters: give cluster (--cluster) too.")
+
+
+def remark_on_unsure_answers(fitted: Fit) -> None:
+    method, sample, _, rows, notes, *_ = fitted._prepared
+    if not method.is_correction:
+        return
+
+    def refitted(decided: Sample) -> Decided:
+        outcome = kernel.run(method, decided)
+        words = "no estimate" if outcome.status else sample.by_term(outcome.params)
+        return Decided(outcome.params, words)
+
+    found = fitted.params, fitted.bse, sample.terms
+    remarks = if_unsure_were_decided(sample, rows.columns, refitted, *found)
+    notes.extend(remarks.notes)
+    fitted.warnings.extend(remarks.warnings)
 
 
 def jobs_for(prepared: Prepared) -> list[kernel.Job]:
@@ -66,13 +88,18 @@ def fit_prepared(
     prepared: Prepared,
     *,
     is_default: bool = False,
+    small_sample: bool = False,
     outcomes: Sequence[Outcome] = (),
 ) -> Fit:
     """With warnings recorded and not raised. `outcomes` are those of its jobs, if they were run."""
     chosen, sample = prepared.method, prepared.sample
     outcome, *robust = outcomes or kernel.run_together(jobs_for(prepared))
     outcome, rival = kernel.converged(outcome, chosen, sample), chosen.rival_on(sample)
-    doubts = list(cautions(prepared, outcome))
+    doubts, degrees = list(cautions(prepared, outcome)), None
+    if small_sample:
+        degrees = max(effective_clusters(sample.only_links()) - 1, 1)
+    else:
+        doubts += few_clusters(sample.only_links(), _FEW_CLUSTERS)
     if is_default and not chosen.is_correction:
         doubts.append(
             "No review or error rate was given, so this is the naive fit, with no correction for "
@@ -81,5 +108,6 @@ def fit_prepared(
     test = rival and hausman_test(outcome, robust[0], sample)
     if rival and test and test.pvalue < _RIVAL_LEVEL:
         doubts.append(rival.warning.format(p=test.pvalue))
-    outcome = outcome._replace(influence=None)
-    return Fit(request.formula.text, doubts, test, prepared, outcome, request.index)
+    cov = jackknifed(chosen, sample, outcome) if small_sample else outcome.cov
+    outcome = outcome._replace(cov=cov, influence=None)
+    return Fit(request.formula.text, doubts, test, prepared, outcome, request.index, degrees)

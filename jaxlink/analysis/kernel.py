@@ -77,10 +77,24 @@ def _outcome(result: Any, expand: Any) -> Outcome:
     return Outcome(params, cov, int(status), details | more, naive, match_prob, influence)
 
 
-def in_words(method: Estimator, sample: Sample) -> str:
-    """The estimates, for a note."""
-    outcome = run(method, sample)
-    return sample.by_term(outcome.params) if outcome.status == Status.CONVERGED else "no estimate"
+def without_each(method: Estimator, sample: Sample, part: np.ndarray) -> np.ndarray:
+    """The estimates with no weight on the rows of each part in turn, or NaN. Parts count from 0."""
+    arrays, layout = laid_out(sample, method, collapse=False)
+    facts, part = (
+        _facts(method, sample, arrays),
+        pad_rows(part[layout.taken], len(arrays["weights"])),
+    )
+    places = tuple((name, at) for at, name in enumerate(sorted(arrays)))
+    found = []
+    with jax.enable_x64(True), progress("Refitting"):
+        for left_out in range(part.max() + 1):
+            kept = arrays | {"weights": arrays["weights"] * (part != left_out)}
+            held = [kept[name] for name, _ in places]
+            (result,) = jit_for(_fit_all, 1, held, lean=True)(
+                ((method, facts, False, places),), held
+            )
+            found.append(np.asarray(result[0][0]))
+    return np.array(found)
 
 
 def applied(function: Callable[..., Any], method: Estimator, sample: Sample, *more: Any) -> Any:

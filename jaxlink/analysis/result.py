@@ -15,7 +15,7 @@ from jaxlink.correction.augmented.remarks import score_test
 from jaxlink.correction.baselines import Naive
 from jaxlink.correction.estimator import Outcome
 from jaxlink.engine.psi.solution import ChiSquareTest, gap_test, normal_quantile
-from jaxlink.errors import JaxlinkError
+from jaxlink.errors import JaxlinkError, warn
 from jaxlink.escaping import listed, quoted
 from jaxlink.io.write.render import Summarised, Table
 from jaxlink.model.sample import Sample
@@ -31,6 +31,7 @@ class Fit(Summarised):
     _prepared: Prepared
     _outcome: Outcome
     _index: pd.Index
+    df_resid: float | None = None  # of Student's t under `small_sample`; None for normal limits
 
     @property
     def _sample(self) -> Sample:
@@ -106,7 +107,7 @@ class Fit(Summarised):
 
     @property
     def notes(self) -> list[str]:
-        return list(summary.notes(self._prepared, self._outcome, self.model_test))
+        return list(summary.notes(self._prepared, self._outcome, self.model_test, self.df_resid))
 
     @property
     def params(self) -> pd.Series:
@@ -122,7 +123,20 @@ class Fit(Summarised):
 
     @property
     def pvalues(self) -> pd.Series:
-        return self.tvalues.map(lambda z: math.erfc(abs(z) / math.sqrt(2)))
+        if self.df_resid is None:
+            return self.tvalues.map(lambda z: math.erfc(abs(z) / math.sqrt(2)))
+        from scipy.special import stdtr
+
+        return 2 * stdtr(self.df_resid, -self.tvalues.abs())
+
+    def _quantile(self, alpha: float) -> float:
+        """The half-width of a 1 − alpha interval, in standard errors."""
+        normal = normal_quantile(alpha)
+        if self.df_resid is None:
+            return normal
+        from scipy.special import stdtrit
+
+        return float(stdtrit(self.df_resid, 1 - alpha / 2))
 
     def cov_params(self) -> pd.DataFrame:
         names = self._sample.terms
@@ -130,7 +144,7 @@ class Fit(Summarised):
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """The lower limits in column 0 and the upper in column 1."""
-        reach = normal_quantile(alpha) * self.bse
+        reach = self._quantile(alpha) * self.bse
         return pd.DataFrame({0: self.params - reach, 1: self.params + reach})
 
     def wald_test(self, *terms: str) -> ChiSquareTest:
@@ -147,7 +161,9 @@ class Fit(Summarised):
         at = sorted({place for term in terms for place in known[term]})
         error = self.bse.to_numpy()[at]
         cov = self._outcome.cov[np.ix_(at, at)] / np.outer(error, error)
-        return gap_test(self._outcome.params[at] / error, cov) or ChiSquareTest(np.nan, 0, np.nan)
+        if (test := gap_test(self._outcome.params[at] / error, cov)) is None:
+            return ChiSquareTest(np.nan, 0, np.nan)
+        return test if self.df_resid is None else _by_hotelling(test, self.df_resid)
 
     def wald_tests(self) -> pd.DataFrame:
         """`wald_test` of each term but the intercept: `statistic`, `df` and `pvalue`."""
@@ -181,10 +197,10 @@ class Fit(Summarised):
 
         With `interval`, a table of `mean`, `se`, `lower` and `upper`. `offset` is needed if the
         fit was given one by that keyword. For Cox's regression this is the hazard ratio against
-        covariates of zero.
+        covariates of zero, or with a warning against their means, if that would overflow.
         """
         table = effects.predictions(
-            self._prepared, self._outcome, new, offset, normal_quantile(alpha)
+            self._prepared, self._outcome, new, offset, self._quantile(alpha)
         )
         if new is None:
             table.index = self._index[self._sample.positions]
@@ -199,13 +215,15 @@ class Fit(Summarised):
     ) -> pd.DataFrame:
         """From a Cox fit, each new row's curve: `row`, `time`, `survival`, `se`, `lower`, `upper`.
 
-        By default the times are those of the events, or at most 100 of them.
+        By default the times are those of the events.
         """
+        if self.df_resid is not None:
+            warn("small_sample does not reach the curves: their limits may be too narrow.")
         return curves.predicted(self._prepared, self._outcome, new, times, offset, alpha)
 
     def margins(self, alpha: float = 0.05) -> pd.DataFrame:
         """Average marginal effects: a slope for each number, a difference for each category."""
-        return effects.margins(self._prepared, self._outcome, normal_quantile(alpha))
+        return effects.margins(self._prepared, self._outcome, self._quantile(alpha))
 
     @property
     def has_match_probabilities(self) -> bool:
@@ -232,3 +250,14 @@ class Fit(Summarised):
         probs = np.where(data.linked, probs, np.nan)
         values[data.positions] = np.where(data.reviewed & use_review, said, probs)
         return pd.Series(values, self._index, name="match_prob")
+
+
+def _by_hotelling(test: ChiSquareTest, degrees: float) -> ChiSquareTest:
+    """With its p-value from F, as the covariance has only so many degrees of freedom."""
+    from scipy.special import fdtrc
+
+    if (left := degrees - test.df + 1) <= 0:
+        return test._replace(pvalue=np.nan)
+    return test._replace(
+        pvalue=float(fdtrc(test.df, left, test.statistic * left / (test.df * degrees)))
+    )

@@ -10,6 +10,7 @@ from jaxlink.inputs import FitOptions
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--methods", metavar="A,B", help="default: all that apply")
     parser.add_argument("--plot", metavar="FILE", help="write a forest plot: .png, .svg or .pdf")
+    model.add_small_sample_argument(parser)
     model.add_model_arguments(parser, FitOptions)
 
 

@@ -14,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--method",
         metavar="NAME",
         help="augmented (the default with a review), mixture, chambers, chipperfield, optimal, "
-        "reviewed, lahiri_larsen or naive",
+        "reviewed, lahiri_larsen or naive; or a variant, such as augmented:unweighted",
     )
     instead = parser.add_mutually_exclusive_group().add_argument
     instead(
@@ -32,6 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--times", metavar="T", type=float, nargs="+", help="predict survival at these times"
     )
+    model.add_small_sample_argument(parser)
     model.add_model_arguments(parser, FitOptions)
 
 

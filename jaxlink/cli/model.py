@@ -30,6 +30,14 @@ def add_model_arguments(parser: argparse.ArgumentParser, options: type) -> None:
     add_data_arguments(parser, options)
 
 
+def add_small_sample_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--small-sample",
+        action="store_true",
+        help="with few clusters, use jackknife standard errors and t limits",
+    )
+
+
 def add_band_arguments(parser: argparse.ArgumentParser, default: str) -> None:
     add = parser.add_mutually_exclusive_group().add_argument
     add("--bands", metavar="N", type=int, help=f"how many bands of the score (default: {default})")
@@ -56,7 +64,8 @@ def model_inputs(args: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
     from jaxlink.io.read.table import load_table
 
     table = load_table(args.file, **reading_options(args))
-    return table, {name: value for name, value in vars(args).items() if name in ("family", *INPUTS)}
+    keywords = ("family", "small_sample", *INPUTS)
+    return table, {name: value for name, value in vars(args).items() if name in keywords}
 
 
 def print_result(table: Any, values: Callable[[], Any], output_format: str) -> None:

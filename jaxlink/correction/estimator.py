@@ -170,7 +170,7 @@ class Estimator(ABC):
     def warnings_on(self, sample: Sample, outcome: Outcome) -> Iterator[str]:
         if self.review_use(sample):
             yield from thin_review.cautions(sample)
-            yield from thin_review.scarce_true_links(sample)
+            yield from thin_review.scarce_true_links(sample, outcome.match_prob)
 
     def notes_on(self, sample: Sample, outcome: Outcome) -> Iterator[str]:
         """Its lines of the summary."""

@@ -65,11 +65,11 @@ def expected_weights(_: Estimator, links: Links, rows: tuple[Array, Array], beta
     """The default's weights if π is right, given each link's π and its chance of review."""
     pi, links = rows[0], replace(links, review_prob=rows[1])
     score = None if links.score is None else standard_score(links.score, links.doubtful)
-    smoother, surer = net_score(links, pi, score)
-    evidence = links.model.evidence(links, beta, links.frequency * pi)
-    return levelled(
-        links, smoother.basis, None if score is None else surer, pi, evidence, pi
-    ).values
+    net, evidence = (
+        net_score(links, pi, score),
+        links.model.evidence(links, beta, links.frequency * pi),
+    )
+    return levelled(links, net, evidence, pi, pi, has_score=score is not None).values
 
 
 class Forecast(NamedTuple):

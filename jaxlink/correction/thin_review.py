@@ -5,13 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxlink.errors import JaxlinkError
-from jaxlink.escaping import quoted
+from jaxlink.escaping import listed, quoted
 from jaxlink.model.sample import Sample
 
 FEWEST_REVIEWS = 50
 TOO_THIN = "The review is too thin to support the intervals"
-_REVIEWS_PER_TERM = 10
+_REVIEWS_PER_TERM, _REVIEWS_PER_TERM_WITH_SCORE = 10, 4
 _FEWEST_TRUE, _SCARCE = 5, 0.125  # in a cell of the review: a number, and a share
+_SURE_ENOUGH = 0.6  # a cell's mean π, at which the score shows its true links without a review
 
 
 def require_decisions(method: str, sample: Sample) -> None:
@@ -44,7 +45,9 @@ def cautions(sample: Sample, fewest_false: int = 5, terms: int = 0) -> Iterator[
         if not false:
             yield "Every link was reviewed and none is false, so there is nothing to correct."
         return
-    if reviewed < max(FEWEST_REVIEWS, _REVIEWS_PER_TERM * (terms := terms or len(sample.terms))):
+    terms = terms or len(sample.terms)
+    per_term = _REVIEWS_PER_TERM_WITH_SCORE if "score" in sample.arrays else _REVIEWS_PER_TERM
+    if reviewed < max(FEWEST_REVIEWS, per_term * terms):
         yield f"{TOO_THIN}: only {reviewed} links were reviewed, for {terms} coefficients."
     if not false:
         yield f"{TOO_THIN}: it found no false link, so it cannot show what false links do."
@@ -52,23 +55,29 @@ def cautions(sample: Sample, fewest_false: int = 5, terms: int = 0) -> Iterator[
         yield f"{TOO_THIN}: it found only {false} false link(s). They may be too narrow."
 
 
-def scarce_true_links(sample: Sample) -> Iterator[str]:
-    """A level of a dummy in which the review saw one response on hardly any link but false ones."""
+def scarce_true_links(sample: Sample, match_prob: np.ndarray | None) -> Iterator[str]:
+    """Levels of dummies in which the review saw one response on hardly any link but false ones."""
     if sample.link_is_outcome:
         return
     if not sample.model.is_binary or (seen := sample.reviewed | sample.safe).all():
         return
     seen = np.flatnonzero(seen)
     y, weights = sample.arrays["y"][seen], sample.frequency[seen]
-    is_true = sample.arrays["review"][seen] != 0
+    is_true, findings = sample.arrays["review"][seen] != 0, {}
     for name, column in zip(sample.terms, sample.arrays["x"], strict=True):
         if not np.isin(values := column[seen], (0, 1)).all():
             continue
         cell = (2 * values + y).astype(int)
         total, true = np.bincount(cell, weights), np.bincount(cell, weights * is_true)
         for at in np.flatnonzero((true < _FEWEST_TRUE) & (true < _SCARCE * total)):
+            if "score" in sample.arrays and match_prob is not None:
+                inside = sample.frequency * (2 * column + sample.arrays["y"] == at)
+                if np.average(match_prob, weights=inside) > _SURE_ENOUGH:
+                    continue
             which = f"with {quoted(name)} = {at // 2} and a response of {at % 2}"
             found = f"only {true[at]:.0f} of the {total[at]:.0f} reviewed links {which} were true"
-            found = found if true[at] else f"every reviewed link {which} was false"
-            yield f"{TOO_THIN}: {found}. That coefficient rests on extrapolation."
-            return
+            findings[name] = found if true[at] else f"every reviewed link {which} was false"
+    if findings:
+        first, *others = findings
+        also = f", as do those of {listed(others, len(others))}" * bool(others)
+        yield f"{TOO_THIN}: {findings[first]}. That coefficient rests on extrapolation{also}."

@@ -49,8 +49,8 @@ def expectations(
     """The expected Jacobian, E[GG'], information and variance under a scenario.
 
     `subject` is a method, or a function `psi(theta, link)`. A function is taken at the scenario's
-    target, or at `theta` if it has other parameters too. A method is taken at its own limit, and the
-    result also has that `limit` and its `bias`.
+    target, or at `theta` if it has other parameters too. A method is taken at its own limit, and
+    the result also has that `limit` and its `bias`.
     """
     if not isinstance(scenario, Scenario):
         scenario = Scenario.design(scenario)

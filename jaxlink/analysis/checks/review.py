@@ -6,14 +6,16 @@ from contextlib import suppress
 
 import numpy as np
 
+from jaxlink.analysis.checks.clusters import ReviewClustering
 from jaxlink.analysis.checks.support import thin_support
 from jaxlink.analysis.prepare import Prepared, Rows
 from jaxlink.analysis.records import remarks as records
 from jaxlink.correction.estimator import Outcome
 from jaxlink.errors import JaxlinkError
-from jaxlink.escaping import quoted
+from jaxlink.escaping import listed, quoted
 from jaxlink.io.cells import name_key
 from jaxlink.io.columns import all_finite, score_column
+from jaxlink.model.cox import Cox
 from jaxlink.model.sample import Sample
 
 # In standard errors: far enough that a correct design almost never trips it.
@@ -38,7 +40,22 @@ def cautions(prepared: Prepared, outcome: Outcome) -> Iterator[str]:
     yield from contradicted_rates(sample)
     yield from records.warnings(sample, outcome)
     by_review = method.review_use(sample) == "links"
-    yield from thin_support(sample.only_links(), outcome.params, by_review=by_review)
+    yield from thin_support(sample.only_links(), outcome, by_review=by_review)
+    yield from all_events(sample) if method.is_correction else ()
+
+
+def all_events(sample: Sample) -> Iterator[str]:
+    """A table of deaths alone, whose survivors were left out because they have no link."""
+    if (
+        isinstance(sample.model, Cox)
+        and "linked" not in sample.arrays
+        and sample.arrays["y"][-1].all()
+    ):
+        yield (
+            "Every row is an event. If the link is the outcome, as with a register of deaths, the "
+            "survivors are missing, and these figures say nothing of what false links do to a fit "
+            "of the whole cohort. Fit all the records, with linked and if_unlinked."
+        )
 
 
 def score_names(rows: Rows) -> list[str]:
@@ -63,8 +80,9 @@ def review_design(sample: Sample, scores: dict[str, np.ndarray]) -> Iterator[str
         sample.count(sample.reviewed),
     )
     chances = np.where(frequency > 0, sample.review_prob, 0)
-    expected = frequency @ chances
-    if abs(found - expected) > _IMPLAUSIBLE * np.sqrt(frequency @ (chances * (1 - chances))) + 0.5:
+    expected, clustering = frequency @ chances, ReviewClustering(sample, chances)
+    implausible = _IMPLAUSIBLE * clustering.design_effect(np.ones(sample.rows)) ** 0.5
+    if abs(found - expected) > implausible * np.sqrt(frequency @ (chances * (1 - chances))) + 0.5:
         yield (
             f"review_prob does not fit the review: it implies about {expected:,.0f} reviewed "
             f"links, but there are {found:,}. Are some decisions still blank? Estimates and "
@@ -73,7 +91,7 @@ def review_design(sample: Sample, scores: dict[str, np.ndarray]) -> Iterator[str
         return
     weight, count = 1 / sample.review_prob[seen], sample.count()
     stands_for, spread = frequency[seen] * weight, frequency[seen] * weight * (weight - 1)
-    if abs(stands_for.sum() - count) > _IMPLAUSIBLE * np.sqrt(spread.sum() + count * 1e-9):
+    if abs(stands_for.sum() - count) > implausible * np.sqrt(spread.sum() + count * 1e-9):
         yield (
             f"review_prob does not fit the review: by it, the reviewed links stand for "
             f"{stands_for.sum():,.0f} links, but there are {count:,}. "
@@ -82,36 +100,40 @@ def review_design(sample: Sample, scores: dict[str, np.ndarray]) -> Iterator[str
         return
     arrays = sample.arrays
     for name, score in scores.items():
-        if unseen := _unreviewed_end(sample, score, frequency * np.fmax(chances, 0)):
+        if unseen := _unreviewed_end(sample, score, frequency * np.fmax(chances, 0), clustering):
             yield f"No link with {quoted(name)} {unseen}, which chance cannot explain. {_WAY_OUT}"
             return
     columns = {sample.response_name: np.atleast_2d(arrays["y"])[-1]} if "y" in arrays else {}
     columns |= dict(zip(sample.terms, arrays.get("x", []), strict=True))
     columns |= dict(zip(sample.predictor_names, arrays.get("predictors", []), strict=False))
+    differing = []
     for name, values in (columns | {name: _bounded(s) for name, s in scores.items()}).items():
         mean = np.einsum("i,i", frequency, values) / count
         centred = values[seen] - mean
         least = (stands_for @ centred / _IMPLAUSIBLE) ** 2
+        if spread @ centred**2 >= least or np.ptp(values[frequency > 0]) == 0:
+            continue
         # The larger of two variance estimates, since few reviewed links may have a rare value.
-        if (
-            spread @ centred**2 < least
-            and 0 < spread.sum() * np.average((values - mean) ** 2, weights=frequency) < least
-            and np.ptp(values[frequency > 0]) > 0
-        ):
-            yield (
-                f"The reviewed links differ from the rest in {quoted(str(name))} by more than "
-                f"chance allows. {_WAY_OUT}"
-            )
-            return
+        overall = spread.sum() * np.average((values - mean) ** 2, weights=frequency)
+        variance = max(spread @ centred**2, overall) * clustering.design_effect(values - mean)
+        if 0 < variance < least:
+            differing.append(name)
+    if differing:
+        yield (
+            f"The reviewed links differ from the rest in {listed(differing, len(differing))} by "
+            f"more than chance allows. {_WAY_OUT}"
+        )
 
 
-def _unreviewed_end(sample: Sample, score: np.ndarray, expected: np.ndarray) -> str | None:
+def _unreviewed_end(
+    sample: Sample, score: np.ndarray, expected: np.ndarray, clustering: ReviewClustering
+) -> str | None:
     seen = score[sample.reviewed]
     if not len(seen := seen[~np.isnan(seen)]):
         return None
     ends = [("above", seen.max(), score > seen.max()), ("below", seen.min(), score < seen.min())]
     for side, limit, beyond in ends:
-        if expected @ beyond > _MOST_EXPECTED_BEYOND:
+        if expected @ beyond > _MOST_EXPECTED_BEYOND * clustering.design_effect(1.0 * beyond):
             return f"{side} {limit:g} was reviewed, out of {sample.count(beyond):,}"
     return None
 

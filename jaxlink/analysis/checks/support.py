@@ -9,29 +9,28 @@ from typing import Any
 
 import numpy as np
 
+from jaxlink.correction.estimator import Outcome
 from jaxlink.escaping import listed
 from jaxlink.model.sample import Sample
 
 _FEWEST_UNITS = 4
-_FEWEST_CLUSTERS = 30
 _FEWEST_REVIEWS = 10
 _MOST_UNREVIEWED = 0.85
+_MOST_NOISE = 1.0  # the variance that the review adds to a coefficient, over that of its links
 _SAMPLE_ROWS = 20_000
 
 
-def thin_support(sample: Sample, beta: np.ndarray, *, by_review: bool) -> Iterator[str]:
-    rows, shares = _shares(sample, beta)
+def thin_support(sample: Sample, outcome: Outcome, *, by_review: bool) -> Iterator[str]:
+    rows, shares = _shares(sample, outcome.params)
     names, frequency = np.array(sample.terms), sample.frequency[rows]
     unit, units = "rows", _effective_count(shares, frequency)
     if "cluster" in sample.arrays:
         totals = np.array([np.bincount(sample.arrays["cluster"], frequency * s) for s in shares])
         unit, units = "clusters", _effective_count(totals, np.ones(totals.shape[1]))
-        if (clusters := totals.shape[1]) < _FEWEST_CLUSTERS:
-            yield f"With only {clusters} clusters, the intervals are likely to be too narrow."
     if (thin := units < _FEWEST_UNITS).any():
         yield (
             f"Fewer than {_FEWEST_UNITS} {unit} carry the coefficient of "
-            f"{listed(names[thin].tolist())}, so its standard error and p-value mean little. "
+            f"{listed(names[thin].tolist(), len(names))}, so its standard error and p-value mean little. "
             "Merge rare levels, check extreme values, or drop the term."
         )
     reviewed = sample.reviewed[rows]
@@ -44,11 +43,17 @@ def thin_support(sample: Sample, beta: np.ndarray, *, by_review: bool) -> Iterat
     tenth = np.sort(np.repeat(shares[:, reviewed], copies, axis=1))[:, -_FEWEST_REVIEWS]
     unreviewed = shares * (frequency * unknown)
     beyond = np.sum(unreviewed * (shares > tenth[:, None]), axis=1) / unreviewed.sum(axis=1)
-    if (unseen := ~thin & (beyond > _MOST_UNREVIEWED)).any():
+    unseen = ~thin & (beyond > _MOST_UNREVIEWED)
+    if "review_noise" in outcome.details:
+        # Links that a score makes sure need no review to stand for them.
+        noise = shares @ (frequency * outcome.details["review_noise"][rows]) / (shares @ frequency)
+        unseen &= noise > _MOST_NOISE
+    if unseen.any():
         yield (
             f"Fewer than {_FEWEST_REVIEWS} of the links that decide the coefficient of "
-            f"{listed(names[unseen].tolist())} were reviewed, so it is barely corrected and its "
-            "interval may be far too narrow. Review more of those links (see plan)."
+            f"{listed(names[unseen].tolist(), len(names))} were reviewed, so it is barely "
+            "corrected and its interval may be far too narrow. Review more of those links "
+            "(see plan)."
         )
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxlink.analysis import kernel
-from jaxlink.analysis.checks.review import cautions
+from jaxlink.analysis.checks.review import all_events, cautions
 from jaxlink.analysis.effects import design_and_index, option_offset, with_slope
 from jaxlink.analysis.prepare import Prepared, prepare
 from jaxlink.analysis.read import Request
@@ -41,7 +41,7 @@ def forecast_for(request: Request) -> tuple[Prepared, Forecast, np.ndarray, list
         "score" in data.arrays,
     )
     bias = outcome.naive[0] - outcome.params - forecast.step_to_model()
-    doubts = cautions(prepared, outcome) if has_pilot else prepared.warnings
+    doubts = cautions(prepared, outcome) if has_pilot else [*prepared.warnings, *all_events(data)]
     return prepared, forecast, np.sqrt(bias**2 + np.diag(outcome.naive[1])), list(doubts)
 
 

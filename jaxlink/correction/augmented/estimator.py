@@ -80,7 +80,7 @@ class Augmented(Estimator):
         if start.score is not None:
             details["score_scale"] = once(scale_of, links.score, links.doubtful)
         if "tilted_gap" in details:
-            plain = _fitted(Weights(links, start.model, start.score), start).estimate
+            plain = _fitted(_unweighted(links, start), start).estimate
             details["unweighted"] = jnp.stack([plain.params, jnp.sqrt(jnp.diag(plain.cov))])
         if isinstance(weights, LevelledWeights):
             details["trust"] = weights.levelled.trust
@@ -91,12 +91,13 @@ class Augmented(Estimator):
 
     def _weights(self, links: Links, start: _Start) -> Weights:
         # With unlinked records, weights that only links have would change what is estimated.
-        if self.weighted and links.linked is None:
-            if self.efficient:
-                return EfficientWeights(links, start.model, start.score)
-            if start.score is not None or links.safe is not None:
-                return LevelledWeights.of(links, start.model, start.evidence, start.score)
-        return Weights(links, start.model, start.score)
+        if not self.weighted or links.linked is not None:
+            return _unweighted(links, start)
+        if self.efficient:
+            return EfficientWeights(links, start.model, start.score, start.score is not None)
+        if start.score is None and links.safe is None:
+            return Weights(links, start.model, None, is_wary=True)
+        return LevelledWeights.of(links, start.model, start.evidence, start.score)
 
     def warnings_on(self, sample: Sample, outcome: Outcome) -> Iterator[str]:
         yield from super().warnings_on(sample, outcome)
@@ -133,6 +134,10 @@ def _sharpened(links: Links, pilot: Array, score: Array | None) -> tuple[Array, 
     return lax.fori_loop(0, _PILOT_ROUNDS, refit, (pilot, only_links(links).frequency))
 
 
+def _unweighted(links: Links, start: _Start) -> Weights:
+    return Weights(links, start.model, start.score, is_wary=start.score is not None)
+
+
 def _fitted(weights: Weights, start: _Start) -> Fitted:
     links, counts = weights.links, weights.counts()
     rows = model_rows(links, counts.value)
@@ -146,7 +151,7 @@ def _fitted(weights: Weights, start: _Start) -> Fitted:
     estimate = sandwich(equations, root, links.weighting, scores=scores, meat=spread)
     estimate = estimate.after(rows.status).after(weights.model.status).after(start.naive.status)
 
-    # One Newton step to the fit that counts each link as π, and so has little of the review's noise.
+    # One Newton step to the fit that counts each link as π, which has little of the review's noise.
     step = -root.inverse @ effects.at(counts.expected).total(links.weights)
     details = {"by_model": estimate.params + equations.bases(len(step))[0] @ step}
     links = steady if rows.scale is None else links
@@ -156,6 +161,8 @@ def _fitted(weights: Weights, start: _Start) -> Fitted:
         error = jnp.sqrt(jnp.diag(root.inverse @ spread @ root.inverse.T))
         details["tilted_gap"] = jnp.vstack([gap[0] / error, gap[1] / jnp.outer(error, error)])
     per_link = {name: rows.per_link(values) for name, values in left_out.items()} | rows.details
+    if start.score is not None:
+        per_link["review_noise"] = weights.counts().variance
     return Fitted(estimate, weights.model.match_prob, details, start.naive, per_link)
 
 

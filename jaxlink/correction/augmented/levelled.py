@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxlink.correction.augmented.candidates import working_model
 from jaxlink.correction.augmented.score import sureness
-from jaxlink.correction.augmented.smoother import Quadratic, Smoother
+from jaxlink.correction.augmented.smoother import Basis, Smoother
 from jaxlink.correction.augmented.variance import counts_for, review_variance
 from jaxlink.correction.augmented.weights import Weights
 from jaxlink.correction.augmented.working_model import WorkingModel
@@ -39,6 +39,12 @@ _MOST_BY_REVIEW = 0.5
 _LINKS_FOR_A_STRATUM = 50
 
 
+class NetScore(NamedTuple):
+    values: Array  # each link's score, less the mean score of true links with its x
+    smoother: Smoother  # which found that mean
+    basis: Basis  # for means that depend on x through it
+
+
 class Levelled(NamedTuple):
     full: Array  # the weights before they fade
     trust: Array  # how much of them is kept, from 0 to 1
@@ -52,22 +58,21 @@ class Levelled(NamedTuple):
 @dataclass(frozen=True)
 class LevelledWeights(Weights):
     levelled: Levelled
-    surer: Array  # the link's score, less that of true links with its x
+    net: NetScore
 
     @staticmethod
     def of(
         links: Links, model: WorkingModel, evidence: Evidence, score: Array | None
     ) -> "LevelledWeights":
-        smoother, surer = net_score(links, model.match_prob, score)
+        net = net_score(links, model.match_prob, score)
         if evidence.spread is not None:
             # Where the formula misses a curve, true links would otherwise look false.
-            centre = smoother.fitted((evidence.observed - evidence.centre)[None])[0]
-            evidence = evidence.moved_by(centre, links.frequency * model.match_prob)
+            missed = net.smoother.fitted((evidence.observed - evidence.centre)[None])[0]
+            evidence = evidence.moved_by(missed, links.frequency * model.match_prob)
             model = working_model(links, evidence, score)
         pi = model.match_prob
-        place = None if score is None else surer
-        found = levelled(links, smoother.basis, place, pi, evidence, links.corrected(pi))
-        return LevelledWeights(links, model, score, found, surer)
+        found = levelled(links, net, evidence, pi, links.corrected(pi), has_score=score is not None)
+        return LevelledWeights(links, model, score, is_wary=True, levelled=found, net=net)
 
     @property
     def values(self) -> Array:
@@ -84,7 +89,7 @@ class LevelledWeights(Weights):
 
     def score_gap(self, links: Links, effects: Effects, root: Root) -> tuple[Array, Array]:
         unit, (full, _, smoother) = effects.unit.dense(), self.levelled
-        counts, tilt = self._unweighted_counts(), jnp.tanh(self.surer)
+        counts, tilt = self._unweighted_counts(), jnp.tanh(self.net.values)
         tilt = full * (tilt - weighted_mean(tilt, links.weights * full * counts.value))
         unexplained = Factored(unit - smoother.fitted(unit)).times(tilt)
         total = unexplained.dense() @ (links.weights * counts.value)
@@ -93,11 +98,10 @@ class LevelledWeights(Weights):
 
     def _unweighted_counts(self) -> Counts:
         ones = jnp.ones_like(self.links.frequency)
-        return counts_for(self.links, self.model, ones, scored=self.score is not None)
+        return counts_for(self.links, self.model, ones, is_wary=self.is_wary)
 
 
-def net_score(links: Links, match_prob: Array, score: Array | None) -> tuple[Smoother, Array]:
-    """A smoother over the true links, and each link's score less their mean score at its x."""
+def net_score(links: Links, match_prob: Array, score: Array | None) -> NetScore:
     z = sureness(links, score)
     assert z is not None
     others = [links.offset, links.model.entry(links)]
@@ -107,30 +111,26 @@ def net_score(links: Links, match_prob: Array, score: Array | None) -> tuple[Smo
         total, size = own_group_total(jnp.stack([counted * centred, counted]), links.strata)
         others.append(total / (size + _LINKS_FOR_A_STRATUM))
     parts = [links.x, *(each[None] for each in others if each is not None)]
-    basis = Quadratic.of(parts, links.frequency, skipped=int(links.has_intercept))
+    basis = Basis.of(parts, links.frequency, skipped=int(links.has_intercept))
     smoother = Smoother(basis, links.weights * match_prob)
-    return smoother, z - smoother.fitted(z[None])[0]
+    mean = smoother.fitted(z[None])[0]
+    return NetScore(z - mean, smoother, basis.bent_along(mean, links.frequency))
 
 
 def levelled(
-    links: Links,
-    basis: Quadratic,
-    place: Array | None,
-    pi: Array,
-    evidence: Evidence,
-    counts: Array,
+    links: Links, net: NetScore, evidence: Evidence, pi: Array, counts: Array, *, has_score: bool
 ) -> Levelled:
-    """The best weights that depend on `place` alone, scaled so that Σ w a h(x) = Σ w h(x).
+    """The best weights that depend on the net score alone, scaled so that Σ w a h(x) = Σ w h(x).
 
-    Here w is `counts`, and h the columns of `basis`. With no `place`, only safe links stand out.
+    Here w is `counts`, and h the columns of the basis. With no score, only safe links stand out.
     """
     # A link matters as the square of its residual does. Some models have none to offer.
     size = links.frequency * ((evidence.observed - evidence.centre) ** 2 + 1e-6)
     signal, noise = size * pi, size * (pi + review_variance(links, pi, _chances(links)))
-    doubtful, place = links.doubtful > 0, jnp.zeros_like(pi) if place is None else place
+    doubtful, place = links.doubtful > 0, net.values * has_score
     best = jnp.where(doubtful, _ratio_along(place, signal * doubtful, noise * doubtful), 1)
 
-    smoother = Smoother(basis, links.weights * pi * best)
+    smoother = Smoother(net.basis, links.weights * pi * best)
     by_model = jnp.maximum(smoother.matching(links.weights * pi), _LOWEST_LEVEL)
     # π is only a working model, and the review says how far it has left the weights from level.
     by_review = smoother.matching(links.weights * (counts - pi) * (1 - best * by_model))

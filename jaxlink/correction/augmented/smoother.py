@@ -17,7 +17,7 @@ _MOST_WITH_PRODUCTS = 6
 _FARTHEST = 4.0
 
 
-class Quadratic(NamedTuple):
+class Basis(NamedTuple):
     """1, the covariates, their squares and, where they are few, their products.
 
     These columns are made for a block of links at a time, and never stored.
@@ -26,28 +26,38 @@ class Quadratic(NamedTuple):
     parts: list[Array]  # each with a row for each covariate
     scales: list[tuple[Array, Array]]
     skipped: int  # leading rows that are constant, such as an intercept
+    has_index: bool = False  # whether the last part is an index, and no covariate
 
     @staticmethod
-    def of(parts: list[Array], frequency: Array, skipped: int = 0) -> "Quadratic":
-        return Quadratic(parts, [moments(part, frequency) for part in parts], skipped)
+    def of(parts: list[Array], frequency: Array, skipped: int) -> "Basis":
+        return Basis(parts, [moments(part, frequency) for part in parts], skipped)
+
+    def bent_along(self, index: Array, frequency: Array) -> "Basis":
+        """With the square and the cube of a function of x, along which a mean may be S-shaped."""
+        scales = [*self.scales, moments(index[None], frequency)]
+        return Basis([*self.parts, index[None]], scales, self.skipped, has_index=True)
 
     def columns(self, block: list[Array]) -> Array:
         standard = [
             (part - mean[:, None]) * per_unit[:, None]
             for part, (mean, per_unit) in zip(block, self.scales, strict=True)
         ]
+        bends = []
+        if self.has_index:
+            index = jnp.clip(standard.pop(), -_FARTHEST, _FARTHEST)
+            bends = [index**2 - 1, index**3 / 3]
         z = jnp.concatenate(standard)[self.skipped :]
         near = jnp.clip(z, -_FARTHEST, _FARTHEST)
         crossed = range(len(z) - 1) if len(z) <= _MOST_WITH_PRODUCTS else ()
         products = [near[first + 1 :] * near[first][None, :] for first in crossed]
         ones = jnp.ones((1, z.shape[1]), z.dtype)
-        return stack_rows(*filter(len, (ones, z, near**2 - 1, *products)))
+        return stack_rows(*filter(len, (ones, z, near**2 - 1, *products, *bends)))
 
 
 class Smoother:
-    """Fits values by the columns h of a `Quadratic`, with these weights on the links."""
+    """Fits values by the columns h of a `Basis`, with these weights on the links."""
 
-    def __init__(self, basis: Quadratic, weights: Array) -> None:
+    def __init__(self, basis: Basis, weights: Array) -> None:
         self.basis, self.weights = basis, weights
         total = sum_blocks(lambda block, w: gram(basis.columns(block), w), basis.parts, weights)
         # A dummy's square is the dummy again, so a slight ridge makes the fit unique.

@@ -14,7 +14,7 @@ from jaxlink.model.records import Effects
 # As in the "plus four" interval for a proportion: about z² more cases than were seen.
 _MORE_FALSE_LINKS = 4
 _ENOUGH_FALSE_LINKS = 24  # about here that allowance fades, as the sandwich alone begins to hold
-# A score leaves the variance to the few false links that look true. It gains 1.5 more of those.
+# The variance may rest on a few false links that look true, or lie far out. It gains 1.5 of those.
 _MORE_HEAVY_REVIEWS, _MOST_FOR_THOSE = 1.5, 0.25
 
 
@@ -23,7 +23,7 @@ def review_variance(links: Links, pi: Array, chance: Array) -> Array:
     return pi * (1 - pi) * (1 / chance - 1) + links.reviewer_noise(pi) / chance
 
 
-def counts_for(links: Links, model: WorkingModel, weights: Array, *, scored: bool) -> Counts:
+def counts_for(links: Links, model: WorkingModel, weights: Array, *, is_wary: bool) -> Counts:
     pi = model.match_prob
     is_known = links.review_prob > 0
     chance = jnp.where(is_known, links.review_prob, 1)
@@ -40,7 +40,7 @@ def counts_for(links: Links, model: WorkingModel, weights: Array, *, scored: boo
         variance=weights**2 * variance,
         # A model fitted to the review flatters it, so the variance uses held-out residuals.
         held_out=weights * links.corrected(model.held_out),
-        surprise=(weights / chance) ** 2 * (1 - 3 * pi * (1 - pi)) if scored else None,
+        surprise=(weights / chance) ** 2 * (1 - 3 * pi * (1 - pi)) if is_wary else None,
         caution=ratio_or(more, false_links, 0),
     )
 

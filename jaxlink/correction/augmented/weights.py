@@ -20,13 +20,14 @@ class Weights:
     links: Links
     model: WorkingModel
     score: Array | None  # standardised
+    is_wary: bool  # whether the variance allows for resting on a few heavy reviews
 
     @property
     def values(self) -> Array:
         return jnp.ones_like(self.links.frequency)
 
     def counts(self) -> Counts:
-        return counts_for(self.links, self.model, self.values, scored=self.score is not None)
+        return counts_for(self.links, self.model, self.values, is_wary=self.is_wary)
 
     def in_variance(self, counts: Counts, effects: Effects) -> tuple[Counts, Effects]:
         """The counts and effects whose total varies as the weighted equations do."""
