@@ -10,13 +10,13 @@ from jax import Array
 
 from jaxlink.engine.equations import Equations
 from jaxlink.engine.factored import Factored
-from jaxlink.engine.rows import ratio_or, weighted_mean
+from jaxlink.engine.rows import ratio_or
 from jaxlink.errors import JaxlinkError
 from jaxlink.inputs import Input, Kind
 from jaxlink.model import survival_data
 from jaxlink.model.evidence import Evidence, survival_evidence
 from jaxlink.model.model import Counts, Model
-from jaxlink.model.partial_likelihood import PartialLikelihood
+from jaxlink.model.partial_likelihood import PartialLikelihood, centre_of
 from jaxlink.model.risk_sets import Events, RiskSets
 
 _TIES = ("efron", "breslow")
@@ -95,7 +95,7 @@ class Cox(Model):
     def steadied(self, links: Any, counts: Counts, beta: Array) -> tuple[Any, dict[str, Array]]:
         """Leave out the events whose risk sets are unsteady. That depends on time alone."""
         index = links.index(beta)
-        ratios = jnp.exp(index - weighted_mean(index, links.frequency))
+        ratios = jnp.exp(index - centre_of(index, links, links.strata))
         return self.without_events(links, ~self.is_steady(links.arrangement, links, counts, ratios))
 
     def without_events(self, links: Any, where: Array) -> tuple[Any, dict[str, Array]]:
@@ -109,7 +109,7 @@ class Cox(Model):
     def evidence(self, links: Any, beta: Array, true_link_weights: Array) -> Evidence:
         """Cox's likelihood against that of Nelson and Aalen, which ignores the covariates."""
         risk, (status, index) = links.arrangement, self.observed_and_fitted(links, beta)
-        index -= weighted_mean(index, links.frequency)
+        index -= centre_of(index, links, links.strata)
         frequency, ratios = links.frequency, jnp.exp(index)
         trusted = jnp.maximum(true_link_weights, 1e-6 * frequency)
         jumps = ratio_or(frequency * status, risk.at_risk(frequency), 0)
@@ -129,6 +129,8 @@ class Cox(Model):
 
     def require_usable(self, sample: Any) -> None:
         survival_data.require_events(sample)
+        if not self.takes_frequencies:
+            survival_data.require_room_for_repeats(sample)
 
     def facts_on(self, sample: Any) -> list[tuple[str, str]]:
         label = "Events in the pairs" if "record" in sample.arrays else "Events"

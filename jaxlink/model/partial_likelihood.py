@@ -13,10 +13,23 @@ from jaxlink.engine.factored import Factored, gram
 from jaxlink.engine.head_start import Shortcut
 from jaxlink.engine.linalg import invert_roughly
 from jaxlink.engine.newton import Evaluation
-from jaxlink.engine.rows import column_sums, weighted_mean
+from jaxlink.engine.rows import column_sums, group_totals, ratio_or, weighted_mean
 from jaxlink.model.risk_sets import Sums
 
 _FEWEST_TERMS_FOR_SHORTCUT = 6  # with fewer, a Jacobian costs little more than a total
+
+
+def centre_of(values: Array, links: Any, strata: Array | None) -> Array:
+    """The mean in each of these strata.
+
+    One running sum passes through all strata, so ratios far apart would drown each other in it.
+    """
+    if links.strata is None:
+        return weighted_mean(values, links.frequency)[..., None]
+    weights = links.frequency if links.linked is None else links.frequency * links.linked
+    weights = jnp.broadcast_to(weights, values.shape)
+    totals, sizes = (group_totals(each, links.strata) for each in (values * weights, weights))
+    return ratio_or(totals, sizes, 0)[..., strata]
 
 
 class PartialLikelihood(Equations):
@@ -27,13 +40,13 @@ class PartialLikelihood(Equations):
         self.counted = self.weights * self.counts
         self.events = links.model.events(links, self.counted)
         self.ended = self.events.ended(self.counted)
-        self.x = links.x - weighted_mean(links.x, links.frequency)[:, None]
+        self.x = links.x - centre_of(links.x, links, links.strata)
         ones = jnp.ones_like(self.counted)
         self.mean_squares = sum_blocks(lambda x, w: x**2 @ w, self.x, ones) / len(ones)
         # A missing time would only be sorted last, where it must fail the fit.
         self.offset = jnp.sum(0 * links.response)
         if links.offset is not None:
-            self.offset += links.offset - weighted_mean(links.offset, links.frequency)
+            self.offset += links.offset - centre_of(links.offset, links, links.strata)
 
     def evaluate(self, params: Array) -> Evaluation:
         ratios = self.counted * jnp.exp(params @ self.x + self.offset)

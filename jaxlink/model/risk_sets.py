@@ -29,9 +29,7 @@ class RiskSets(NamedTuple):
         """`places` is at least the number of distinct times."""
         order = _order(strata, time) if order is None else order
         gaps = jnp.diff(time[order])
-        # Of distinct times, as in R, so that rows added as padding leave it as it is.
-        slack = _TIED * jnp.mean(jnp.abs(time[order]), where=jnp.append(True, gaps != 0))
-        is_new = gaps > slack
+        is_new = gaps > (slack := slack_of(time[order]))
         if strata is not None:
             is_new |= jnp.diff(strata[order]) != 0
         is_new = jnp.append(True, is_new)
@@ -123,6 +121,12 @@ class Events(NamedTuple):
     def hazards(self, weights: Array, ratios: Array) -> Array:
         """Each event's share of the baseline hazard."""
         return self.weights(weights) / self.at_risk(weights * ratios)
+
+
+def slack_of(ordered: Array) -> Array:
+    """How close two of these times must be to tie."""
+    # Of distinct times, as in R, so that rows added as padding leave it as it is.
+    return _TIED * jnp.mean(jnp.abs(ordered), where=jnp.append(True, jnp.diff(ordered) != 0))
 
 
 def _order(strata: Array | None, times: Array) -> Array:

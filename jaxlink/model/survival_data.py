@@ -9,6 +9,8 @@ from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import listed, quoted
 from jaxlink.model.separation import MOST_PROGRAM_ROWS, separating_direction
 
+_MOST_REPEATS = 20_000_000
+
 
 def require_events(sample: Any) -> None:
     if not sample.arrays["y"][-1].any():
@@ -18,10 +20,18 @@ def require_events(sample: Any) -> None:
         )
 
 
+def require_room_for_repeats(sample: Any) -> None:
+    if sample.count() - sample.rows > _MOST_REPEATS:
+        raise JaxlinkError(
+            f"Efron's ties need a row for each link, and weights adds up to {sample.count():,}. "
+            "Give ties='breslow', or sampling_weights if these are survey weights."
+        )
+
+
 def notes(sample: Any, left_out: np.ndarray | None) -> Iterator[str]:
     time, status = sample.arrays["y"][-2:]
     if "strata" in sample.arrays:
-        events = np.bincount(sample.arrays["strata"], status)
+        events = np.bincount(sample.arrays["strata"], status * sample.frequency)
         if len(bare := np.flatnonzero(events == 0)):
             names = [sample.labels["strata"][code] for code in bare]
             yield f"There is no event in {len(bare):,} of the strata: {listed(names)}."
