@@ -1,5 +1,6 @@
 """Survival curves as tables."""
 
+from operator import length_hint
 from typing import Any
 
 import numpy as np
@@ -7,52 +8,57 @@ import pandas as pd
 
 from jaxlink.analysis import kernel
 from jaxlink.analysis.effects import design_and_index, new_offset
+from jaxlink.analysis.labelled import find_groups
 from jaxlink.analysis.prepare import Prepared
-from jaxlink.analysis.read import strata_column
-from jaxlink.correction.curves import cox_hazard_at
+from jaxlink.analysis.steps import by_stratum, knots_of, thin_starts
+from jaxlink.correction.curves import cox_steps
 from jaxlink.correction.estimator import Outcome
+from jaxlink.engine.psi.counts import representatives
 from jaxlink.engine.psi.solution import normal_quantile
-from jaxlink.errors import JaxlinkError
+from jaxlink.errors import JaxlinkError, warn
 from jaxlink.escaping import quoted
+from jaxlink.io.columns import label_column
 from jaxlink.io.read.table import load_table
 from jaxlink.model.cox import Cox
-from jaxlink.model.sample import Sample
 
-_MOST_TIMES = 100
+_MOST_POINTS = 20_000_000
 
 
 def predicted(
     data: Prepared, outcome: Outcome, new: Any, times: Any, offset: Any, alpha: float
 ) -> pd.DataFrame:
-    if not isinstance(data.sample.model, Cox):
+    sample, beta = data.sample, outcome.params
+    if not isinstance(sample.model, Cox):
         raise JaxlinkError("Survival curves come from a fit to Surv(time, status). Use predict.")
     table = load_table(new, identifiers=data.design.text_levels)
-    beta, times = outcome.params, chosen_times(data.sample, times)
     x, index = design_and_index(data.design.rebuild(table), beta, new_offset(data, table, offset))
-    row = np.repeat(np.arange(len(table)), len(times))
-    points = (
-        x.T[row],
-        (index - beta @ x)[row],
-        _strata(data, table)[row],
-        np.tile(times, len(table)),
-    )
-    found = kernel.applied(cox_hazard_at, data.method, data.sample, beta, *points)
-    names = (new if isinstance(new, pd.DataFrame) else table).index[row]
-    return pd.DataFrame({"row": names, "time": points[-1], **with_limits(found, alpha)})
-
-
-def chosen_times(sample: Sample, times: Any, rows: Any = slice(None)) -> np.ndarray:
-    """As given, or else the events' times among these rows, thinned if they are many."""
+    strata, names = _strata(data, table), sample.labels.get("strata", ["all"])
     if times is None:
-        time, status = (column[rows] for column in sample.arrays["y"][-2:])
-        times = np.unique(time[status == 1])
-        if len(times) <= _MOST_TIMES:
-            return times
-        # Half by rank and half by time, so that neither the crowded start nor the tail is coarse.
-        by_time = np.searchsorted(times, np.linspace(times[0], times[-1], _MOST_TIMES // 2))
-        return times[
-            np.union1d(by_time, np.linspace(0, len(times) - 1, _MOST_TIMES // 2, dtype=int))
-        ]
+        time, status = sample.arrays["y"][-2:]
+        _require_room(len(table), len(np.unique(time[status == 1])))
+    else:
+        times = given_times(times, len(table))
+    if not len(table):
+        return pd.DataFrame({"row": [], "time": [], **with_limits(np.zeros((2, 0)), alpha)})
+    knots = knots_of(sample, strata, times)
+    points = beta, x, index - beta @ x, strata, knots.curve, knots.time
+    steps, ratios, variances = kernel.applied(cox_steps, data.method, sample, *points)
+    baselines = by_stratum(steps, len(names))
+    if times is None:
+        times = np.unique(np.concatenate([each.event_times for each in baselines]))
+        times = times[np.diff(times, prepend=-np.inf) > steps.slack]
+    found = [
+        baselines[stratum].at(times, *knots.of(row, variances)) * [[ratios[row]], [1]]
+        for row, stratum in enumerate(strata)
+    ]
+    warn(*thin_starts({names[code]: baselines[code] for code in np.unique(strata)}), stacklevel=4)
+    rows = (new if isinstance(new, pd.DataFrame) else table).index.repeat(len(times))
+    limits = with_limits(np.hstack(found), alpha)
+    return pd.DataFrame({"row": rows, "time": np.tile(times, len(table)), **limits})
+
+
+def given_times(times: Any, curves: int) -> np.ndarray:
+    _require_room(curves, length_hint(times) if np.iterable(times) else 1)
     try:
         found = np.array(times, float).reshape(-1)
     except (TypeError, ValueError):
@@ -60,6 +66,14 @@ def chosen_times(sample: Sample, times: Any, rows: Any = slice(None)) -> np.ndar
     if not len(found) or not np.all(found >= 0):
         raise JaxlinkError(f"times must be numbers of at least 0, not {times!r}.")
     return found
+
+
+def _require_room(curves: int, times: int) -> None:
+    if curves * times > _MOST_POINTS:
+        raise JaxlinkError(
+            f"{times:,} times for each of {curves:,} curves are too many: the limit is "
+            f"{_MOST_POINTS:,} in all. Name fewer with times."
+        )
 
 
 def with_limits(found: np.ndarray, alpha: float) -> dict[str, Any]:
@@ -81,13 +95,24 @@ def with_limits(found: np.ndarray, alpha: float) -> dict[str, Any]:
 
 
 def _strata(data: Prepared, table: pd.DataFrame) -> np.ndarray:
-    if "strata" not in data.sample.labels:
+    """The fit's stratum for each new row."""
+    if not data.strata:
         return np.zeros(len(table), int)
-    found = strata_column(table, data.strata)
-    codes = pd.Index(data.sample.labels["strata"]).get_indexer(found.labels)[found.values]
+    examples = representatives(data.sample.arrays["strata"])
+    given = {name: label_column(table, name) for name in data.strata}
+    fitted, asked = [], []
+    for name, new in given.items():
+        if (new.codes < 0).any():
+            raise JaxlinkError(
+                f"Column {quoted(name)} is missing in row {new.codes.argmin() + 1}. Fill it in or "
+                "remove the row."
+            )
+        groups = label_column(data.rows.table, name)
+        fitted.append(groups.codes[examples])
+        asked.append(np.array(find_groups(data.rows.table, name, groups, new.labels))[new.codes])
+    codes = pd.MultiIndex.from_arrays(fitted).get_indexer(pd.MultiIndex.from_arrays(asked))
     if (codes < 0).any():
-        label = (found.labels or [])[found.values[codes.argmin()]]
-        raise JaxlinkError(
-            f"The fit has no stratum {quoted(label)}, as row {codes.argmin() + 1} asks."
-        )
+        row = codes.argmin()
+        label = ", ".join(f"{name}={new.labels[new.codes[row]]}" for name, new in given.items())
+        raise JaxlinkError(f"The fit has no stratum {quoted(label)}, as row {row + 1} asks.")
     return codes

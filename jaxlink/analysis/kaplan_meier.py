@@ -1,22 +1,25 @@
 """`kaplan_meier`: survival curves by group, corrected for false links."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
 
 from jaxlink.analysis import kernel
+from jaxlink.analysis.checks.clusters import few_clusters
 from jaxlink.analysis.checks.unsure import if_unsure_were_decided
-from jaxlink.analysis.curves import chosen_times, with_limits
+from jaxlink.analysis.curves import given_times, with_limits
 from jaxlink.analysis.fit import fit_prepared
 from jaxlink.analysis.prepare import prepare
 from jaxlink.analysis.read import read_request
 from jaxlink.analysis.result import Fit
+from jaxlink.analysis.steps import by_stratum, knots_of, thin_starts
 from jaxlink.analysis.summary import facts
 from jaxlink.correction.baselines import Naive
-from jaxlink.correction.curves import Curves, kaplan_meier_at
+from jaxlink.correction.curves import Curves, kaplan_meier_steps
 from jaxlink.correction.estimator import Estimator
+from jaxlink.engine.psi.counts import representatives
 from jaxlink.errors import JaxlinkError, warn
 from jaxlink.inputs import CurveOptions, shows
 from jaxlink.io.write.render import Summarised, Table
@@ -24,6 +27,10 @@ from jaxlink.model.sample import Sample
 
 _MOST_GROUPS = 50
 _TIMES_IN_SUMMARY = 6
+_INTERPOLATED = (
+    "The whole table has exact errors at some event times, and interpolated ones between. Times "
+    "that you name get exact errors."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,6 +43,7 @@ class KaplanMeier(Summarised):
     table: pd.DataFrame
     alpha: float
     _fit: Fit
+    _is_whole: bool
 
     @property
     def method(self) -> str:
@@ -55,13 +63,15 @@ class KaplanMeier(Summarised):
         ]
 
     def at(self, times: Any) -> pd.DataFrame:
-        """The same table at other times."""
-        return _curves(self._fit._prepared.method, self._fit._sample, times, self.alpha)
+        """The same table at other times, or with None at each group's event times."""
+        if times is None and self._is_whole:
+            return self.table.copy()
+        return _curves(self._fit._prepared.method, self._fit._sample, times, self.alpha).table
 
     @property
     def naive(self) -> pd.DataFrame:
         """The curves with no correction, at each group's event times."""
-        return _curves(Naive(), self._fit.naive._sample, None, self.alpha)
+        return _curves(Naive(), self._fit.naive._sample, None, self.alpha).table
 
     def summary(self) -> Table:
         shown, level = self.table, f"{100 * (1 - self.alpha):g}%"
@@ -103,7 +113,7 @@ def kaplan_meier(
         formula: Such as "Surv(time, status) ~ group", or "~ 1" on the right for one curve.
         table: As for `fit`.
         method: "augmented", the default with a review, "reviewed" or "naive".
-        times: By default each group's event times, or at most 100 of them.
+        times: By default each group's event times, or its last time if it has no event.
         alpha: One less the level of the intervals.
     """
     request = read_request(
@@ -115,14 +125,19 @@ def kaplan_meier(
     if method is None and "review" in request.options:
         method = "augmented"
     prepared = prepare(request._replace(formula=grouped), method)
+    prepared = prepared._replace(sample=_without_nested_terms(prepared.sample))
     fitted = fit_prepared(request, prepared, is_default=method is None)
     # The step that the working model rests on has no coefficients that a user would know.
     details = {n: value for n, value in fitted._outcome.details.items() if n != "if_safe_false"}
     fitted = replace(fitted, _outcome=fitted._outcome._replace(details=details))
-    found = KaplanMeier(_curves(prepared.method, prepared.sample, times, alpha), alpha, fitted)
+    curves = _curves(prepared.method, prepared.sample, times, alpha)
+    prepared.notes.extend(curves.notes)
+    doubts = [*fitted.warnings, *few_clusters(prepared.sample.only_links()), *curves.warnings]
+    fitted = replace(fitted, warnings=list(dict.fromkeys(doubts)))
+    found = KaplanMeier(curves.table, alpha, fitted, times is None)
 
     def shift_in_words(sample: Sample) -> str:
-        other = _curves(prepared.method, sample, times, alpha)["survival"]
+        other = _curves(prepared.method, sample, times, alpha).table["survival"]
         return f"survival moves by up to {(other - found.table['survival']).abs().max():.2g}"
 
     if prepared.method.is_correction:
@@ -132,14 +147,40 @@ def kaplan_meier(
     return found
 
 
-def _curves(method: Estimator, sample: Sample, times: Any, alpha: float) -> pd.DataFrame:
-    names, codes = (
-        sample.labels.get("strata", ["all"]),
-        sample.arrays.get("strata", np.zeros(sample.rows)),
-    )
-    each = [chosen_times(sample, times, codes == code) for code in range(len(names))]
-    strata, times = np.repeat(np.arange(len(names)), list(map(len, each))), np.concatenate(each)
-    found = kernel.applied(kaplan_meier_at, method, sample, strata, times)
-    return pd.DataFrame(
-        {"group": np.array(names)[strata], "time": times, **with_limits(found, alpha)}
+def _without_nested_terms(sample: Sample) -> Sample:
+    """Where sites lie within regions, some of the working model's terms repeat the others."""
+    if "strata" not in sample.arrays:
+        return sample
+    rows = representatives(sample.arrays["strata"])
+    x = np.array([column[rows] for column in sample.arrays["x"]], float)
+    kept: list[int] = []
+    for place in range(len(x)):
+        if np.linalg.matrix_rank(x[[*kept, place]]) > len(kept):
+            kept.append(place)
+    arrays = {**sample.arrays, "x": [sample.arrays["x"][place] for place in kept]}
+    return replace(sample, arrays=arrays, terms=[sample.terms[place] for place in kept])
+
+
+class _Found(NamedTuple):
+    table: pd.DataFrame
+    notes: list[str]
+    warnings: list[str]
+
+
+def _curves(method: Estimator, sample: Sample, times: Any, alpha: float) -> _Found:
+    names = sample.labels.get("strata", ["all"])
+    given = None if times is None else given_times(times, len(names))
+    knots = knots_of(sample, np.arange(len(names)), given)
+    steps, variances = kernel.applied(kaplan_meier_steps, method, sample, knots.curve, knots.time)
+    curves = by_stratum(steps, len(names))
+    each = [curve.own_times() if given is None else given for curve in curves]
+    found = [
+        curve.at(at, *knots.of(code, variances))
+        for code, (curve, at) in enumerate(zip(curves, each, strict=True))
+    ]
+    table = {"group": np.repeat(names, list(map(len, each))), "time": np.concatenate(each)}
+    return _Found(
+        pd.DataFrame(table | with_limits(np.hstack(found), alpha)),
+        [_INTERPOLATED] * (knots.are_thinned and variances is not None),
+        list(thin_starts(dict(zip(names, curves, strict=True)))),
     )

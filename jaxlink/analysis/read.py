@@ -112,11 +112,13 @@ def strata_column(table: pd.DataFrame, names: Sequence[str]) -> Column:
     for part in parts:
         wider = combined * (part.values.max() + 2) + part.values + 1
         _, firsts, combined = np.unique(wider, return_index=True, return_inverse=True)
+    named = [[*(f"{p.source}={label}" for label in p.labels or []), ""] for p in parts]
     labels = [
-        ", ".join(f"{p.source}={(p.labels or [])[p.values[row]]}" for p in parts) for row in firsts
+        ", ".join(own[p.values[row]] for own, p in zip(named, parts, strict=True)) for row in firsts
     ]
     warnings = tuple(warning for part in parts for warning in part.warnings)
-    return Column(combined, ", ".join(names), labels, warnings=warnings)
+    is_blank = np.any([part.values < 0 for part in parts], axis=0)
+    return Column(np.where(is_blank, -1, combined), ", ".join(names), labels, warnings=warnings)
 
 
 def option_columns(table: pd.DataFrame, options: Mapping[str, Any]) -> dict[str, Column]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +17,12 @@ from jaxlink.engine.linalg import invert
 from jaxlink.engine.rows import ratio_or, weighted_mean
 from jaxlink.errors import JaxlinkError
 from jaxlink.model.cox import Cox
+from jaxlink.model.evidence import Evidence
 from jaxlink.model.links import Links
 from jaxlink.model.model import Counts, Model
-from jaxlink.model.partial_likelihood import PartialLikelihood
+from jaxlink.model.partial_likelihood import PartialLikelihood, centre_of
 from jaxlink.model.records import model_rows
-from jaxlink.model.risk_sets import RiskSets
+from jaxlink.model.risk_sets import RiskSets, slack_of
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,9 @@ class Curves(Cox):
 
     def arrange(self, links: Any) -> RiskSets:
         return super().arrange(replace(links, strata=None))
+
+    def evidence(self, links: Any, beta: Array, true_link_weights: Array) -> Evidence:
+        return super().evidence(replace(links, strata=None), beta, true_link_weights)
 
     def equations(self, links: Any, counts: Array | None) -> Equations:
         status = links.response[-1]
@@ -52,80 +56,99 @@ class Curves(Cox):
         return None
 
 
-def kaplan_meier_at(method: Estimator, links: Links, strata: Array, times: Array) -> Array:
-    """At each pair of a stratum and a time: the log of survival and its variance."""
+class Steps(NamedTuple):
+    """Each stratum's curve, as a step for each of the model's rows."""
+
+    stratum: Any  # -1 for a row that is on no curve
+    time: Any  # the earliest of those that it ties with
+    slack: Any  # within which times tie
+    is_event: Any
+    is_steady: Any
+    at_risk: Any  # how many links of equal weight the risk set is worth
+    change: Any = None  # in log survival: -inf where all die, and NaN where more than all do
+    greenwood: Any = None  # in its variance, where the links' counts and weights allow that
+
+    def passed(self, stratum: Array, until: Array) -> Array:
+        is_passed = (self.stratum == stratum) & (self.time <= until + self.slack)
+        return is_passed.astype(self.time.dtype)  # type: ignore[no-any-return]
+
+
+def kaplan_meier_steps(
+    method: Estimator, links: Links, strata: Array, times: Array
+) -> tuple[Steps, Array | None]:
+    """With the variance of log survival at each pair of a stratum and a time, or Greenwood's."""
     links, counts, variance_of = _counted(method, links)
-    model = links.model
-    assert isinstance(model, Cox)
-    risk = Cox.arrange(model, links)
-    status = links.response[-1]
+    assert isinstance(links.model, Cox)
+    risk, status = Cox.arrange(links.model, links), links.response[-1]
+    steps = _follow_up(risk, links, counts)
 
-    def terms(weights: Array) -> tuple[Array, Array, Array]:
-        """Each row's share of the step in log survival and in Greenwood's sum; 1 where all died.
-
-        That is NaN where corrected counts make more die than are at risk.
-        """
+    def terms(weights: Array) -> tuple[Array, Array]:
+        """Each row's share of the step in log survival; and of any end, and Greenwood's sum."""
         events = weights * status
         ended, at_risk = risk.tied(events), risk.at_risk(weights)
         is_end = (ended > 0) & (at_risk - ended <= 1e-9 * ended)
         is_step = (ended != 0) & (at_risk > 0) & ~is_end
         hazard = ratio_or(is_step * ended, at_risk, 0)
-        steps = ratio_or(events, ended, 0) * jnp.log1p(-hazard)
+        change = ratio_or(events, ended, 0) * jnp.log1p(-hazard)
         greenwood = is_step * ratio_or(events, at_risk * (at_risk - ended), 0)
-        is_beyond = is_end & (ended - at_risk > 1e-9 * ended)
-        return steps, greenwood, jnp.where(is_beyond, jnp.nan, is_end)
+        end = jnp.where(is_end, jnp.where(ended - at_risk > 1e-9 * ended, jnp.nan, -jnp.inf), 0)
+        return change, jnp.stack([end, greenwood])
 
-    steps, pull = jax.vjp(lambda weights: terms(weights)[0], links.weights * counts.value)
-    _, greenwood, is_end = terms(links.weights * counts.value)
+    change, pull, (end, greenwood) = jax.vjp(
+        _calmed(terms, steps, links, counts), links.weights * counts.value, has_aux=True
+    )
+    steps = steps._replace(change=change + end)
     design = (
         links.sampling_weight,
         links.weighting.cluster,
         links.missed_rate,
         links.link_predictors,
     )
-    is_plain = not method.is_correction and all(part is None for part in design)
-
-    def one(passed: Array) -> Array:
-        variance = greenwood @ passed if is_plain else variance_of(pull(passed)[0])
-        ends = jnp.sum(jnp.where(passed > 0, is_end, 0))
-        return jnp.array([jnp.where(ends == 0, steps @ passed, -jnp.inf * ends), variance])
-
-    return _at_each(one, links, model.is_steady(risk, links, counts, 1), strata, times)
+    if not method.is_correction and all(part is None for part in design):
+        return steps._replace(greenwood=greenwood), None
+    return steps, lax.map(lambda at: variance_of(pull(steps.passed(*at))[0]), (strata, times))
 
 
-def cox_hazard_at(
+def cox_steps(
     method: Estimator,
     links: Links,
     beta: Array,
     x: Array,
     offset: Array,
     strata: Array,
+    rows: Array,
     times: Array,
-) -> Array:
-    """The same from a Cox fit, for new covariates, which have a row for each pair."""
+) -> tuple[Steps, Array, Array]:
+    """The baselines of a Cox fit, and each new row's hazard ratio against its own.
+
+    Last comes the variance of log survival, at each pair of a new row and a time.
+    """
     links, counts, variance_of = _counted(method, links)
     model = links.model
     assert isinstance(model, Cox)
     whole = PartialLikelihood(links, counts.value)
     fitted = PartialLikelihood(model.steadied(links, counts, beta)[0], counts.value)
     on_beta = -invert(fitted.evaluate(beta).jacobian) @ fitted.unit_scores(beta)
-    risk, centre = links.arrangement, weighted_mean(links.x, links.frequency)
+    steps = _follow_up(links.arrangement, links, counts)
+    x -= centre_of(links.x, links, strata)
     if links.offset is not None:
-        offset -= weighted_mean(links.offset, links.frequency)
+        offset -= centre_of(links.offset, links, strata)
+    ratios = jnp.exp(beta @ x + offset)
 
     def hazards(weights: Array, beta: Array) -> Array:
-        ratios = jnp.exp(beta @ whole.x + whole.offset)
-        return whole.events.hazards(weights, ratios)
+        return whole.events.hazards(weights, jnp.exp(beta @ whole.x + whole.offset))
 
-    steps, pull = jax.vjp(hazards, links.weights * counts.value, beta)
+    jumps, pull = jax.vjp(
+        _calmed(hazards, steps, links, counts), links.weights * counts.value, beta
+    )
 
-    def one(passed: Array, x: Array, offset: Array) -> Array:
-        baseline, ratio = steps @ passed, jnp.exp(beta @ (x - centre) + offset)
+    def variance_at(point: tuple[Array, Array]) -> Array:
+        row, passed = point[0], steps.passed(strata[point[0]], point[1])
         by_weight, by_beta = pull(passed)
-        effects = by_weight + (by_beta + baseline * (x - centre)) @ on_beta
-        return jnp.array([-ratio * baseline, ratio**2 * variance_of(effects)])
+        effects = by_weight + (by_beta + (jumps @ passed) * x[:, row]) @ on_beta
+        return ratios[row] ** 2 * variance_of(effects)
 
-    return _at_each(one, links, model.is_steady(risk, links, counts, 1), strata, times, x, offset)
+    return steps._replace(change=-jumps), ratios, lax.map(variance_at, (rows, times))
 
 
 def _counted(method: Estimator, links: Links) -> tuple[Links, Counts, Callable[[Array], Array]]:
@@ -142,22 +165,37 @@ def _counted(method: Estimator, links: Links) -> tuple[Links, Counts, Callable[[
     )
 
 
-def _at_each(
-    one: Callable[..., Array],
-    links: Links,
-    is_steady: Array,
-    strata: Array,
-    times: Array,
-    *more: Array,
-) -> Array:
-    """NaN after the last time at which a stratum's risk set is steady, unless all have died."""
-    time, own = links.response[-2], 0 if links.strata is None else links.strata
+def _follow_up(risk: RiskSets, links: Links, counts: Counts) -> Steps:
+    assert isinstance(links.model, Cox)
+    (time, status), size = links.response[-2:], links.weights * counts.expected
+    is_there = (links.frequency > 0) & (True if links.linked is None else links.linked == 1)
+    squares = risk.at_risk(ratio_or(size * links.weights, links.frequency, 0))
+    return Steps(
+        stratum=jnp.where(is_there, 0 if links.strata is None else links.strata, -1),
+        time=risk.for_rows((risk.empty + jnp.inf).at[risk.place].min(time)),
+        slack=slack_of(time[risk.order]),
+        is_event=status == 1,
+        is_steady=links.model.is_steady(risk, links, counts, 1),
+        at_risk=ratio_or(risk.at_risk(size) ** 2, squares, 0),
+    )
 
-    def at(point: tuple[Array, ...]) -> Array:
-        stratum, until, *rest = point
-        inside = (own == stratum) & (links.frequency > 0)
-        found = one((inside & (time <= until)).astype(time.dtype), *rest)
-        is_known = jnp.any(inside & is_steady & (time >= until)) | (found[0] == -jnp.inf)
-        return jnp.where(is_known, found, jnp.nan)
 
-    return lax.map(at, (strata, times, *more)).T
+def _calmed(of_weights: Callable[..., Any], steps: Steps, links: Links, counts: Counts) -> Any:
+    """Where a risk set is unsteady, links count as expected, without the review's noise.
+
+    A curve ends once it is unsteady for good. With delayed entry it may also start so, and every
+    later value would carry that noise.
+    """
+    if len(links.response) < 3:
+        return of_weights
+
+    def calmed(weights: Array, *more: Array) -> Any:
+        expected = weights + links.weights * (counts.expected - counts.value)
+
+        def chosen(if_steady: Array, otherwise: Array) -> Array:
+            is_steady = jnp.broadcast_to(steps.is_steady, otherwise.shape)
+            return jnp.where(is_steady, if_steady, otherwise)
+
+        return jax.tree.map(chosen, of_weights(weights, *more), of_weights(expected, *more))
+
+    return calmed
