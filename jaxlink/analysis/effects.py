@@ -11,11 +11,14 @@ import pandas as pd
 from jaxlink.analysis.prepare import Prepared
 from jaxlink.analysis.records.remarks import stands_for
 from jaxlink.correction.estimator import Outcome
-from jaxlink.errors import JaxlinkError
+from jaxlink.errors import JaxlinkError, warn
+from jaxlink.escaping import plain
 from jaxlink.formula.contrasts import Contrasts
 from jaxlink.formula.formula import Design
 from jaxlink.io.columns import numeric_column
 from jaxlink.io.read.table import load_table
+
+_LARGEST_LOG_RATIO = 600  # exp overflows just past 700
 
 
 def predictions(data: Prepared, outcome: Outcome, new: Any, offset: Any, z: float) -> pd.DataFrame:
@@ -26,6 +29,13 @@ def predictions(data: Prepared, outcome: Outcome, new: Any, offset: Any, z: floa
     elif offset is not None:
         raise JaxlinkError("offset is for new rows: the fitted ones have theirs.")
     x, eta = design_and_index(design, outcome.params, extra)
+    if (centre := _distant_centre(data, outcome)) is not None:
+        x, eta = x - centre[:, None], eta - outcome.params @ centre
+        warn(
+            "Ratios against covariates of zero would overflow, so these are against the means: "
+            f"{plain(data.sample.by_term(centre))}. To choose, centre the terms: I(year - 2015).",
+            stacklevel=4,
+        )
     error = _error_along(x, outcome.cov)
     mean, slope = with_slope(data.sample.model.mean, eta)
     # Limits are set on the link scale, so that they stay within the range of the mean.
@@ -33,6 +43,15 @@ def predictions(data: Prepared, outcome: Outcome, new: Any, offset: Any, z: floa
         with_slope(data.sample.model.mean, eta + sign * z * error)[0] for sign in (-1, 1)
     )
     return pd.DataFrame({"mean": mean, "se": slope * error, "lower": lower, "upper": upper})
+
+
+def _distant_centre(data: Prepared, outcome: Outcome) -> np.ndarray | None:
+    """The terms' means, if no intercept makes up for how far they are from zero."""
+    if data.sample.model.takes_intercept:
+        return None
+    centre = np.array([np.average(x, weights=data.sample.frequency) for x in data.design.columns])
+    reach = abs(outcome.params @ centre) + 2 * _error_along(centre, outcome.cov)
+    return centre if reach > _LARGEST_LOG_RATIO else None
 
 
 def margins(data: Prepared, outcome: Outcome, z: float) -> pd.DataFrame:
