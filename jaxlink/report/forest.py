@@ -6,19 +6,25 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxlink.analysis.compare import Comparison
+from jaxlink.analysis.result import Fit
 from jaxlink.escaping import plain
 from jaxlink.report.files import save_plot
+from jaxlink.report.style import require_result
 
 _MOST_COLUMNS = 3
 
 
 def forest_plot(
-    comparison: Comparison, path: str | os.PathLike[str] | None = None, *, alpha: float = 0.05
+    comparison: Comparison | Fit, path: str | os.PathLike[str] | None = None, *, alpha: float = 0.05
 ) -> Figure:
     """Each method's estimate and interval, saved to `path` if one is given.
 
     The intercept is left out unless it is the only term. A dotted line marks the naive estimate.
+    One fit is drawn beside its naive version.
     """
+    if isinstance(comparison, Fit):
+        comparison = Comparison({fit.method: fit for fit in (comparison.naive, comparison)}, {})
+    require_result(comparison, Comparison, "fit or compare")
     table = comparison.table(alpha)
     if comparison.ratio_name is not None:
         table[["coef", "lower", "upper"]] = np.exp(table[["coef", "lower", "upper"]])

@@ -10,7 +10,7 @@ from jaxlink.analysis.sensitivity.sensitivity import Sensitivity
 from jaxlink.errors import JaxlinkError
 from jaxlink.model.terms import chosen_term
 from jaxlink.report.files import save_plot
-from jaxlink.report.style import GUIDE, balanced_columns, panels, text
+from jaxlink.report.style import GUIDE, balanced_columns, panels, require_result, text
 
 _BLUE, _ORANGE = "#0072b2", "#d55e00"
 
@@ -19,6 +19,7 @@ def sensitivity_plot(
     found: Sensitivity, path: str | os.PathLike[str] | None = None, *, term: str | None = None
 ) -> Figure:
     """The estimate and its limits as each rate alone rises, saved to `path` if one is given."""
+    require_result(found, Sensitivity, "sensitivity")
     term = chosen_term(list(found.table["term"].unique()), term or found.term)
     paths, grid, tipping = (
         frame[frame["term"] == term] for frame in (found.paths, found.table, found.tipping)

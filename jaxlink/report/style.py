@@ -2,20 +2,35 @@
 
 import math
 import textwrap
+from collections.abc import Sequence
 from typing import Any
 
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import plain
 
 GUIDE: dict[str, Any] = {"color": "#444", "linewidth": 0.8, "linestyle": (0, (4, 3)), "zorder": 1}
+
+
+def require_result(given: object, kind: type, maker: str) -> None:
+    if not isinstance(given, kind):
+        raise JaxlinkError(f"This plot draws what {maker} returns, not a {type(given).__name__}.")
 
 
 def text(name: object, width: int = 60) -> str:
     """A user's name as a label. Matplotlib would read what lies between dollars as a formula."""
     wrapped = textwrap.fill(plain(name), width, max_lines=4, placeholder="…")
     return wrapped.replace("$", r"\$")
+
+
+def legend(figure: Figure, entries: Sequence[tuple[str, Artist]], **look: Any) -> None:
+    """Labels are set afterwards, since matplotlib hides any that begin with an underscore."""
+    drawn = figure.legend([a for _, a in entries], [" "] * len(entries), frameon=False, **look)
+    for place, (label, _) in zip(drawn.get_texts(), entries, strict=True):
+        place.set_text(label)
 
 
 def panels(

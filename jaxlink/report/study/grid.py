@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import listed, quoted
 from jaxlink.report.study.view import View, name_methods
-from jaxlink.report.style import GUIDE, balanced_columns, panels, text
+from jaxlink.report.style import GUIDE, balanced_columns, legend, panels, text
 
 # At a bias of half its standard error, a 95% interval covers 92%.
 _NOTABLE_BIAS = 0.5
@@ -195,12 +195,11 @@ def _legend(
         entries.append(("off the scale", grey | {"marker": _off_scale(with_methods)}))
     entries.append(("95% Monte Carlo interval", grey | {"marker": "|" if with_methods else "_"}))
     inches = 0.6 + 0.07 * max(len(line) for label, _ in entries for line in label.split("\n"))
-    figure.legend(
-        [Line2D([], [], linewidth=1.4, **style) for _, style in entries],
-        [label for label, _ in entries],
+    legend(
+        figure,
+        [(label, Line2D([], [], linewidth=1.4, **style)) for label, style in entries],
         loc="outside lower center",
         ncols=balanced_columns(len(entries), max(int(figure.get_figwidth() / inches), 1)),
-        frameon=False,
         fontsize=9.5,
     )
 

@@ -77,7 +77,9 @@ def distribution_plot(view: View) -> Figure:
         each.use_sticky_edges = False
         each.set_title(text(scenario.label, 40 if count > 1 else 70), fontsize=10)
         name_methods(each, view)
-    figure.suptitle(f"Sampling distributions of the estimate for {view.term}", fontsize=12)
+    figure.suptitle(
+        text(f"Sampling distributions of the estimate for {view.term}", 90), fontsize=12
+    )
     figure.supxlabel(
         "Dashed: the true value. Bar and dot: the middle 95% and median.", fontsize=9.5
     )
