@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxlink.analysis.dropped import biased_losses, dropped_note
+from jaxlink.analysis.leaks import response_on_the_right
 from jaxlink.analysis.read import Column, Request, read_columns
 from jaxlink.analysis.records.overlooked import candidate_pairs
 from jaxlink.analysis.records.remarks import links_after_follow_up
@@ -18,21 +20,22 @@ from jaxlink.analysis.records.rules import (
     require_sums_of_links,
     require_usable_link_model,
 )
-from jaxlink.analysis.records.unlinked import Unlinked, find_unlinked
+from jaxlink.analysis.records.unlinked import Unlinked, find_unlinked, with_stand_in_options
 from jaxlink.analysis.stated import (
     check_ranges,
     checked_arrays,
     false_safe_links,
     only_design_will_do,
     review_notes,
+    with_scores_filled,
 )
 from jaxlink.correction.estimator import Estimator
 from jaxlink.correction.methods import chosen_method
 from jaxlink.errors import JaxlinkError
-from jaxlink.escaping import listed, quoted
+from jaxlink.escaping import quoted
 from jaxlink.formula.design import Design
 from jaxlink.formula.formula import Formula, any_of
-from jaxlink.inputs import INPUTS
+from jaxlink.inputs import INPUTS, Kind
 from jaxlink.io.columns import matching_columns
 from jaxlink.model.sample import Sample
 
@@ -43,6 +46,7 @@ class Rows(NamedTuple):
     dropped: int
     dropped_by: dict[str, int]
     notes: list[str]
+    warnings: Sequence[str] = ()
 
 
 class Prepared(NamedTuple):
@@ -78,9 +82,10 @@ def prepare(request: Request, method: str | Estimator | None) -> Prepared:
         chosen = chosen_method("augmented", model, options)
     link_model = _link_model(request)
     rows = _complete_rows(request, columns, [side, link_model], unlinked)
+    rows = rows._replace(columns=with_stand_in_options(with_scores_filled(rows.columns)))
     check_ranges(rows.table, rows.columns, model, whole_decisions=not chosen.weighs_by_design)
     arrays, labels = checked_arrays(rows.columns, safe_unseen=chosen.weighs_by_design)
-    design = formula.design(rows.table, arrays.get("weights"))
+    design = formula.design(rows.table, unlinked.design_weights(arrays))
     terms = _MatchTerms() if side is None else _match_terms(side, request, rows.table, arrays)
     link_design = link_model.design(rows.table, arrays.get("weights")) if link_model else None
     built = {"x": design.columns, "predictors": terms.predictors}
@@ -102,6 +107,7 @@ def prepare(request: Request, method: str | Estimator | None) -> Prepared:
         many_links=allows_many_links(options, model),
         link_terms=_slopes(link_design) if link_design else [],
     )
+    _require_both_outcomes(sample, [*rows.warnings, *unlinked.losses])
     model.require_usable(sample)
     require_sound_records(sample)
     require_sums_of_links(sample, formula)
@@ -109,11 +115,11 @@ def prepare(request: Request, method: str | Estimator | None) -> Prepared:
     if link_design:
         require_usable_link_model(sample, link_design, rows.table)
     designs = filter(None, [design, terms.design, link_design])
-    parts: list[Any] = [*rows.columns.values(), *designs, unlinked]
-    notes = [*table.attrs["notes"], *rows.notes, *(note for part in parts for note in part.notes)]
-    warnings = [warning for part in parts for warning in part.warnings]
+    parts: list[Any] = [rows, *rows.columns.values(), *designs, unlinked]
+    notes = [*table.attrs["notes"], *(note for part in parts for note in part.notes)]
+    warnings = [*(warning for part in parts for warning in part.warnings), *unlinked.losses]
     warnings += [] if "record" in options else candidate_pairs(rows.table, sample.linked)
-    warnings += links_after_follow_up(sample)
+    warnings += [*links_after_follow_up(sample), *response_on_the_right(request)]
     if chosen.is_correction:
         notes += review_notes(rows.columns, safe_unseen=chosen.weighs_by_design)
         warnings += false_safe_links(rows.columns) * chosen.weighs_by_design
@@ -154,7 +160,9 @@ def _complete_rows(
         missing = {name: rows & links for name, rows in missing.items() if (rows & links).any()}
     incomplete = any_of(missing, len(table))
     counts = {name: int(rows.sum()) for name, rows in missing.items()}
-    account = int(incomplete.sum()), counts, _dropped_note(table, missing)
+    frequency = unlinked.with_own_response(columns)
+    doubts = biased_losses(request, missing, columns["y"].values, frequency)
+    account = int(incomplete.sum()), counts, dropped_note(table, missing), doubts
     if links is not None:
         incomplete = incomplete | ~links
     if "weights" in columns:
@@ -167,15 +175,13 @@ def _complete_rows(
     return Rows(table.iloc[kept], {name: c.at(kept) for name, c in columns.items()}, *account)
 
 
-def _dropped_note(table: pd.DataFrame, missing: dict[str, np.ndarray]) -> list[str]:
-    parts, any_words = [], False
-    for name, rows in missing.items():
-        cells = table[name][rows].dropna().astype(str).str.strip() if name in table else []
-        words = sorted(set(cells) - {""})
-        parts.append(f"{rows.sum():,} for {quoted(name)}" + f" ({listed(words, 3)})" * bool(words))
-        any_words |= bool(words)
-    way_out = " To keep such a word as a category, read its column with --verbatim." * any_words
-    return [f"Rows dropped for a missing value: {', '.join(parts)}.{way_out}"] * bool(parts)
+def _require_both_outcomes(sample: Sample, losses: list[str]) -> None:
+    """Where dropped rows are why no fit can be made, say that."""
+    model, y = sample.model, sample.arrays["y"]
+    if losses and model.response[-1].kind is Kind.FLAG:
+        status = (y[-1] if isinstance(y, list) else y)[sample.linked | sample.link_is_outcome]
+        if not status.any() or (model.is_binary and status.all()):
+            raise JaxlinkError(f"Every row that is left has the same outcome. {losses[0]}")
 
 
 def _match_terms(

@@ -16,6 +16,7 @@ from jaxlink.model.model import Model
 
 Columns = Mapping[str, Column]
 _MARK_SAFE = "If those links were accepted unseen, mark them as safe (--safe)"
+_FEW_BLANK_SCORES, _MOST_BLANK_SCORES = 0.05, 0.5
 
 
 def check_ranges(
@@ -37,6 +38,35 @@ def check_ranges(
     for name, column in columns.items():
         if column.labels is not None and column.values.min() < 0:
             raise JaxlinkError(f"{name} is missing in {place(name, column.values.argmin())}.")
+
+
+def with_scores_filled(columns: Columns) -> dict[str, Column]:
+    """A link with no score gets the median, which is neutral whichever way the score runs."""
+    if "score" not in columns:
+        return dict(columns)
+    score, name = columns["score"], quoted(columns["score"].source)
+    linked = columns["linked"].values == 1 if "linked" in columns else np.True_
+    if not (blank := np.isnan(score.values) & linked).any():
+        return dict(columns)
+    known = ~np.isnan(score.values) & linked
+    frequency = columns["weights"].values if "weights" in columns else np.ones(len(blank))
+    count, share = frequency @ blank, frequency @ blank / (frequency @ (blank | known))
+    found = f"The score {name} is missing for {count:,.0f} of the links"
+    if not share <= _MOST_BLANK_SCORES:
+        raise JaxlinkError(f"{found} ({share:.0%}). Fill it in, or leave score out.")
+    order = np.flatnonzero(known)[np.argsort(score.values[known])]
+    running = np.cumsum(frequency[order])
+    median = score.values[order[np.searchsorted(running, running[-1] / 2)]]
+    doubt = (
+        f"{found} ({share:.0%}). If the blanks mean something, such as an exact match, give those "
+        "links a score that says so."
+    )
+    filled = score._replace(
+        values=np.where(blank, median, score.values),
+        notes=(f"{found}. Those are kept, with the median score of {median:.4g}.",),
+        warnings=(doubt,) * bool(share > _FEW_BLANK_SCORES),
+    )
+    return {**columns, "score": filled}
 
 
 def checked_arrays(

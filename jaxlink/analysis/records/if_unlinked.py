@@ -2,16 +2,20 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxlink.analysis.labelled import as_held
 from jaxlink.analysis.read import Request
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import listed, quoted
 from jaxlink.io import columns
 from jaxlink.io.binary_words import binary_meaning
+from jaxlink.io.categories import clean_label
+from jaxlink.io.originals import LABELS, value_labels
 
 _EXAMPLE = '{"died": 0}, or --if-unlinked died=0'
 
@@ -37,6 +41,16 @@ def stated_columns(request: Request) -> dict[str, pd.Series]:
             "time, name the column that holds the time to the end of follow-up."
         )
     return {name: _values(table, name, value) for name, value in stated.items()}
+
+
+def with_labels_for(table: pd.DataFrame, stated: Mapping[str, pd.Series]) -> pd.DataFrame:
+    """A code that no link has, and that the file does not label, becomes its own label."""
+    table = table.copy(deep=False)
+    for name, values in stated.items():
+        if (labels := value_labels(table, name)) and not columns.holds_numbers(table[name]):
+            codes = {code: clean_label(code) for code in values.unique() if isinstance(code, Real)}
+            table.attrs[LABELS] = {**table.attrs[LABELS], name: list((codes | labels).items())}
+    return table
 
 
 def _pairs(given: Any) -> list[tuple[str, Any]]:
@@ -68,19 +82,24 @@ def _values(table: pd.DataFrame, name: str, value: Any) -> pd.Series:
             f"if_unlinked has no value of {quoted(name)} for row {blank.argmax() + 1}. It needs "
             "one for linked records too, whose link may be false."
         )
-    return values
+    if not value_labels(table, name):
+        return values
+    codes, distinct = pd.factorize(values)
+    return pd.Series(as_held(table, name, distinct.tolist())).take(codes).set_axis(table.index)
 
 
 def _meaning(table: pd.DataFrame, name: str, text: str) -> Any:
     """A number, another column, or a label of a column of text."""
     with suppress(ValueError):
         return float(text)
-    is_label = not columns.holds_numbers(table[name]) and not columns.matching_columns(table, text)
-    if is_label:
+    is_label = not columns.holds_numbers(table[name]) or as_held(table, name, [text]) != [text]
+    if is_label and not columns.matching_columns(table, text):
         return text
     if not columns.matching_columns(table, text) and (meaning := binary_meaning(text)) is not None:
         return meaning
     other = columns.find_column(table, text)
     if columns.holds_numbers(table[name]):
+        if value_labels(table, name) and (codes := columns.stored_codes(table, other)) is not None:
+            return codes
         columns.number_or_yes_no(table, other)  # so that an error names the column at fault
     return table[other]

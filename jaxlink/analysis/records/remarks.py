@@ -91,7 +91,8 @@ def links_after_follow_up(sample: Sample) -> Iterator[str]:
             f"In {sample.count(is_late):,} links, first in row "
             f"{sample.positions[is_late.argmax()] + 1}, the {what} is above that of if_unlinked. "
             "Counting events after follow-up has ended biases the estimates: give those links the "
-            "values of if_unlinked, or correct the end of follow-up."
+            "values of if_unlinked, or correct the end of follow-up. Deleting their rows would "
+            "lose the records too."
         )
 
 

@@ -1,14 +1,15 @@
 """Complete a table with unlinked records, so that the rest of a fit reads it as any other."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxlink.analysis.dropped import biased_losses
 from jaxlink.analysis.read import Column, Request, option_columns, response_column
-from jaxlink.analysis.records.if_unlinked import stated_columns
+from jaxlink.analysis.records.if_unlinked import stated_columns, with_labels_for
 from jaxlink.analysis.records.overlooked import unlinked_rows
 from jaxlink.analysis.records.rules import NONE_UNLINKED
 from jaxlink.analysis.stated import check_ranges
@@ -16,7 +17,9 @@ from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import listed, quoted
 from jaxlink.formula.design import Design
 from jaxlink.formula.formula import Formula, any_of
+from jaxlink.inputs import Kind
 from jaxlink.io import columns
+from jaxlink.io.categories import find_levels
 from jaxlink.model.arrays import OWN_TO_A_RECORD
 
 _WAY_OUT = (
@@ -32,24 +35,33 @@ class Unlinked(NamedTuple):
     as_unlinked: pd.DataFrame | None = None  # the table if no record had a true link
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    losses: tuple[str, ...] = ()  # warnings of links that count as unlinked
+    fills_covariates: bool = False
 
     def completed(self, read: dict[str, Column]) -> dict[str, Column]:
-        """The columns of the options, with a link's value where an unlinked record has none."""
+        """The columns of the options, with what an unlinked record has in them."""
         if self.linked is None or self.are_left_out:
             return {name: column for name, column in read.items() if name != "linked"}
-        own = OWN_TO_A_RECORD | {"y", "strata"}
-        own |= set() if self.as_unlinked is None else {"offset"}
-        source = _stand_in_rows(self.linked)
-        found = {name: c if name in own else c.at(source) for name, c in read.items()}
-        found["linked"] = read["linked"]._replace(values=self.linked.astype(float))
-        for name, value in (("safe", 0), ("review", np.nan)):
-            if name in found:
-                found[name] = found[name]._replace(
-                    values=np.where(self.linked, found[name].values, value)
-                )
+        found = read | {"linked": read["linked"]._replace(values=self.linked.astype(float))}
+        unused = {"safe": 0, "review": np.nan} | ({"offset": 0} if self.as_unlinked is None else {})
+        for name in unused.keys() & found.keys():
+            values = np.where(self.linked, found[name].values, unused[name])
+            found[name] = found[name]._replace(values=values)
         if self.as_unlinked is not None:
-            found["unlinked_response"] = self._response(self.as_unlinked)
+            found["unlinked_response"] = self.response()
         return found
+
+    def with_own_response(self, read: Mapping[str, Column]) -> np.ndarray:
+        """How many records each row stands for, or 0 if it has no response."""
+        counts = np.ones(len(self.request.table))
+        if self.linked is not None and self.as_unlinked is None:
+            counts *= self.linked
+        return counts * np.fmax(read["weights"].values, 0) if "weights" in read else counts
+
+    def design_weights(self, arrays: Mapping[str, Any]) -> Any:
+        """How much each row counts in a centre or a knot, which no stand-in may move."""
+        weights = arrays.get("weights")
+        return arrays["linked"] * arrays.get("weights", 1) if self.fills_covariates else weights
 
     def offset(self, design: Design, rows: pd.Index, given: np.ndarray | None) -> Any:
         """Of these rows when they have no true link. `given` is the option's, when they have."""
@@ -60,11 +72,13 @@ class Unlinked(NamedTuple):
         in_formula = None if design.offset is None else design.rebuild(table).offset
         return sum(part for part in (own, in_formula) if part is not None)
 
-    def _response(self, as_unlinked: pd.DataFrame) -> Column:
+    def response(self) -> Column:
+        """Of each row when it has no true link."""
+        assert self.as_unlinked is not None
         formula, table, model, *_ = self.request
         # Read beside the links' own values, so that a condition finds the labels that it names.
         names = list(formula.response_variables)
-        both = pd.concat([table[names], as_unlinked[names]]).set_axis(np.tile(table.index, 2))
+        both = pd.concat([table[names], self.as_unlinked[names]]).set_axis(np.tile(table.index, 2))
         both.attrs = table.attrs
         found = response_column(formula, model, both).at(np.arange(len(table), len(both)))
         return found._replace(source="if_unlinked", notes=())
@@ -101,9 +115,22 @@ def find_unlinked(request: Request, side: Formula | None) -> Unlinked:
     return found._replace(request=_with_stand_ins(found.request, names, found.linked))
 
 
+def with_stand_in_options(read: Mapping[str, Column]) -> dict[str, Column]:
+    """Give unlinked records a link's value of each option that is of links, so that it is valid."""
+    if "linked" not in read:
+        return dict(read)
+    linked = read["linked"].values == 1
+    # A safe link may have no chance of review, which no other row may.
+    usual = linked & (read["safe"].values != 1) if "safe" in read else linked
+    source = np.where(linked, np.arange(len(linked)), (usual if usual.any() else linked).argmax())
+    own = OWN_TO_A_RECORD | {"y", "strata", "safe", "offset"}
+    return {name: column if name in own else column.at(source) for name, column in read.items()}
+
+
 def _with_responses(request: Request, linked: np.ndarray) -> Unlinked:
     formula, table = request.formula, request.table
     stated = stated_columns(request)
+    table = with_labels_for(table, stated)
     filled, as_unlinked, notes, warnings = table.copy(deep=False), table.copy(deep=False), [], []
     for name, values in stated.items():
         if (blank := _blank(table, name) & linked).any():
@@ -130,8 +157,26 @@ def _with_responses(request: Request, linked: np.ndarray) -> Unlinked:
         )
     if kept := sorted(set(formula.variables) - {*formula.covariates(table), *stated}):
         notes.append(f"{listed(kept)} is taken as the same whether or not a link is true.")
-    request = request._replace(table=filled)
-    return Unlinked(request, linked, False, as_unlinked, tuple(notes), tuple(warnings))
+    found = Unlinked(request._replace(table=filled), linked, False, as_unlinked, tuple(notes))
+    return found._replace(warnings=(*warnings, *_events_by_accident(found, table, stated)))
+
+
+def _events_by_accident(
+    found: Unlinked, table: pd.DataFrame, stated: Mapping[str, pd.Series]
+) -> Iterator[str]:
+    """A number among words equals none of them, so it passes a test such as status != 'Alive'."""
+    formula, _, model, *_ = found.request
+    if formula.response_is_column or model.response[-1].kind is not Kind.FLAG:
+        return
+    for name, values in stated.items():
+        if columns.holds_numbers(values) and not columns.holds_numbers(table[name]):
+            own = columns.label_column(table, name).labels
+            is_new = find_levels([values.iloc[0]], own) == [-1] and values.nunique() == 1
+            if is_new and np.atleast_2d(found.response().values)[-1].all():
+                yield (
+                    f"if_unlinked gives {quoted(name)} the value {values.iloc[0]:g}, which is none "
+                    f"of {listed(own)}, so every unlinked record counts as an event. Give a label."
+                )
 
 
 def _to_be_reweighted(request: Request, linked: np.ndarray) -> Unlinked:
@@ -144,7 +189,8 @@ def _to_be_reweighted(request: Request, linked: np.ndarray) -> Unlinked:
             f"{quoted(name)} is blank on every unlinked record. link_model can use only what is "
             "known of all records."
         )
-    names = [*formula.response_variables, *_second_file_variables(formula, table, linked)]
+    covariates = _second_file_variables(formula, table, linked)
+    names = [*formula.response_variables, *covariates]
     missing = formula.missing_cells(table, names)
     if not (usable := linked & ~any_of(missing, len(table))).any():
         raise JaxlinkError("No link has a value in every column that the model uses.")
@@ -153,7 +199,15 @@ def _to_be_reweighted(request: Request, linked: np.ndarray) -> Unlinked:
         "unlinked records."
     )
     notes = (note,) * bool(np.any(linked & ~usable))
-    return Unlinked(_with_stand_ins(request, names, usable), usable, notes=notes)
+    missing = {name: rows & linked for name, rows in missing.items() if (rows & linked).any()}
+    y = response_column(formula, request.model, table).values if missing else None
+    return Unlinked(
+        _with_stand_ins(request, names, usable),
+        usable,
+        notes=notes,
+        losses=tuple(biased_losses(request, missing, y, 1.0 * linked)),
+        fills_covariates=bool(set(covariates) & set(formula.variables)),
+    )
 
 
 def _second_file_variables(formula: Formula, table: pd.DataFrame, linked: np.ndarray) -> list[str]:
@@ -162,15 +216,14 @@ def _second_file_variables(formula: Formula, table: pd.DataFrame, linked: np.nda
 
 
 def _with_stand_ins(request: Request, names: list[str], linked: np.ndarray) -> Request:
+    """Fill these columns of unlinked records from a link that will itself be kept."""
     table = request.table.copy(deep=False)
+    is_kept = linked & ~request.formula.missing(table) if names else linked
     for name in names:
         known = linked & ~_blank(table, name)
-        table[name] = table[name].array.take(np.where(linked, table.index, known.argmax()))
+        source = (known & is_kept if (known & is_kept).any() else known).argmax()
+        table[name] = table[name].array.take(np.where(linked, table.index, source))
     return request._replace(table=table)
-
-
-def _stand_in_rows(linked: np.ndarray) -> np.ndarray:
-    return np.where(linked, np.arange(len(linked)), linked.argmax())
 
 
 def _blank(table: pd.DataFrame, name: str) -> np.ndarray:
