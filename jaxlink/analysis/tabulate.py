@@ -9,19 +9,27 @@ import numpy as np
 import pandas as pd
 
 from jaxlink.analysis import kernel
+from jaxlink.analysis.checks.clusters import few_clusters
 from jaxlink.analysis.checks.review import linker_scores, review_design
 from jaxlink.analysis.checks.unsure import if_unsure_were_decided
+from jaxlink.analysis.dropped import telling_blanks
 from jaxlink.analysis.prepare import Rows
 from jaxlink.analysis.read import Column, option_columns, read_options
 from jaxlink.analysis.records.overlooked import unlinked_rows
-from jaxlink.analysis.stated import check_ranges, checked_arrays, false_safe_links, review_notes
+from jaxlink.analysis.stated import (
+    check_ranges,
+    checked_arrays,
+    false_safe_links,
+    review_notes,
+    with_scores_filled,
+)
 from jaxlink.correction import thin_review
 from jaxlink.correction.augmented.estimator import Augmented
 from jaxlink.correction.baselines import Naive
 from jaxlink.correction.chambers import Chambers
 from jaxlink.correction.estimator import Estimator
 from jaxlink.correction.methods import unusable
-from jaxlink.correction.tables import pearson_test, rao_scott_test, unmixed
+from jaxlink.correction.tables import pearson_test, rao_scott_test, sparse_cells, unmixed
 from jaxlink.engine.psi.solution import ChiSquareTest, normal_quantile
 from jaxlink.engine.status import Status
 from jaxlink.errors import JaxlinkError, warn
@@ -34,6 +42,7 @@ from jaxlink.model.cells import Cells
 from jaxlink.model.sample import Sample
 
 _MOST_CELLS = 400
+_FEWEST_IN_A_CELL = 5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -104,7 +113,8 @@ def tabulate(
     rows, sample, axes = _sample(frame, names, given)
     read = rows.columns
     notes = [*rows.notes, *(note for column in read.values() for note in column.notes)]
-    doubts = [warning for column in read.values() for warning in column.warnings]
+    doubts = [*rows.warnings, *(w for column in read.values() for w in column.warnings)]
+    doubts += few_clusters(sample)
     doubts += unlinked_rows(frame.loc[sample.positions], "leave them out of the table.")
     shape = len(axes[0]), len(axes[1])
     observed = np.bincount(
@@ -128,6 +138,12 @@ def tabulate(
     if min(shape) > 1:
         is_plain = not given.keys() & {"review", "block", "cluster", "sampling_weights"}
         test = pearson_test(observed) if is_plain else rao_scott_test(shares.reshape(shape), cov)
+        doubts += sparse_cells(observed, None if is_plain else shares, cov)
+    if few := np.count_nonzero(observed < _FEWEST_IN_A_CELL):
+        notes.append(
+            f"{few:,} of the cells hold fewer than {_FEWEST_IN_A_CELL} links, so their standard "
+            "errors and limits mean little."
+        )
     warn(*doubts)
     corrected, naive = (
         pd.DataFrame(each.reshape(shape), *axes) for each in (shares, observed / observed.sum())
@@ -177,7 +193,10 @@ def _sample(
         columns.merged_note(n, g) for n, g in zip(names, groups, strict=True) if g.merged
     )
     cell = codes[0] * len(axes[1]) + (codes[1] if len(codes) > 1 else 0)
-    read = {name: column.at(kept) for name, column in read.items()}
+    missing = {n: g.codes < 0 for n, g in zip(names, groups, strict=True) if g.codes.min() < 0}
+    counts = np.fmax(read["weights"].values, 0) if "weights" in read else np.ones(len(frame))
+    doubts = list(telling_blanks(frame, missing, names, counts, suspects=names))
+    read = with_scores_filled({name: column.at(kept) for name, column in read.items()})
     read["y"] = Column(cell.astype(float), " by ".join(names), warnings=merged)
     dropped = int(np.sum(~complete))
     notes = [
@@ -195,7 +214,7 @@ def _sample(
         positions=frame.index[kept],
         labels=labels,
     )
-    return Rows(frame.iloc[kept], read, dropped, {}, notes), sample, axes
+    return Rows(frame.iloc[kept], read, dropped, {}, notes, doubts), sample, axes
 
 
 def _from_review(method: Estimator, sample: Sample) -> tuple[np.ndarray, np.ndarray]:

@@ -1,5 +1,7 @@
 """Two-way tables: the correction for stated error rates, and the test of independence."""
 
+from collections.abc import Iterator
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,6 +28,20 @@ def unmixed(counts: Array, rates: Array, rate_variances: Array) -> tuple[Array, 
     slopes = jnp.hstack([by_count.reshape(len(by_rate), -1), by_rate])
     variances = jnp.append(counts.ravel(), rate_variances)
     return shares(counts, rates), (slopes * variances[None, :]) @ slopes.T
+
+
+def sparse_cells(counts: np.ndarray, shares: np.ndarray | None, cov: np.ndarray) -> Iterator[str]:
+    """Cochran's rule. If the test is of these `shares`, links count for what they are worth."""
+    size = counts.sum()
+    if shares is not None:
+        size = min(size, (1 - shares @ shares) / np.trace(cov))
+    expected = size * np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum() ** 2
+    if expected.min() < 1 or np.mean(expected < 5) > 0.2:
+        yield (
+            f"The table is too sparse for its test: {np.sum(expected < 5):,} of {counts.size:,} "
+            f"cells have an expected count under 5, and the least is {expected.min():.2g}. The "
+            "p-value may be far too small. Merge rare levels."
+        )
 
 
 def pearson_test(counts: np.ndarray) -> ChiSquareTest:

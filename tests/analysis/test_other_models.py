@@ -93,6 +93,19 @@ def test_at_independence_the_corrected_test_is_pearsons():
     assert found == pytest.approx((expected.statistic, 2, expected.pvalue))
 
 
+def test_a_sparse_table_is_warned_of():
+    counts = pd.DataFrame({"g": list("aabbcc"), "y": [0, 1] * 3, "n": [150, 3, 40, 1, 4, 2]})
+    with pytest.warns(jl.JaxlinkWarning, match=r"3 of 6 cells .* the least is 0\.18"):
+        found = jl.tabulate("g", "y", counts, mismatch_rate=0.01, weights="n")
+    assert any(note.startswith("4 of the cells hold fewer than 5") for note in found.notes)
+
+
+@pytest.mark.slow
+def test_a_table_with_few_clusters_is_warned_of():
+    with pytest.warns(jl.JaxlinkWarning, match="clusters"):
+        jl.tabulate("g", "y", TABLE, review="is_match", cluster=TABLE.index % 6)
+
+
 def test_the_command_counts_one_column(tmp_path, capsys):
     TABLE.assign(g=TABLE["g"].mask(TABLE.index < 7)).to_csv(tmp_path / "links.csv", index=False)
     assert (
