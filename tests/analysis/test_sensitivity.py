@@ -4,10 +4,12 @@ import json
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 from support import cohort, design, followed_up, linked, logistic, numerical_sandwich
 
 import jaxlink as jl
+from jaxlink.analysis.sensitivity.axes import read_grid
 from jaxlink.cli.main import main
 
 TABLE, COHORT = linked(), cohort()
@@ -165,3 +167,13 @@ def test_a_path_holds_the_other_rates_at_their_lowest():
     found = jl.sensitivity("died ~ x1 + x2", COHORT, by="x2", mismatch_rate=rates, **ALIVE)
     path = found.paths.query("rate == 'mismatch_rate[x2=1]' and term == 'x2'")["coef"]
     assert np.allclose(path.iloc[[0, -1]], found.table.query("term == 'x2'")["coef"])
+
+
+def test_a_labelled_group_has_its_rates_by_its_code(tmp_path):
+    labels = {"sex": {1: "male", 2: "female"}}
+    pyreadstat.write_dta(
+        pd.DataFrame({"sex": [1, 2]}), tmp_path / "t.dta", variable_value_labels=labels
+    )
+    table = jl.read_table(tmp_path / "t.dta")
+    _, rates = (grid := read_grid(table, np.ones(2, bool), "sex", {1: 0.1, "2": 0.2}, 0)).points()
+    assert rates[0, 0, grid.cell].tolist() == [0.1, 0.2]

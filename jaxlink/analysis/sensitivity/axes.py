@@ -4,16 +4,18 @@ from collections.abc import Iterator, Mapping
 from itertools import product
 from math import prod
 from numbers import Real
+from operator import length_hint
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxlink.analysis.labelled import find_groups
 from jaxlink.engine.psi.counts import representatives, row_codes
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import listed, quoted
 from jaxlink.io import columns
-from jaxlink.io.categories import Categories, find_levels
+from jaxlink.io.categories import Categories
 
 KINDS = ("mismatch_rate", "missed_rate")
 _MOST_CELLS, _MOST_POINTS = 1000, 2000
@@ -54,7 +56,7 @@ def read_grid(table: pd.DataFrame, linked: np.ndarray, by: str | None, *rates: A
     parts = [
         (name, place, inside, [(each, _rate(table, linked, kind, each)) for each in levels])
         for place, (kind, given) in enumerate(zip(KINDS, rates, strict=True))
-        for name, inside, levels in _levels(kind, given, groups, by)
+        for name, inside, levels in _levels(kind, given, table, groups, by)
     ]
     if prod(len(levels) for *_, levels in parts) > _MOST_POINTS:
         across = f" across the {len(groups.labels):,} groups of {quoted(by)}" if groups else ""
@@ -78,13 +80,13 @@ def read_grid(table: pd.DataFrame, linked: np.ndarray, by: str | None, *rates: A
 
 
 def _levels(
-    kind: str, given: Any, groups: Categories | None, by: str | None
+    kind: str, given: Any, table: pd.DataFrame, groups: Categories | None, by: str | None
 ) -> Iterator[tuple[str, Any, list]]:
     """For each axis: its name, the rows that it is for, and its levels."""
     if isinstance(given, Mapping):
-        if groups is None:
+        if groups is None or by is None:
             raise JaxlinkError(f"{kind} is given by group: name the groups' column with by (--by).")
-        places = find_levels(list(given), groups.labels)
+        places = find_groups(table, by, groups, list(given))
         if sorted(places) != list(range(len(groups.labels))):
             raise JaxlinkError(
                 f"{kind} needs rates for each of the groups {listed(groups.labels, 12)}, and has "
@@ -101,7 +103,10 @@ def _levels(
 
 
 def _listed(kind: str, given: Any) -> list[Any]:
-    levels = [given] if isinstance(given, str) or not np.iterable(given) else list(given)
+    is_one = isinstance(given, str) or not np.iterable(given)
+    if not is_one and length_hint(given) > _MOST_POINTS:
+        raise JaxlinkError(f"{kind} lists too many rates: the limit is {_MOST_POINTS:,} fits.")
+    levels = [given] if is_one else list(given)
     if not levels or not all(isinstance(level, str | Real) for level in levels):
         raise JaxlinkError(f"{kind} is a list of rates or of columns' names, not {given!r}.")
     return list(dict.fromkeys(each if isinstance(each, str) else float(each) for each in levels))
