@@ -2,11 +2,14 @@
 
 from itertools import pairwise
 from numbers import Integral
+from operator import length_hint
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxlink.errors import JaxlinkError, require_count
+
+_MOST_BANDS = 1000
 
 
 class Banding(NamedTuple):
@@ -18,6 +21,7 @@ def banded(score: np.ndarray, bands: Any, worth: np.ndarray) -> Banding:
     """`bands` are the cuts, or how many bands there are, each with about the same total worth."""
     if isinstance(bands, Integral):
         require_count(bands, "bands", least=1)
+        _require_few(int(bands), "bands")
         cuts = round_cuts(score, np.linspace(0, 1, int(bands) + 1)[1:-1], worth)
     else:
         cuts = given_cuts(bands, "bands")
@@ -29,6 +33,7 @@ def banded(score: np.ndarray, bands: Any, worth: np.ndarray) -> Banding:
 
 
 def given_cuts(values: Any, name: str) -> np.ndarray:
+    _require_few(length_hint(values) if np.iterable(values) else 1, name)
     try:
         cuts = np.array(values, float).reshape(-1)
     except (TypeError, ValueError):
@@ -36,6 +41,11 @@ def given_cuts(values: Any, name: str) -> np.ndarray:
     if not (np.isfinite(cuts).all() and np.all(np.diff(cuts) > 0)):
         raise JaxlinkError(f"{name} must be scores that rise, not {values!r}.")
     return cuts
+
+
+def _require_few(count: int, name: str) -> None:
+    if count > _MOST_BANDS:
+        raise JaxlinkError(f"{count:,} {name} are too many: the limit is {_MOST_BANDS:,}.")
 
 
 def round_cuts(score: np.ndarray, shares: np.ndarray, worth: np.ndarray) -> np.ndarray:

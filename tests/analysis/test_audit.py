@@ -7,7 +7,7 @@ import support
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import expit
-from scipy.stats import binomtest
+from scipy.stats import binomtest, hypergeom
 from statsmodels.stats.inter_rater import aggregate_raters, fleiss_kappa
 
 import jaxlink as jl
@@ -41,6 +41,35 @@ def test_a_simple_review_of_a_vast_file_has_the_limits_of_clopper_and_pearson(si
 def test_a_whole_review_leaves_no_doubt():
     found = jl.audit(TABLE, review="true")
     assert found.precision_interval == pytest.approx([TABLE["true"].mean()] * 2)
+
+
+@pytest.mark.parametrize("reviews", [20, 50, 90])
+def test_the_limits_hold_for_a_finite_file_with_any_number_of_false_links(reviews):
+    def limits(found):
+        table = {"is_match": [0, 1, np.nan], "count": [found, reviews - found, 100 - reviews]}
+        return jl.audit(table, review="is_match", weights="count").precision_interval
+
+    found, false = np.arange(reviews + 1), np.arange(101)[:, None]
+    lower, upper = np.round(100 * np.transpose(list(map(limits, found))), 6)
+    covers = (lower <= 100 - false) & (100 - false <= upper)
+    assert np.sum(hypergeom.pmf(found, 100, false, reviews) * covers, axis=1).min() >= 0.95
+
+
+def test_probabilities_are_held_against_the_chance_of_a_true_link():
+    found = jl.audit(
+        {"true": [1] * 93 + [0] * 7, "p": [0.95] * 100}, review="true", probability="p"
+    )
+    exact, row = binomtest(93, 100).proportion_ci(), found.calibration.iloc[0]
+    assert (row["lower"], row["upper"]) == pytest.approx((exact.low, exact.high))
+    assert (row["precision"], row["verdict"]) == (0.93, "within the limits")
+
+
+def test_links_with_no_score_are_reported_apart():
+    table = TABLE.assign(s=expit(TABLE["s"]).mask(TABLE.index % 100 == 7))
+    found = jl.audit(table, **BANDED, bands=2, thresholds=[0])
+    assert found.bands[["band", "links"]].iloc[-1].tolist() == ["(missing)", 200]
+    assert (found.nobs, found.thresholds["links"][0]) == (20_000, 19_800)
+    assert found.calibration["linker_says"][0] == pytest.approx(table["s"].mean())
 
 
 def test_bands_groups_and_thresholds():
@@ -99,6 +128,8 @@ def test_a_banded_review_that_is_not_declared_is_warned_of():
         ({}, "needs a clerical review"),
         ({"review": "is_match", "thresholds": [1]}, "give score"),
         (BANDED | {"bands": [2, 1]}, "scores that rise"),
+        (BANDED | {"bands": 10**9}, "bands are too many"),
+        (BANDED | {"thresholds": range(10**9)}, "thresholds are too many"),
         (BANDED | {"by": "s"}, "too many"),
         (BANDED | {"probability": "s"}, "between 0 and 1"),
         (BANDED | {"cluster": "sex"}, "audit cannot use cluster"),
@@ -161,6 +192,19 @@ def test_recall_is_the_accepted_share_of_the_true_candidates():
     assert found.nobs == is_link.sum() and found.precision == pytest.approx(seen[is_link].mean())
     with pytest.raises(jl.JaxlinkError, match="not accepted too"):
         jl.audit(table.assign(ok=is_link), review=seen.where(is_link), accepted="ok")
+
+
+def test_the_limits_of_recall_hold_where_nearly_all_was_reviewed():
+    """Of 200 accepted pairs 195 are true, and of 20 others 4."""
+
+    def covers(false_seen, lost_seen):
+        counts = [180 - false_seen, false_seen, 20, lost_seen, 18 - lost_seen, 2]
+        table = {"seen": [1, 0, np.nan] * 2, "ok": [1, 1, 1, 0, 0, 0], "n": counts}
+        low, high = jl.audit(table, review="seen", accepted="ok", weights="n").recall_interval
+        return low - 1e-9 <= 195 / 199 <= high + 1e-9
+
+    chances = np.outer(hypergeom.pmf(range(6), 200, 5, 180), hypergeom.pmf(range(5), 20, 4, 18))
+    assert sum(chance * covers(*seen) for seen, chance in np.ndenumerate(chances)) >= 0.95
 
 
 @pytest.mark.parametrize("threshold", [-0.5, 1])

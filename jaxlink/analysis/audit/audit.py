@@ -15,7 +15,13 @@ from jaxlink.analysis.checks.unsure import if_unsure_were_decided
 from jaxlink.analysis.prepare import Rows
 from jaxlink.analysis.read import Column, option_columns, read_options
 from jaxlink.analysis.records.overlooked import candidate_pairs, unlinked_rows
-from jaxlink.analysis.stated import check_ranges, checked_arrays, false_safe_links, review_notes
+from jaxlink.analysis.stated import (
+    check_ranges,
+    checked_arrays,
+    false_safe_links,
+    review_notes,
+    with_scores_filled,
+)
 from jaxlink.correction.precision import Precision, precision_of, recall_of
 from jaxlink.engine.psi.solution import normal_quantile
 from jaxlink.errors import JaxlinkError, warn
@@ -94,6 +100,10 @@ def audit(
     doubts += review_design(sample.review_pool(), linker_scores(rows))
     if "score" not in read:
         notes += [f"Give {quoted(n)} as score, to see thresholds." for n in score_names(rows)[:1]]
+    elif unscored := sample.count(np.isnan(read["score"].values)):
+        notes.append(
+            f"The score is missing for {unscored:,} of the links, which pass no threshold."
+        )
 
     candidates = sample
     if accepted is not None:
@@ -110,6 +120,10 @@ def audit(
     if stated is not None:
         sets = {"all": np.ones(sample.rows, bool), **(sets if banding else {})}
         calibration = _calibration(sample, stated, sets, alpha)
+        if unstated := sample.count(np.isnan(stated)):
+            notes.append(
+                f"The check of probabilities leaves out {unstated:,} links that have none."
+            )
     whole, answers = precision_of(sample, np.ones(sample.rows, bool), alpha), read["review"].answers
     warn(*doubts)
     return Audit(
@@ -139,7 +153,8 @@ def _names(given: str | Sequence[str] | None) -> list[str] | None:
 def _sample(rows: Rows) -> Sample:
     if not len(rows.table):
         raise JaxlinkError("The table has no rows.")
-    check_ranges(rows.table, rows.columns)
+    # Only the check takes a stand-in for a blank score. A report keeps such links apart.
+    check_ranges(rows.table, with_scores_filled(rows.columns))
     arrays, labels = checked_arrays(rows.columns, safe_unseen=True)
     if any(np.ptp(part) for part in arrays.get("reviewer_accuracy", [])):
         raise JaxlinkError("audit takes one sensitivity and one specificity for the whole review.")
@@ -169,7 +184,12 @@ def _banding(sample: Sample, read: dict[str, Column], bands: Any) -> Banding | N
     if score is None:
         return None
     # Equal numbers of reviews give every band an estimate, however the review was drawn.
-    return banded(score, _BANDS if bands is None else bands, sample.frequency * sample.reviewed)
+    worth, known = sample.frequency * sample.reviewed, ~np.isnan(score)
+    worth = worth if worth[known].any() else sample.frequency
+    found = banded(score[known], _BANDS if bands is None else bands, worth[known])
+    codes = np.full(sample.rows, len(found.names))
+    codes[known] = found.codes
+    return Banding(codes, [*found.names, "(missing)"])
 
 
 def _groups(sample: Sample, table: pd.DataFrame, by: list[str], alpha: float) -> Any:
@@ -194,7 +214,7 @@ def _probabilities(rows: Rows, name: str | None, notes: list[str]) -> np.ndarray
     )
     if name is not None:
         values = columns.numeric_column(rows.table, name)
-        if (invalid := ~((values >= 0) & (values <= 1))).any():
+        if (invalid := (values < 0) | (values > 1) | np.isnan(values).all()).any():
             raise JaxlinkError(
                 f"probability must be between 0 and 1, but row "
                 f"{columns.row_number(rows.table.index, invalid.argmax())} of "
@@ -203,7 +223,7 @@ def _probabilities(rows: Rows, name: str | None, notes: list[str]) -> np.ndarray
         return values
     found = [(n, columns.score_column(rows.table, n)) for n in named[:1]]
     for source, values in found + ([(score.source, score.values)] if score else []):
-        if np.all((values >= 0) & (values <= 1)):
+        if not np.any((values < 0) | (values > 1)) and np.isnan(values).mean() <= 0.5:
             notes.append(f"{quoted(source)} was taken as the linker's probability (probability).")
             return values
     return None
@@ -212,20 +232,26 @@ def _probabilities(rows: Rows, name: str | None, notes: list[str]) -> np.ndarray
 def _calibration(
     sample: Sample, stated: np.ndarray, sets: dict[str, np.ndarray], alpha: float
 ) -> pd.DataFrame:
+    sets = {name: inside & ~np.isnan(stated) for name, inside in sets.items()}
     found = _precisions(sample, sets, "band", alpha).drop(columns=["links", "reviewed"])
-    said = np.array([np.average(stated, weights=sample.frequency * sets[n]) for n in found["band"]])
+    shown = [sets[name] for name in found["band"]]
+    said = np.array([np.average(stated[s], weights=sample.frequency[s]) for s in shown])
     found.insert(1, "linker_says", said)
+    # Right probabilities miss this file's own precision by chance, however well that is known.
+    chances = [precision_of(sample, inside, alpha, as_chance=True) for inside in shown]
+    found[["lower", "upper"]] = np.reshape([(each.lower, each.upper) for each in chances], (-1, 2))
     misses = [said > found["upper"], said < found["lower"]]
     verdict = np.select(misses, ["too hopeful", "too cautious"], "within the limits")
     # With no review and no doubt, a band of safe links tests nothing.
-    is_safe = [sample.safe[sets[name]].all() for name in found["band"]]
+    is_safe = [sample.safe[inside].all() for inside in shown]
     return found.assign(verdict=np.where(is_safe, "not reviewed", verdict))
 
 
 def _thresholds(sample: Sample, thresholds: Any, alpha: float) -> pd.DataFrame:
     score = sample.arrays["score"]
     if thresholds is None:
-        cuts = round_cuts(score, _SHARES_DROPPED, sample.frequency)
+        known = ~np.isnan(score)
+        cuts = round_cuts(score[known], _SHARES_DROPPED, sample.frequency[known])
     else:
         cuts = given_cuts(thresholds, "thresholds")
     sets = {cut: score >= cut for cut in cuts.tolist()}
