@@ -87,6 +87,8 @@ class Curve:
     def thin_events(self) -> np.ndarray:
         """Which steps rest on few links, before many more have entered."""
         steps = self.steps
+        if steps.at_risk is None:
+            return np.zeros_like(steps.is_event)
         most_later = np.maximum.accumulate(steps.at_risk[::-1])[::-1]
         is_thin = ~steps.is_steady | (steps.at_risk < _FEW_AT_RISK)
         is_early = (most_later > _GROWTH * np.maximum(steps.at_risk, 1)) & (steps.time < self.end)

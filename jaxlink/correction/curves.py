@@ -64,7 +64,7 @@ class Steps(NamedTuple):
     slack: Any  # within which times tie
     is_event: Any
     is_steady: Any
-    at_risk: Any  # how many links of equal weight the risk set is worth
+    at_risk: Any  # with delayed entry, how many links of equal weight the risk set is worth
     change: Any = None  # in log survival: -inf where all die, and NaN where more than all do
     greenwood: Any = None  # in its variance, where the links' counts and weights allow that
 
@@ -176,7 +176,7 @@ def _follow_up(risk: RiskSets, links: Links, counts: Counts) -> Steps:
         slack=slack_of(time[risk.order]),
         is_event=status == 1,
         is_steady=links.model.is_steady(risk, links, counts, 1),
-        at_risk=ratio_or(risk.at_risk(size) ** 2, squares, 0),
+        at_risk=ratio_or(risk.at_risk(size) ** 2, squares, 0) if links.model.has_entry else None,
     )
 
 
@@ -186,7 +186,7 @@ def _calmed(of_weights: Callable[..., Any], steps: Steps, links: Links, counts: 
     A curve ends once it is unsteady for good. With delayed entry it may also start so, and every
     later value would carry that noise.
     """
-    if len(links.response) < 3:
+    if steps.at_risk is None:  # With no delayed entry, risk sets only shrink.
         return of_weights
 
     def calmed(weights: Array, *more: Array) -> Any:
