@@ -23,7 +23,7 @@ def two_covariates(random, n):
 
 @dataclass(frozen=True)
 class Design:
-    """`index`, `false_log_odds` and `shape` are functions of x, whose rows are x1, x2, and so on."""
+    """`index`, `false_log_odds` and `shape` are functions of x, whose rows are x1, x2 and so on."""
 
     index: Any
     false_log_odds: Any

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlink.analysis.records.rules import allows_many_links
+from jaxlink.analysis.stated import score_array_filled
 from jaxlink.correction.estimator import Estimator, run_estimator
 from jaxlink.correction.methods import chosen_method
 from jaxlink.engine.psi.arguments import as_array, group_codes, is_traced
@@ -84,6 +85,8 @@ def fit_batch(
     values = {name: value for name, value in given.items() if name != "links_per_record"}
     arrays, numbers = _shaped({"x": x, "y": y, **values}, model)
     _check_records(given, arrays)
+    if "score" in arrays:
+        arrays["score"] = score_array_filled(arrays["score"], arrays.get("linked", 1))
     chosen = chosen_method(method, model, given)
     if method is None and not chosen.is_correction:
         raise JaxlinkError("With no review or error rate, name the method, such as 'naive'.")

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any, Unpack
 
 import numpy as np
@@ -56,6 +57,8 @@ class Comparison(Summarised):
         )
         notes = [f"The limits are those of the {self.ratio_name}."] * bool(self.ratio_name)
         notes += self._first.naive.notes
+        on_inputs = (c.notes for f in self.fits.values() for c in f._prepared.rows.columns.values())
+        notes = list(dict.fromkeys(chain(notes, *on_inputs)))
         notes += [f"{label} was skipped. {reason}" for label, reason in self.skipped.items()]
         notes += [f"Warning: {warning}" for warning in self.warnings]
         return Table("Methods side by side", facts(self._first), frame, notes)

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxlink.analysis.checks.clusters import few_clusters
 from jaxlink.analysis.checks.review import review_design
+from jaxlink.analysis.stated import score_array_filled
 from jaxlink.correction import thin_review
 from jaxlink.correction.augmented.estimator import Augmented
 from jaxlink.correction.augmented.remarks import SCORE_TEST_LEVEL
@@ -83,6 +84,8 @@ def correct(
     arrays = {
         name: _per_row(value, name, rows) for name, value in given.items() if value is not None
     }
+    if score is not None:
+        arrays["score"] = score_array_filled(arrays["score"])
     if covariates is not None:
         arrays["covariates"] = _per_row(covariates, "covariates", rows)
     if not is_tracing():

@@ -1,12 +1,13 @@
 """`fit`: a formula and a table in, corrected estimates out."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Unpack
 
 from jaxlink.analysis import kernel
 from jaxlink.analysis.checks.clusters import effective_clusters, few_clusters
 from jaxlink.analysis.checks.hausman import hausman_test, sample_for
-from jaxlink.analysis.checks.review import cautions
+from jaxlink.analysis.checks.review import cautions, unused_score
 from jaxlink.analysis.checks.unsure import Decided, if_unsure_were_decided
 from jaxlink.analysis.jackknife import jackknifed
 from jaxlink.analysis.prepare import Prepared, prepare
@@ -110,4 +111,6 @@ def fit_prepared(
         doubts.append(rival.warning.format(p=test.pvalue))
     cov = jackknifed(chosen, sample, outcome) if small_sample else outcome.cov
     outcome = outcome._replace(cov=cov, influence=None)
-    return Fit(request.formula.text, doubts, test, prepared, outcome, request.index, degrees)
+    sample = replace(sample, choices=(*sample.choices, *unused_score(prepared)))
+    kept = prepared._replace(sample=sample).for_keeping()
+    return Fit(request.formula.text, doubts, test, kept, outcome, request.index, degrees)

@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxlink.analysis import kernel
-from jaxlink.analysis.checks.clusters import few_clusters
-from jaxlink.analysis.checks.unsure import if_unsure_were_decided
+from jaxlink.analysis.checks.unsure import Decided, if_unsure_were_decided
 from jaxlink.analysis.curves import given_times, with_limits
 from jaxlink.analysis.fit import fit_prepared
 from jaxlink.analysis.prepare import prepare
@@ -27,6 +26,7 @@ from jaxlink.model.sample import Sample
 
 _MOST_GROUPS = 50
 _TIMES_IN_SUMMARY = 6
+_OF_COEFFICIENTS = ("if_safe_false", "by_model", "unweighted")
 _INTERPOLATED = (
     "The whole table has exact errors at some event times, and interpolated ones between. Times "
     "that you name get exact errors."
@@ -128,21 +128,25 @@ def kaplan_meier(
     prepared = prepared._replace(sample=_without_nested_terms(prepared.sample))
     fitted = fit_prepared(request, prepared, is_default=method is None)
     # The step that the working model rests on has no coefficients that a user would know.
-    details = {n: value for n, value in fitted._outcome.details.items() if n != "if_safe_false"}
+    details = {
+        n: value for n, value in fitted._outcome.details.items() if n not in _OF_COEFFICIENTS
+    }
     fitted = replace(fitted, _outcome=fitted._outcome._replace(details=details))
     curves = _curves(prepared.method, prepared.sample, times, alpha)
     prepared.notes.extend(curves.notes)
-    doubts = [*fitted.warnings, *few_clusters(prepared.sample.only_links()), *curves.warnings]
-    fitted = replace(fitted, warnings=list(dict.fromkeys(doubts)))
+    fitted.warnings.extend(curves.warnings)
     found = KaplanMeier(curves.table, alpha, fitted, times is None)
 
-    def shift_in_words(sample: Sample) -> str:
+    def refitted(sample: Sample) -> Decided:
         other = _curves(prepared.method, sample, times, alpha).table["survival"]
-        return f"survival moves by up to {(other - found.table['survival']).abs().max():.2g}"
+        return Decided(other, f"survival moves by up to {(other - survival).abs().max():.2g}")
 
     if prepared.method.is_correction:
-        columns = prepared.rows.columns
-        prepared.notes.extend(if_unsure_were_decided(prepared.sample, columns, shift_in_words))
+        survival, columns = found.table["survival"], prepared.rows.columns
+        stands = survival, found.table["se"], found.table["group"]
+        remarks = if_unsure_were_decided(prepared.sample, columns, refitted, *stands)
+        prepared.notes.extend(remarks.notes)
+        fitted.warnings.extend(remarks.warnings)
     warn(*found.warnings)
     return found
 

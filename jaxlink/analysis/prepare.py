@@ -1,7 +1,7 @@
 """From a request to a checked sample: read its columns, drop incomplete rows, build the design."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -37,7 +37,10 @@ from jaxlink.formula.design import Design
 from jaxlink.formula.formula import Formula, any_of
 from jaxlink.inputs import INPUTS, Kind
 from jaxlink.io.columns import matching_columns
+from jaxlink.io.originals import only_columns
 from jaxlink.model.sample import Sample
+
+_IDENTIFYING = ("cluster", "record")  # groups whose labels may be people's IDs
 
 
 class Rows(NamedTuple):
@@ -59,6 +62,21 @@ class Prepared(NamedTuple):
     notes: list[str]
     warnings: list[str]
     strata: Sequence[str] = ()  # the columns in strata()
+
+    def for_keeping(self) -> "Prepared":
+        """With no more of the table than predictions need. Results are saved and sent around."""
+        rows, sample = self.rows, self.sample
+        table = only_columns(rows.table, [*self.design.variables, *self.strata])
+        columns = {name: column._replace(labels=None) for name, column in rows.columns.items()}
+        labels = {
+            name: list(range(len(own))) if name in _IDENTIFYING else own
+            for name, own in sample.labels.items()
+        }
+        describe = partial(_described, table, self.design.variables)
+        return self._replace(
+            sample=replace(sample, labels=labels, describe=describe),
+            rows=rows._replace(table=table, columns=columns),
+        )
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from jaxlink.formula.formula import Formula
 from jaxlink.inputs import INPUTS, Input, Kind, given_options
 from jaxlink.io import columns
 from jaxlink.io.answers import UNSURE, Answers, answer_column
+from jaxlink.io.read.frames import as_frame
 from jaxlink.io.read.table import load_table
 from jaxlink.model.model import Model
 from jaxlink.model.registry import MODELS, model_named, settled_model
@@ -207,8 +208,7 @@ def _located(table: pd.DataFrame, value: Any, option: str) -> tuple[pd.DataFrame
         raise JaxlinkError(
             f"{option} must name a column, or hold one value for each of the {len(table):,} rows."
         )
-    values = value.array if isinstance(value, pd.Series) else np.asarray(value)
-    return pd.DataFrame({option: values}), option
+    return as_frame({option: value.array if isinstance(value, pd.Series) else value}), option
 
 
 def _two_parts(value: Any, declared: Input) -> list[Any]:

@@ -187,7 +187,7 @@ class Fit(Summarised):
         return summary.summary_table(self, self._prepared, alpha)
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain Python values, as `--json` prints them."""
+        """Plain Python values, as `--json` prints them. Unlike the fit, they hold no rows."""
         return summary.as_dict(self)
 
     def predict(

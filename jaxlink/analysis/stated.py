@@ -8,7 +8,8 @@ import pandas as pd
 
 from jaxlink.analysis.read import Column
 from jaxlink.correction.methods import BY_DESIGN
-from jaxlink.errors import JaxlinkError
+from jaxlink.engine.psi.arguments import is_traced
+from jaxlink.errors import JaxlinkError, warn
 from jaxlink.escaping import quoted
 from jaxlink.model.arrays import require_rules
 from jaxlink.model.glm import BINOMIAL
@@ -67,6 +68,23 @@ def with_scores_filled(columns: Columns) -> dict[str, Column]:
         warnings=(doubt,) * bool(share > _FEW_BLANK_SCORES),
     )
     return {**columns, "score": filled}
+
+
+def score_array_filled(score: Any, linked: Any = 1) -> Any:
+    """The same for arrays with links on the last axis. Too many blanks stay, and are refused."""
+    if (
+        is_traced(score)
+        or is_traced(linked)
+        or not (blank := np.isnan(score) & (linked == 1)).any()
+    ):
+        return score
+    is_link = np.broadcast_to(linked == 1, score.shape)
+    if np.any(blank.sum(axis=-1) > _MOST_BLANK_SCORES * is_link.sum(axis=-1)):
+        return score
+    known = np.where(is_link, score, np.nan)
+    median = np.nanquantile(known, 0.5, axis=-1, method="lower", keepdims=True)
+    warn(f"score is missing for {blank.sum():,} links, which get the median.", stacklevel=4)
+    return np.where(blank, median, score)
 
 
 def checked_arrays(

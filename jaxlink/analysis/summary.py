@@ -6,14 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxlink.analysis.checks.review import score_names
 from jaxlink.analysis.prepare import Prepared
 from jaxlink.analysis.records import remarks as records
 from jaxlink.analysis.stated import Columns
 from jaxlink.correction.augmented.remarks import costly_correction
 from jaxlink.correction.estimator import Outcome
 from jaxlink.engine.psi.solution import ChiSquareTest
-from jaxlink.escaping import quoted
 from jaxlink.io.write.render import Table
 
 _UNWEIGHTED = (
@@ -95,6 +93,7 @@ def as_dict(fit: Any) -> dict[str, Any]:
         **{name: getattr(fit, name) for name in (*names.split(), "dispersion", "df_resid")},
         **{name: by_term(getattr(fit, name)) for name in ("params", "bse", "pvalues")},
         "conf_int": {term: [float(low), float(high)] for term, low, high in limits.itertuples()},
+        "cov_params": {term: by_term(row) for term, row in fit.cov_params().iterrows()},
         "naive_params": by_term(fit.naive.params),
         "unweighted_params": unweighted and by_term(unweighted[0]),
         "unweighted_bse": unweighted and by_term(unweighted[1]),
@@ -117,12 +116,6 @@ def notes(
         yield f"Dispersion: {outcome.details['dispersion']:.4g}."
     if test and (rival := method.rival_on(sample)):
         yield f"Test of {rival.test}: {test.in_words()}."
-    if "score" in method.accepts and "score" not in sample.arrays:
-        for name in score_names(prepared.rows)[:1]:
-            yield (
-                f"{quoted(name)} looks like the linker's score. Given as score (--score), it can "
-                "make the estimates much more precise."
-            )
     if "cluster" in sample.labels and (method.is_correction or degrees):
         yield f"The standard errors allow for {len(sample.labels['cluster']):,} clusters."
     if degrees is not None:

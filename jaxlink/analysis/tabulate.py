@@ -1,7 +1,9 @@
 """`tabulate`: proportions and two-way tables, corrected for false links."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from typing import Any, Unpack
 
 import jax
@@ -11,7 +13,7 @@ import pandas as pd
 from jaxlink.analysis import kernel
 from jaxlink.analysis.checks.clusters import few_clusters
 from jaxlink.analysis.checks.review import linker_scores, review_design
-from jaxlink.analysis.checks.unsure import if_unsure_were_decided
+from jaxlink.analysis.checks.unsure import Decided, if_unsure_were_decided
 from jaxlink.analysis.dropped import telling_blanks
 from jaxlink.analysis.prepare import Rows
 from jaxlink.analysis.read import Column, option_columns, read_options
@@ -23,6 +25,7 @@ from jaxlink.analysis.stated import (
     review_notes,
     with_scores_filled,
 )
+from jaxlink.analysis.summary import weighting_facts
 from jaxlink.correction import thin_review
 from jaxlink.correction.augmented.estimator import Augmented
 from jaxlink.correction.baselines import Naive
@@ -59,6 +62,7 @@ class Tabulation(Summarised):
     nobs: int
     notes: list[str]
     warnings: list[str]
+    _weighting: Sequence[tuple[str, str]] = ()
 
     @property
     def bse(self) -> pd.DataFrame:
@@ -83,7 +87,8 @@ class Tabulation(Summarised):
         notes = [f"Test of independence: {self.test.in_words()}."] if self.test else []
         notes += [*self.notes, *(f"Warning: {warning}" for warning in self.warnings)]
         shown = pd.concat([labels, frame.reset_index(drop=True)], axis=1)
-        return Table("Shares of the true links", [("Links used", f"{self.nobs:,}")], shown, notes)
+        facts = [*self._weighting, ("Links used", f"{self.nobs:,}")]
+        return Table("Shares of the true links", facts, shown, notes)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain Python values, as `--json` prints them."""
@@ -127,7 +132,10 @@ def tabulate(
         shares, cov = _from_review(method, sample)
     if "review" in given:
         notes += review_notes(read, safe_unseen=True)
-        notes += if_unsure_were_decided(sample, read, partial(_shift_in_words, method, shares))
+        cells = [" and ".join(map(str, cell[: len(names)])) for cell in product(*axes)]
+        stands = shares, np.sqrt(np.abs(np.diag(cov))), cells
+        unsure = if_unsure_were_decided(sample, read, partial(_refitted, method, shares), *stands)
+        notes, doubts = notes + unsure.notes, doubts + unsure.warnings
         doubts += [*thin_review.cautions(sample), *false_safe_links(read)]
         doubts += review_design(sample.review_pool(), linker_scores(rows))
     elif "mismatch_rate" not in given:
@@ -148,7 +156,9 @@ def tabulate(
     corrected, naive = (
         pd.DataFrame(each.reshape(shape), *axes) for each in (shares, observed / observed.sum())
     )
-    return Tabulation(corrected, naive, cov, test, sample.count(), notes, doubts)
+    return Tabulation(
+        corrected, naive, cov, test, sample.count(), notes, doubts, weighting_facts(read)
+    )
 
 
 def _method(given: dict[str, Any]) -> Estimator:
@@ -224,8 +234,9 @@ def _from_review(method: Estimator, sample: Sample) -> tuple[np.ndarray, np.ndar
     return outcome.params, outcome.cov
 
 
-def _shift_in_words(method: Estimator, shares: np.ndarray, sample: Sample) -> str:
-    return f"a share moves by up to {np.abs(_from_review(method, sample)[0] - shares).max():.2g}"
+def _refitted(method: Estimator, shares: np.ndarray, sample: Sample) -> Decided:
+    other = _from_review(method, sample)[0]
+    return Decided(other, f"a share moves by up to {np.abs(other - shares).max():.2g}")
 
 
 def _from_rates(sample: Sample, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:

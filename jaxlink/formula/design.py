@@ -19,6 +19,7 @@ from jaxlink.formula.terms import Factor, Term
 from jaxlink.formula.values import Evaluator
 from jaxlink.formula.variables import Learned
 from jaxlink.io.columns import find_column, missing_cells, row_number, with_labels_of
+from jaxlink.io.originals import only_columns
 
 # A product of factors, each by name and with whether it drops a level.
 _Block = tuple[tuple[str, bool], ...]
@@ -103,7 +104,7 @@ def build_design(
     is_category = {name: isinstance(coding, Category) for name, coding in codings.items()}
     blocks = _full_rank_blocks(names, codings, is_category)
     blocks = [block for block in blocks if block or not drops_intercept]
-    labelled = data.table.iloc[:0][variables].copy()
+    labelled = only_columns(data.table.iloc[:0], variables).copy()
     design = _build(_Recipe(variables, codings, blocks, offsets, data.learned, labelled), data)
     design.warnings.extend(data.warnings)
     for name, factor in factors.items():

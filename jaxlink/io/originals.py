@@ -58,6 +58,16 @@ def kept_originals(
     return {kind: found for kind, found in kept.items() if found}
 
 
+def only_columns(table: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+    """With nothing of the other columns, not even their labels or spellings."""
+    kept = table[list(dict.fromkeys(names))]
+    kept.attrs = {
+        kind: ByColumn((name, value) for name, value in found.items() if name in names)
+        for kind, found in kept_originals(table).items()
+    }
+    return kept
+
+
 def published(table: pd.DataFrame) -> pd.DataFrame:
     """Blank the missing markers in a file's text, and turn what is numbers into numbers."""
     written = table.attrs.pop(WRITTEN, {})

@@ -67,7 +67,9 @@ def with_stand_ins(arrays: Mapping[str, Any]) -> dict[str, Any]:
         if (stated := arrays.get(_WHEN_UNLINKED.get(name, ""))) is not None:
             found[name] = jnp.where(rows, stated, values)
         elif name not in own:
-            stand_in = 0 if name == "safe" else values[jnp.argmin(unlinked)]
+            # From a link that is not safe, since only a safe one may have no chance of review.
+            source = jnp.argmin(2 * unlinked + (arrays.get("safe", 0) == 1))
+            stand_in = 0 if name == "safe" else values[source]
             found[name] = jnp.where(rows & (name != "strata"), stand_in, values)
     return found
 

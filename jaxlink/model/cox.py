@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxlink.engine.equations import Equations
 from jaxlink.engine.factored import Factored
-from jaxlink.engine.rows import ratio_or
+from jaxlink.engine.rows import ratio_or, weighted_mean
 from jaxlink.errors import JaxlinkError
 from jaxlink.inputs import Input, Kind
 from jaxlink.model import survival_data
@@ -51,6 +51,9 @@ class Cox(Model):
         if (ties := str(ties or self.ties).lower()) not in _TIES:
             raise JaxlinkError(f"Unknown ties {ties!r}. Choose from {', '.join(_TIES)}.")
         return replace(self, ties=ties, has_entry=parts == 3)
+
+    def entry(self, links: Any) -> Array | None:
+        return links.response[0] if self.has_entry else None
 
     def broken_response(self, parts: Any) -> Iterator[tuple[str, Any, Any]]:
         if self.has_entry:
@@ -109,6 +112,7 @@ class Cox(Model):
     def evidence(self, links: Any, beta: Array, true_link_weights: Array) -> Evidence:
         """Cox's likelihood against that of Nelson and Aalen, which ignores the covariates."""
         risk, (status, index) = links.arrangement, self.observed_and_fitted(links, beta)
+        overall = index - weighted_mean(index, links.frequency)
         index -= centre_of(index, links, links.strata)
         frequency, ratios = links.frequency, jnp.exp(index)
         trusted = jnp.maximum(true_link_weights, 1e-6 * frequency)
@@ -119,7 +123,7 @@ class Cox(Model):
         marginal, baseline = (risk.while_at_risk(jumps * scale) for scale in (1, relative))
         if_event = jnp.log(ratios * relative)
         log_ratio = status * if_event - ratios * baseline + marginal
-        return survival_evidence(status, marginal, log_ratio, index, links.frequency)
+        return survival_evidence(status, marginal, log_ratio, index, overall, links.frequency)
 
     def no_estimate(self, x: np.ndarray, y: np.ndarray, names: list[str]) -> tuple[str, str] | None:
         return survival_data.monotone_likelihood(x, y, names[1:])

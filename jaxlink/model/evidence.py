@@ -58,15 +58,16 @@ def evidence_from(log_ratio: Array, predictors: Array) -> Evidence:
 
 
 def survival_evidence(
-    status: Array, marginal: Array, log_ratio: Array, index: Array, weights: Array
+    status: Array, marginal: Array, log_ratio: Array, index: Array, overall: Array, weights: Array
 ) -> Evidence:
     """t is the martingale residual with no covariates, whose cumulative hazard is `marginal`.
 
     The contrast is a late survivor and an early event, under hazards in proportion to the marginal.
+    `index` is centred within strata, and `overall` over all links.
     """
-    ratio, share = jnp.exp(index), weighted_mean(status, weights)
+    ratio, share = jnp.exp(overall), weighted_mean(status, weights)
     late, early = 2 * share / jnp.maximum(1, 2 * share * ratio) ** 0.5, share / 4
-    ratios = ((1 - ratio) * late, index + (1 - ratio) * early)
+    ratios = ((1 - ratio) * late, overall + (1 - ratio) * early)
     contrast = (-late, jnp.full_like(index, 1 - early))
     high_share = 1 / (1 + ratio * share)
     exact = jnp.clip(log_ratio, -_MOST_EVIDENCE, _MOST_EVIDENCE)

@@ -23,6 +23,7 @@ class Counts(NamedTuple):
     held_out: Array  # its value from a working model that has not seen its review
     surprise: Array | None = None  # its fourth central moment over its variance, if it matters
     caution: Array | float = 0.0  # at least how much of `variance` the sandwich gains
+    wariness: float = 0.0  # and at most how much it gains by `surprise`
 
     @staticmethod
     def exactly(value: Array) -> "Counts":
@@ -64,7 +65,7 @@ class Model(ABC):
 
     def entry(self, links: Any) -> Array | None:
         """When each row came under observation, if the model has that. It is given, as x is."""
-        return links.response[0] if getattr(self, "has_entry", False) else None
+        return None
 
     def with_options(self, parts: int, **options: Any) -> "Model":
         """The model for a response of so many columns, and for these of its options."""

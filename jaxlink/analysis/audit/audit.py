@@ -11,7 +11,7 @@ from jaxlink.analysis.audit.records import accepted_pairs, without_unlinked
 from jaxlink.analysis.audit.result import Audit
 from jaxlink.analysis.bands import Banding, banded, given_cuts, round_cuts
 from jaxlink.analysis.checks.review import linker_scores, review_design, score_names
-from jaxlink.analysis.checks.unsure import if_unsure_were_decided
+from jaxlink.analysis.checks.unsure import Decided, Remarks, if_unsure_were_decided
 from jaxlink.analysis.prepare import Rows
 from jaxlink.analysis.read import Column, option_columns, read_options
 from jaxlink.analysis.records.overlooked import candidate_pairs, unlinked_rows
@@ -95,7 +95,8 @@ def audit(
     sample, read, frame = _sample(rows), rows.columns, rows.table
     notes = [*rows.notes, *(note for column in read.values() for note in column.notes)]
     notes += review_notes(read, safe_unseen=True)
-    notes += if_unsure_were_decided(sample, read, _precision_in_words)
+    unsure = _if_unsure_were_decided(sample, read)
+    notes, doubts = notes + unsure.notes, doubts + unsure.warnings
     doubts += [*(w for column in read.values() for w in column.warnings), *false_safe_links(read)]
     doubts += review_design(sample.review_pool(), linker_scores(rows))
     if "score" not in read:
@@ -263,5 +264,13 @@ def _thresholds(sample: Sample, thresholds: Any, alpha: float) -> pd.DataFrame:
     return found.assign(true_links_lost=counts.round().astype("Int64"), recall=recall.astype(float))
 
 
-def _precision_in_words(sample: Sample) -> str:
-    return f"a precision of {precision_of(sample, np.ones(sample.rows, bool), 0.05).precision:.2%}"
+def _if_unsure_were_decided(sample: Sample, read: dict[str, Column]) -> Remarks:
+    everyone = np.ones(sample.rows, bool)
+
+    def refitted(decided: Sample) -> Decided:
+        precision = precision_of(decided, everyone, 0.05).precision
+        return Decided(precision, f"a precision of {precision:.2%}")
+
+    *_, precision, lower, upper = precision_of(sample, everyone, 0.05)
+    error = (upper - lower) / (2 * normal_quantile(0.05))
+    return if_unsure_were_decided(sample, read, refitted, precision, error, ["precision"])

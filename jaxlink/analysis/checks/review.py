@@ -64,6 +64,15 @@ def score_names(rows: Rows) -> list[str]:
     return [n for n in rows.table.columns if _SCORE.fullmatch(name_key(n)) and n != decisions]
 
 
+def unused_score(prepared: Prepared) -> Iterator[str]:
+    if "score" in prepared.method.accepts and "score" not in prepared.sample.arrays:
+        for name in score_names(prepared.rows)[:1]:
+            yield (
+                f"{quoted(name)} looks like the linker's score. Given as score (--score), it can "
+                "make the estimates much more precise."
+            )
+
+
 def linker_scores(rows: Rows) -> dict[str, np.ndarray]:
     found = {column.source: column.values for n, column in rows.columns.items() if n == "score"}
     for name in score_names(rows):

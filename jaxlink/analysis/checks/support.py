@@ -30,8 +30,8 @@ def thin_support(sample: Sample, outcome: Outcome, *, by_review: bool) -> Iterat
     if (thin := units < _FEWEST_UNITS).any():
         yield (
             f"Fewer than {_FEWEST_UNITS} {unit} carry the coefficient of "
-            f"{listed(names[thin].tolist(), len(names))}, so its standard error and p-value mean little. "
-            "Merge rare levels, check extreme values, or drop the term."
+            f"{listed(names[thin].tolist(), len(names))}, so its standard error and p-value mean "
+            "little. Merge rare levels, check extreme values, or drop the term."
         )
     reviewed = sample.reviewed[rows]
     unknown = ~(reviewed | sample.safe[rows]) & (frequency > 0)

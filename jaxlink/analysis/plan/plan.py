@@ -4,6 +4,7 @@ from bisect import bisect_left
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
+from operator import length_hint
 from typing import Any, Unpack
 
 import numpy as np
@@ -13,6 +14,7 @@ from jaxlink.analysis.bands import banded
 from jaxlink.analysis.plan.draw import drawn_links
 from jaxlink.analysis.plan.forecast import forecast_for
 from jaxlink.analysis.read import read_request
+from jaxlink.analysis.summary import weighting_facts
 from jaxlink.correction.thin_review import FEWEST_REVIEWS
 from jaxlink.errors import JaxlinkError, require_count, warn
 from jaxlink.escaping import quoted
@@ -21,7 +23,7 @@ from jaxlink.io.originals import published
 from jaxlink.io.write.render import Summarised, Table
 from jaxlink.model.terms import chosen_term
 
-_BANDS, _TYPICAL_BUDGET = 4, 300
+_BANDS, _TYPICAL_BUDGET, _MOST_BUDGETS = 4, 300, 1000
 _CAUTION = "A fit will report somewhat larger SEs, to allow for what the review may have missed."
 _USUAL_BUDGETS = (50, 100, 200, 500, 1000, 2000, 5000, 10_000, 20_000)
 
@@ -98,6 +100,8 @@ def plan(
     """
     request = read_request(formula, table, family, options, PlanOptions, "plan")
     _check_request(request.options, budget, target_se, seed)
+    if length_hint(budgets) > _MOST_BUDGETS:
+        raise JaxlinkError(f"There are too many budgets: the limit is {_MOST_BUDGETS:,}.")
     if bands is not None and "score" not in request.options:
         raise JaxlinkError("Bands are of the linker's score: give score (--score).")
     prepared, forecast, naive_errors, doubts = forecast_for(request)
@@ -157,7 +161,8 @@ def plan(
                 f"estimate of {quoted(term)}, though unlike that it gives intervals that hold."
             )
     basis = f"a pilot of {pilot:,} reviews" if pilot else "an assumed mismatch rate"
-    facts = [("Formula", formula), ("Links used", f"{data.rows:,}"), ("Based on", basis)]
+    facts = [("Formula", formula), *weighting_facts(prepared.rows.columns)]
+    facts += [("Links used", f"{data.rows:,}"), ("Based on", basis)]
     facts.append(("False-link rate", f"{1 - forecast.match_prob.mean():.1%}"))
     warn(*doubts)
     return Plan(term, curve, budget, bse, links, doubts, notes, facts, naive_error, by_band)

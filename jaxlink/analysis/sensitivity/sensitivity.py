@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 
 from jaxlink.analysis import kernel
+from jaxlink.analysis.checks.clusters import few_clusters
 from jaxlink.analysis.checks.support import thin_support
 from jaxlink.analysis.prepare import prepare
 from jaxlink.analysis.read import read_request
 from jaxlink.analysis.sensitivity.axes import Grid, read_grid
 from jaxlink.analysis.sensitivity.strangers import check_per_time, has_follow_up, with_strangers
+from jaxlink.analysis.summary import weighting_facts
 from jaxlink.correction.assumed import Assumed, over_rates
 from jaxlink.correction.baselines import Naive
 from jaxlink.engine.psi.solution import normal_quantile
@@ -140,11 +142,13 @@ def sensitivity(
     steps = [(axis.name, step * axis.means.max()) for axis in varied for step in _STEPS]
     paths = estimates(pd.DataFrame(steps, columns=["rate", "at"]), slice(len(lines)))
     found = estimates(labels, slice(len(lines), None))
-    doubts = [*doubts, *thin_support(sample.only_links(), naive.params, by_review=False)]
+    doubts = [*doubts, *thin_support(sample.only_links(), naive, by_review=False)]
+    doubts += few_clusters(sample.only_links())
     if failed := int(np.isnan(params[len(lines) :, 0]).sum()):
         doubts.append(f"{failed:,} of the fits have no estimate: the data rule out such rates.")
     notes = [*notes, *sample.choices, *_assumptions(sample, grid, per_time)]
-    facts = [("Formula", formula), *[("Records", f"{sample.count():,}")] * sample.link_is_outcome]
+    facts = [("Formula", formula), *weighting_facts(rows.columns)]
+    facts += [("Records", f"{sample.count():,}")] * sample.link_is_outcome
     facts.append(("Links used", f"{sample.count(sample.linked):,}"))
     warn(*doubts)
     ratio, tipping = sample.model.ratio_name, _tipping(paths)

@@ -13,7 +13,8 @@ from jaxlink.correction.augmented.candidates import evidence_on, working_model
 from jaxlink.correction.augmented.efficient import EfficientWeights
 from jaxlink.correction.augmented.levelled import LevelledWeights
 from jaxlink.correction.augmented.score import scale_of, standard_score
-from jaxlink.correction.augmented.variance import meat
+from jaxlink.correction.augmented.smoother import Basis, Smoother
+from jaxlink.correction.augmented.variance import MOST_WITH_SCORE, MOST_WITHOUT, meat
 from jaxlink.correction.augmented.weights import Weights
 from jaxlink.correction.augmented.working_model import WorkingModel
 from jaxlink.correction.estimator import Estimator, Fitted, Outcome, naive_fit, solve_counted
@@ -94,9 +95,10 @@ class Augmented(Estimator):
         if not self.weighted or links.linked is not None:
             return _unweighted(links, start)
         if self.efficient:
-            return EfficientWeights(links, start.model, start.score, start.score is not None)
+            return EfficientWeights(links, start.model, start.score, _plain_wariness(start))
+        start = _allowing_for_curves(links, start)
         if start.score is None and links.safe is None:
-            return Weights(links, start.model, None, is_wary=True)
+            return Weights(links, start.model, None, MOST_WITHOUT)
         return LevelledWeights.of(links, start.model, start.evidence, start.score)
 
     def warnings_on(self, sample: Sample, outcome: Outcome) -> Iterator[str]:
@@ -134,8 +136,22 @@ def _sharpened(links: Links, pilot: Array, score: Array | None) -> tuple[Array, 
     return lax.fori_loop(0, _PILOT_ROUNDS, refit, (pilot, only_links(links).frequency))
 
 
+def _allowing_for_curves(links: Links, start: _Start) -> _Start:
+    """Where the formula misses a curve, true links lie far from it, and would look false."""
+    if (evidence := start.evidence).spread is None:  # A binary response or a time says too little.
+        return start
+    smoother = Smoother(Basis.of(links), links.weights * start.model.match_prob)
+    missed = smoother.fitted((evidence.observed - evidence.centre)[None])[0]
+    evidence = evidence.moved_by(missed, links.frequency * start.model.match_prob)
+    return start._replace(evidence=evidence, model=working_model(links, evidence, start.score))
+
+
 def _unweighted(links: Links, start: _Start) -> Weights:
-    return Weights(links, start.model, start.score, is_wary=start.score is not None)
+    return Weights(links, start.model, start.score, _plain_wariness(start))
+
+
+def _plain_wariness(start: _Start) -> float:
+    return 0 if start.score is None else MOST_WITH_SCORE
 
 
 def _fitted(weights: Weights, start: _Start) -> Fitted:

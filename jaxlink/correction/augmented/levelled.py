@@ -11,10 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlink.correction.augmented.candidates import working_model
 from jaxlink.correction.augmented.score import sureness
 from jaxlink.correction.augmented.smoother import Basis, Smoother
-from jaxlink.correction.augmented.variance import counts_for, review_variance
+from jaxlink.correction.augmented.variance import MOST_WITH_SCORE, counts_for, review_variance
 from jaxlink.correction.augmented.weights import Weights
 from jaxlink.correction.augmented.working_model import WorkingModel
 from jaxlink.engine.factored import Factored
@@ -41,8 +40,7 @@ _LINKS_FOR_A_STRATUM = 50
 
 class NetScore(NamedTuple):
     values: Array  # each link's score, less the mean score of true links with its x
-    smoother: Smoother  # which found that mean
-    basis: Basis  # for means that depend on x through it
+    basis: Basis  # for means that depend on x through that mean score
 
 
 class Levelled(NamedTuple):
@@ -64,15 +62,10 @@ class LevelledWeights(Weights):
     def of(
         links: Links, model: WorkingModel, evidence: Evidence, score: Array | None
     ) -> "LevelledWeights":
-        net = net_score(links, model.match_prob, score)
-        if evidence.spread is not None:
-            # Where the formula misses a curve, true links would otherwise look false.
-            missed = net.smoother.fitted((evidence.observed - evidence.centre)[None])[0]
-            evidence = evidence.moved_by(missed, links.frequency * model.match_prob)
-            model = working_model(links, evidence, score)
         pi = model.match_prob
+        net = net_score(links, pi, score)
         found = levelled(links, net, evidence, pi, links.corrected(pi), has_score=score is not None)
-        return LevelledWeights(links, model, score, is_wary=True, levelled=found, net=net)
+        return LevelledWeights(links, model, score, MOST_WITH_SCORE, found, net)
 
     @property
     def values(self) -> Array:
@@ -98,23 +91,21 @@ class LevelledWeights(Weights):
 
     def _unweighted_counts(self) -> Counts:
         ones = jnp.ones_like(self.links.frequency)
-        return counts_for(self.links, self.model, ones, is_wary=self.is_wary)
+        return counts_for(self.links, self.model, ones, wariness=self.wariness)
 
 
 def net_score(links: Links, match_prob: Array, score: Array | None) -> NetScore:
     z = sureness(links, score)
     assert z is not None
-    others = [links.offset, links.model.entry(links)]
+    by_stratum = None
     if links.strata is not None:
         counted = links.frequency * match_prob
         centred = z - weighted_mean(z, counted)
         total, size = own_group_total(jnp.stack([counted * centred, counted]), links.strata)
-        others.append(total / (size + _LINKS_FOR_A_STRATUM))
-    parts = [links.x, *(each[None] for each in others if each is not None)]
-    basis = Basis.of(parts, links.frequency, skipped=int(links.has_intercept))
-    smoother = Smoother(basis, links.weights * match_prob)
-    mean = smoother.fitted(z[None])[0]
-    return NetScore(z - mean, smoother, basis.bent_along(mean, links.frequency))
+        by_stratum = total / (size + _LINKS_FOR_A_STRATUM)
+    basis = Basis.of(links, by_stratum)
+    mean = Smoother(basis, links.weights * match_prob).fitted(z[None])[0]
+    return NetScore(z - mean, basis.bent_along(mean, links.frequency))
 
 
 def levelled(

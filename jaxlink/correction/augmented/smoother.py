@@ -10,6 +10,7 @@ from jaxlink.engine.blocks import map_blocks, sum_blocks
 from jaxlink.engine.factored import gram
 from jaxlink.engine.linalg import invert_roughly
 from jaxlink.engine.rows import moments, stack_rows
+from jaxlink.model.links import Links
 
 # Beyond this many covariates their products would cost more than the rest of the fit.
 _MOST_WITH_PRODUCTS = 6
@@ -29,8 +30,12 @@ class Basis(NamedTuple):
     has_index: bool = False  # whether the last part is an index, and no covariate
 
     @staticmethod
-    def of(parts: list[Array], frequency: Array, skipped: int) -> "Basis":
-        return Basis(parts, [moments(part, frequency) for part in parts], skipped)
+    def of(links: Links, more: Array | None = None) -> "Basis":
+        """Of all that the model takes as given."""
+        others = (links.offset, links.model.entry(links), more)
+        parts = [links.x, *(each[None] for each in others if each is not None)]
+        scales = [moments(part, links.frequency) for part in parts]
+        return Basis(parts, scales, skipped=int(links.has_intercept))
 
     def bent_along(self, index: Array, frequency: Array) -> "Basis":
         """With the square and the cube of a function of x, along which a mean may be S-shaped."""

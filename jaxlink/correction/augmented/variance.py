@@ -15,7 +15,11 @@ from jaxlink.model.records import Effects
 _MORE_FALSE_LINKS = 4
 _ENOUGH_FALSE_LINKS = 24  # about here that allowance fades, as the sandwich alone begins to hold
 # The variance may rest on a few false links that look true, or lie far out. It gains 1.5 of those.
-_MORE_HEAVY_REVIEWS, _MOST_FOR_THOSE = 1.5, 0.25
+_MORE_HEAVY_REVIEWS = 1.5
+# At most this share of the review's variance is added for them. With a score they are rare
+# surprises, which seldom move an estimate. With none they are always there, and the review may
+# have missed them all.
+MOST_WITH_SCORE, MOST_WITHOUT = 0.25, 1.0
 
 
 def review_variance(links: Links, pi: Array, chance: Array) -> Array:
@@ -23,7 +27,7 @@ def review_variance(links: Links, pi: Array, chance: Array) -> Array:
     return pi * (1 - pi) * (1 / chance - 1) + links.reviewer_noise(pi) / chance
 
 
-def counts_for(links: Links, model: WorkingModel, weights: Array, *, is_wary: bool) -> Counts:
+def counts_for(links: Links, model: WorkingModel, weights: Array, *, wariness: float) -> Counts:
     pi = model.match_prob
     is_known = links.review_prob > 0
     chance = jnp.where(is_known, links.review_prob, 1)
@@ -40,7 +44,8 @@ def counts_for(links: Links, model: WorkingModel, weights: Array, *, is_wary: bo
         variance=weights**2 * variance,
         # A model fitted to the review flatters it, so the variance uses held-out residuals.
         held_out=weights * links.corrected(model.held_out),
-        surprise=(weights / chance) ** 2 * (1 - 3 * pi * (1 - pi)) if is_wary else None,
+        surprise=(weights / chance) ** 2 * (1 - 3 * pi * (1 - pi)) if wariness else None,
+        wariness=wariness,
         caution=ratio_or(more, false_links, 0),
     )
 
@@ -62,5 +67,5 @@ def meat(links: Links, counts: Counts, effects: Effects) -> Array:
     # The review's excess kurtosis in a typical direction: one over its effective number of links.
     kurtosis = jnp.sum(leverage**2 * links.frequency * counts.variance * counts.surprise)
     kurtosis *= 3 / (size * (size + 2))
-    for_heavy = jnp.minimum(_MORE_HEAVY_REVIEWS * kurtosis, _MOST_FOR_THOSE)
+    for_heavy = jnp.minimum(_MORE_HEAVY_REVIEWS * kurtosis, counts.wariness)
     return sandwich + jnp.maximum(counts.caution, for_heavy) * by_review

@@ -20,14 +20,14 @@ class Weights:
     links: Links
     model: WorkingModel
     score: Array | None  # standardised
-    is_wary: bool  # whether the variance allows for resting on a few heavy reviews
+    wariness: float  # how far the variance may allow for resting on a few heavy reviews
 
     @property
     def values(self) -> Array:
         return jnp.ones_like(self.links.frequency)
 
     def counts(self) -> Counts:
-        return counts_for(self.links, self.model, self.values, is_wary=self.is_wary)
+        return counts_for(self.links, self.model, self.values, wariness=self.wariness)
 
     def in_variance(self, counts: Counts, effects: Effects) -> tuple[Counts, Effects]:
         """The counts and effects whose total varies as the weighted equations do."""

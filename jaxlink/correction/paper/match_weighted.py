@@ -137,7 +137,7 @@ class MatchWeighted(Estimator):
             # An unpenalised model of π needs more false links than the default method does.
             cells = 2 * (sample.arrays["cell"].max() + 1) if "cell" in sample.arrays else 0
             yield from thin_review.cautions(sample, fewest_false=max(10, 2 * cells))
-            yield from thin_review.scarce_true_links(sample)
+            yield from thin_review.scarce_true_links(sample, None)
 
     def notes_on(self, sample: Sample, outcome: Outcome) -> Iterator[str]:
         if self.needs_review:
