@@ -130,7 +130,13 @@ class Forecast(NamedTuple):
             chances = np.clip((low + high) / 2 * worth, lowest, 1)
             too_many = self.next_draw(chances).sum() > budget
             low, high = (low, (low + high) / 2) if too_many else ((low + high) / 2, high)
-        return chances if self.band is None else self._in_whole_numbers(chances, budget, self.band)
+        if self.band is None:
+            return chances
+        # The weights fade under a review that leaves them little to gain, which can cost more.
+        plans = (
+            self._in_whole_numbers(c, budget, self.band) for c in (chances, self.uniform(budget))
+        )
+        return min(plans, key=lambda each: self.standard_errors(each)[term])
 
     def _in_whole_numbers(self, chances: np.ndarray, budget: int, band: np.ndarray) -> np.ndarray:
         left, wanted = np.bincount(band, ~self.in_pilot), np.bincount(band, self.next_draw(chances))

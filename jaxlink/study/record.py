@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlink.correction.augmented.estimator import Augmented
+from jaxlink.correction.augmented.stored import stated_weights
 from jaxlink.correction.estimator import Estimator
 from jaxlink.correction.methods import method_from
 from jaxlink.errors import JaxlinkError
@@ -89,12 +89,6 @@ def record_of(plan: StudyPlan) -> StudyRecord:
     return StudyRecord(int(plan.seed), plan.precision, plan.reference, methods, records)
 
 
-def with_implied_options(options: dict[str, Any]) -> dict[str, Any]:
-    """A stored method's options. Up to 0.2.0, `augmented` was today's `augmented:efficient`."""
-    is_weighted = options["method"] == "augmented" and options.get("weighted", True)
-    return options | {"efficient": options.get("efficient", True)} if is_weighted else options
-
-
 def has_functions(value: Any) -> bool:
     if isinstance(value, dict):
         return any(map(has_functions, value.values()))
@@ -153,9 +147,7 @@ def _options(method: Estimator) -> dict[str, Any]:
         if option.default is MISSING or value != option.default:
             is_plain = value is None or isinstance(value, str | int | float)
             options[option.name] = value if is_plain else FUNCTION
-    if isinstance(method, Augmented) and method.name == "augmented" and method.weighted:
-        # Always stated, since a record without it is from when these weights were the default.
-        options["efficient"] = method.efficient
+    options |= stated_weights(method)
     if not type(method).__module__.startswith("jaxlink."):
         options["estimate"] = FUNCTION
     return options

@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from jaxlink.correction.augmented.estimator import Augmented
+from jaxlink.correction.augmented.stored import as_stored
 from jaxlink.errors import JaxlinkError, require_count, warn
 from jaxlink.escaping import plain, quoted
 from jaxlink.runtime.progress import progress as bar
@@ -97,11 +97,10 @@ def _plan(given: Any, methods: Any, **options: Any) -> StudyPlan:
 
 def _by_the_stored_rule(plan: StudyPlan, out: str | os.PathLike[str]) -> StudyPlan:
     """A folder in which `augmented` had the efficient weights goes on with them, and says so."""
-    methods, stored = dict(plan.methods), stored_methods(out)
-    for label, method in plan.methods.items():
-        is_levelled = isinstance(method, Augmented) and method.weighted and not method.efficient
-        if is_levelled and stored.get(label, {}).get("efficient"):
-            methods[label] = replace(method, efficient=True)  # type: ignore[call-arg]
+    stored = stored_methods(out)
+    methods = {name: as_stored(each, stored.get(name, {})) for name, each in plan.methods.items()}
+    for label, method in methods.items():
+        if method != plan.methods[label]:
             warn(
                 f"In {plain(out)}, {quoted(label)} is what is now called augmented:efficient, and "
                 "any new replicates use that too. To study today's default, choose another folder.",

@@ -106,3 +106,40 @@ def test_transforms_under_frequency_weights_equal_the_expanded_rows(term):
     formula, options = f"scale(pi0) ~ {term}", {"method": "naive", "family": "gaussian"}
     expanded = jl.fit(formula, table.loc[table.index.repeat(table["count"])], **options)
     assert_same_fit(jl.fit(formula, table, weights="count", **options), expanded)
+
+
+def with_rare_levels(n=20_000):
+    """Ten levels that have about three reviews each, and a score that parts true from false."""
+    table, random = linked(n=n, rate=400 / n), np.random.default_rng(1)
+    level = np.where(random.random(n) < 0.08, random.integers(1, 11, n), 0)
+    return table.assign(level=level, score=random.normal(4 * table["truth"]))
+
+
+@pytest.mark.slow
+def test_one_warning_names_every_level_that_the_review_missed_unless_a_score_stands_in():
+    table, formula = with_rare_levels(), "y ~ a + C(level)"
+    (warning,) = [
+        w for w in warned(table, formula).split("Fewer than ") if "links that decide" in w
+    ]
+    assert all(f"'C(level)[T.{level}]'" in warning for level in range(1, 11))
+    assert not warned(table, formula, score="score")
+
+
+@pytest.mark.parametrize(("share", "matters"), [(0.02, False), (0.5, True)])
+def test_unsure_answers_that_matter(share, matters):
+    is_unsure = (TABLE["is_match"] == 0) & (np.random.default_rng(0).random(2000) < share)
+    assert is_unsure.any()
+    table, options = TABLE.assign(is_match=TABLE["is_match"].mask(is_unsure, 0.5)), {"unsure": 0.5}
+    for result in (
+        jl.fit("y ~ a + b", table, review="is_match", **options),
+        jl.audit(table, review="is_match", **options),
+    ):
+        assert ("The unsure answers matter" in " ".join(result.warnings)) == matters
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("basis", [{"review": "is_match"}, {"mismatch_rate": 0.2}])
+def test_a_plan_for_a_table_of_deaths_alone(basis):
+    table = TABLE.assign(years=np.random.default_rng(0).exponential(np.exp(-TABLE["a"])), died=1)
+    assert "Every row is an event" in jl.plan("Surv(years, died) ~ a", table, **basis).warnings[-1]
+    assert not jl.plan("Surv(years, y) ~ a", table, **basis).warnings

@@ -30,9 +30,12 @@ def test_a_plan_can_be_carried_out_and_fitted(table, options):
     assert links["to_review"].sum() == 300 and links["review_prob"].between(0.01, 1).all()
     assert links.loc[links["to_review"] == 1, "is_match"].isna().all()
     assert curve["se"].is_monotonic_decreasing and (curve["se"] <= curve["se_uniform"]).all()
-    links["is_match"] = links["is_match"].mask(links["to_review"] == 1, links["truth"])
-    fit = jl.fit("y ~ a + b", links, review="is_match", review_prob="review_prob")
-    assert (fit.bse / planned.bse).between(0.8, 1.2).all()
+    errors = []
+    for seed in range(15):  # One review's errors can be a third off.
+        links = plan(table, budget=300, budgets=[], seed=seed, **options).links
+        links["is_match"] = links["is_match"].mask(links["to_review"] == 1, links["truth"])
+        errors.append(jl.fit("y ~ a + b", links, review="is_match", review_prob="review_prob").bse)
+    assert (np.mean(errors, axis=0) / planned.bse).between(0.8, 1.2).all()
 
 
 def test_the_budget_for_a_target_is_the_smallest_that_reaches_it():

@@ -175,7 +175,7 @@ def test_compare_skips_the_methods_that_take_decisions_as_right():
 @pytest.mark.parametrize(
     ("table", "options", "message"),
     [
-        (TABLE, {"score": TABLE["s"].mask(TABLE.index == 4)}, "score .* row 5 .* is missing"),
+        (TABLE, {"score": TABLE["s"].mask(TABLE.index > 4)}, "score .* is missing for 5,995"),
         (TABLE.assign(s=2.5), {}, "score must vary between links, but is always 2.5"),
         (TABLE.assign(s=["high", *TABLE["s"][1:]]), {}, "'high' in row 1"),
         (TABLE, {"review": None, "review_strata": None}, "needs a clerical review"),
@@ -259,3 +259,12 @@ def test_a_table_shows_how_far_unsure_answers_could_move_it():
     found = cells(0.5, unsure=0.5)
     shift = (cells(1).proportions - found.proportions).abs().max(axis=None)
     assert f"With unsure as true: a share moves by up to {shift:.2g}." in found.notes
+
+
+@pytest.mark.slow
+def test_a_blank_score_in_a_batch_gets_the_median_too():
+    score = TABLE["s"].mask(TABLE.index == 7)
+    arrays = {"review": TABLE["is_match"], "review_prob": TABLE["p"], "score": score}
+    with pytest.warns(jl.JaxlinkWarning, match="missing for 1 links, which get the median"):
+        fits = jl.fit_batch(X[None], TABLE["y"].to_numpy()[None], **arrays)
+    assert np.allclose(fits.params[0], fit(score=score).params)

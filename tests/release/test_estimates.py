@@ -18,6 +18,8 @@ import pandas as pd
 import pytest
 
 import jaxlink as jl
+from jaxlink.correction.methods import METHODS
+from jaxlink.correction.mixture import estimator as mixture
 
 RECORD = Path(__file__).with_name("estimates.json")
 RESPONSES = {"binomial": "y", "gaussian": "level", "poisson": "visits", "gamma": "cost"}
@@ -378,7 +380,7 @@ def outcome(case):
         warnings.simplefilter("ignore", jl.JaxlinkWarning)
         found = (QUICK | SLOW)[case]()
     return {
-        f"{case}/{name}": value
+        f"{case}/{name.replace(':efficient', '')}": value
         if isinstance(value, str)
         else [float(f"{number:.12g}") for number in np.ravel(value)]
         for name, value in found.items()
@@ -389,7 +391,10 @@ def outcome(case):
 @pytest.mark.parametrize(
     "case", [*QUICK, *(pytest.param(case, marks=pytest.mark.slow) for case in SLOW)]
 )
-def test_the_numbers_are_those_of_the_release(case):
+def test_the_numbers_are_those_of_the_release(case, monkeypatch):
+    # The default's weights were corrected, and the released ones are now `augmented:efficient`.
+    monkeypatch.setitem(METHODS, "augmented", jl.Augmented(efficient=True))
+    monkeypatch.setattr(mixture, "Augmented", partial(jl.Augmented, efficient=True))
     record, found = json.loads(RECORD.read_text("utf-8")), outcome(case)
     released = {key: value for key, value in record.items() if key.startswith(f"{case}/")}
     assert released
@@ -398,6 +403,10 @@ def test_the_numbers_are_those_of_the_release(case):
     for key in CORRECTED & released.keys():
         expected[key] = pytest.approx(released[key], rel=0.1, abs=0.01)
         assert "limits" in key or np.all(np.greater(found[key], released[key]))
+    if case.startswith("plan"):  # It forecasts today's default, which is a little less precise.
+        for name in ("se", "curve se", "budget", "review_prob"):
+            expected[f"{case}/{name}"] = pytest.approx(released[f"{case}/{name}"], rel=0.2)
+        del expected[f"{case}/drawn"], released[f"{case}/drawn"]
     assert {key: found.get(key) for key in released} == expected
 
 

@@ -26,6 +26,8 @@ from jaxlink.runtime.batching import (
 )
 from jaxlink.runtime.calls import call_kernel
 
+_MOST_REPS = 10_000_000
+
 
 @dataclass(frozen=True)
 class Bootstrap:
@@ -67,6 +69,8 @@ def bootstrap(
     """Solve again on `reps` resamples of the rows, or of the clusters where there are any."""
     psi = as_static(psi)
     require_count(reps, "reps", least=2)
+    if reps > _MOST_REPS:
+        raise JaxlinkError(f"reps must be at most {_MOST_REPS:,}, not {reps:,}.")
     require_count(seed, "seed", least=0)
     solution = solve(
         psi, theta0, data, weights=weights, sampling_weights=sampling_weights, clusters=clusters

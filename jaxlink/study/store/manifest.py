@@ -6,11 +6,12 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from jaxlink.correction.augmented.stored import with_implied_weights
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import listed, plain, quoted
 from jaxlink.io.write.whole import whole_file
 from jaxlink.study.jobs import Versions
-from jaxlink.study.record import ScenarioRecord, StudyRecord, in_words, with_implied_options
+from jaxlink.study.record import ScenarioRecord, StudyRecord, in_words
 
 FORMAT_VERSION = 1
 MANIFEST = "study.json"
@@ -41,7 +42,7 @@ def read_manifest(folder: Path) -> Manifest:
         if version <= FORMAT_VERSION and content.pop("sha256") == _digest(content):
             study = content["study"]
             study["scenarios"] = [ScenarioRecord(**each) for each in study["scenarios"]]
-            study["methods"] = {n: with_implied_options(m) for n, m in study["methods"].items()}
+            study["methods"] = {n: with_implied_weights(m) for n, m in study["methods"].items()}
             return Manifest(
                 content["id"], content["reps"], content["versions"], StudyRecord(**study)
             )

@@ -1,0 +1,36 @@
+"""Seeded checks that intervals cover, small enough for every run of CI.
+
+Each bound is about three Monte Carlo errors from 0.95, or from no bias. The figures in the manual
+come from the longer checks in tests/slow.
+"""
+
+import pytest
+from inexact import COX, GAUSSIAN, WITH_AND_WITHOUT, measured, score_rising_with_x
+
+import jaxlink as jl
+
+pytestmark = pytest.mark.slow
+
+
+def assert_sound(figures):
+    assert figures["coverage"].between(0.92, 0.985).all(), figures
+    assert figures["bias"].abs().max() < 0.25, figures
+
+
+def test_a_formula_that_misses_a_curve_with_a_score_that_rises_with_x():
+    design = GAUSSIAN.but(n=16_000, score=score_rising_with_x)
+    figures = measured(design.draw, design.family, WITH_AND_WITHOUT, reps=600)
+    assert_sound(figures["score"])
+    assert_sound(figures["no score"])
+    assert (figures["score"]["error"] < 1.35 * figures["true links"]["error"]).all()
+
+
+def test_coxs_regression_without_its_interaction():
+    design = COX.but(n=6000, reviews=200, score=score_rising_with_x)
+    assert_sound(measured(design.draw, design.family, {"score": ("augmented",)}, reps=600)["score"])
+
+
+def test_a_review_that_finds_few_false_links():
+    scenario = jl.Scenario.design("B", n=8000, match_rate=0.95, review_rate=jl.Bands(80))
+    summary = jl.simulate(scenario, ["augmented", "augmented:unweighted"], reps=1500).summary()
+    assert summary["coverage"].between(0.93, 0.995).all(), summary[["method", "coverage"]]
