@@ -43,10 +43,10 @@ def sum_blocks(
     return lax.fori_loop(0, count, add, jax.tree.map(jnp.zeros_like, shapes))
 
 
-def map_blocks(function: Callable[[Any], Any], rows: Any) -> Any:
+def map_blocks(function: Callable[[Any], Any], rows: Any, width: int | None = None) -> Any:
     """`function(rows)`, which treats each row by itself."""
     length = jax.tree.leaves(rows)[0].shape[-1]
-    if (size := block_rows(length, _widest(rows))) is None:
+    if (size := block_rows(length, width or _widest(rows))) is None:
         return function(rows)
 
     def one_block(number: Array, found: Any) -> Any:

@@ -1,6 +1,7 @@
 """Scores as a design times one number for each row, which would otherwise be another design."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,10 +19,14 @@ _FEW_COLUMNS = 3
 class Factored(NamedTuple):
     """The matrix (columns − centre) · factor, with rows on the last axis."""
 
-    columns: Array
+    columns: Any
     centre: Array | None = None
     factor: Array | None = None
     products: Array | None = None  # of each pair of centred columns
+    # If the columns are never stored: what makes a block of them from that block of `columns`,
+    # which are then any arrays; and the most numbers that this holds for a row.
+    make: Callable[[Any], Array] | None = None
+    width: int | None = None
 
     @staticmethod
     def for_reuse(columns: Array, centre: Array | None) -> "Factored":
@@ -40,16 +45,21 @@ class Factored(NamedTuple):
         return self._replace(factor=factor if self.factor is None else self.factor * factor)
 
     def dense(self) -> Array:
-        centred = self.columns if self.centre is None else self.columns - self.centre[:, None]
+        columns = self.columns if self.make is None else self.make(self.columns)
+        centred = columns if self.centre is None else columns - self.centre[:, None]
         return centred if self.factor is None else centred * self.factor[None, :]
 
-    def of_block(self, columns: Array, factor: Array | None = None) -> "Factored":
-        return Factored(columns, self.centre, factor)
+    def of_block(self, columns: Any, factor: Array | None = None) -> "Factored":
+        return Factored(columns, self.centre, factor, make=self.make)
 
     def total(self, weights: Array) -> Array:
         """Σ w c over the rows."""
         weights = weights if self.factor is None else weights * self.factor
-        return sum_blocks(lambda block, w: self.of_block(block).dense() @ w, self.columns, weights)
+
+        def block_sum(columns: Any, w: Array) -> Array:
+            return self.of_block(columns).dense() @ w
+
+        return sum_blocks(block_sum, self.columns, weights, self.width)
 
     def gram(self, weights: Array) -> Array:
         """Σ w c c' over the rows."""
@@ -65,7 +75,7 @@ class Factored(NamedTuple):
                 return jnp.stack([block @ (column * w) for column in block])
             return (block * w[None, :]) @ block.T
 
-        return sum_blocks(block_sum, self.columns, weights)
+        return sum_blocks(block_sum, self.columns, weights, self.width)
 
     def quadratic(self, matrix: Array) -> Array:
         """c' matrix c for each row."""
@@ -75,7 +85,7 @@ class Factored(NamedTuple):
             return column_sums(block * (matrix @ block))
 
         if self.products is None:
-            found = map_blocks(of_block, self.columns)
+            found = map_blocks(of_block, self.columns, self.width)
         else:
             folded = matrix + matrix.T - jnp.diag(jnp.diag(matrix))
             found = folded[np.triu_indices(len(matrix))] @ self.products

@@ -25,8 +25,8 @@ def is_hurried() -> bool:
 def jit_for(function: Callable[..., Any], static: int, data: Any, *, lean: bool = False) -> Any:
     """`jax.jit` with the first `static` arguments static, at an effort that suits the data.
 
-    `lean` is for a kernel of hundreds of steps. It runs a little slower, and compiles in far less
-    memory.
+    `lean` is for a kernel of hundreds of steps. It runs a little slower, and compiles and runs in far
+    less memory.
     """
     size = sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(data))
     return jitted(function, static, size < _SMALL_DATA, lean)
@@ -43,7 +43,12 @@ def _lean_options() -> dict[str, Any]:
         return {}
     # The older code generator starts sooner. Later releases have only the new one.
     older = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-    return {"xla_cpu_parallel_codegen_split_count": usable_cores(), **older}
+    return {
+        "xla_cpu_parallel_codegen_split_count": usable_cores(),
+        # The usual order runs steps side by side, and so holds the columns of all at once.
+        "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+        **older,
+    }
 
 
 @cache

@@ -50,7 +50,8 @@ def test_it_says_why_it_cannot_be_extended(folder):
 def test_all_but_the_corrected_errors_come_out_as_stored(folder):
     study = jl.load_study(folder)
     stored = study.estimates
-    fresh = jl.simulate(jl.read_study(STUDY / "study.toml")).estimates
+    methods = {name: name for name in METHODS} | {"augmented": "augmented:efficient"}
+    fresh = jl.simulate(jl.read_study(STUDY / "study.toml"), methods).estimates
     corrected = stored["method"] == "augmented"
     # The manual's allowance for m false links applies to the part of the variance from the review.
     m = np.mean([(study.replicate(each)["is_match"] == 0).sum() for each in range(3)])

@@ -73,16 +73,18 @@ def test_design_e_reproduces_its_exact_variances():
 
 @pytest.mark.parametrize("letter", "ABCDH")
 def test_the_standard_designs(letter):
-    methods = ["naive", "reviewed", "chipperfield", "mixture", "augmented"]
+    methods = ["naive", "reviewed", "chipperfield", "mixture", "augmented", "augmented:efficient"]
     results = measured(letter, jl.Scenario.design(letter), methods)
     slope = {method: rows.loc["x1"] for method, rows in results.items()}
-    ratio = slope["augmented"]["mse"] / slope["reviewed"]["mse"]
-    print(f"augmented over reviewed {ratio:.3f}")
+    ratio, efficient = (slope[method]["mse"] / slope["reviewed"]["mse"] for method in methods[-2:])
+    print(f"over reviewed: augmented {ratio:.3f}, efficient {efficient:.3f}")
     assert slope["augmented"]["failed"] < 0.01 * REPS
     if letter == "H":
         assert slope["augmented"]["coverage"] >= 0.91 and ratio <= 1
     else:
-        assert 0.93 <= slope["augmented"]["coverage"] <= 0.97 and ratio <= 0.40
+        assert all(0.93 <= slope[method]["coverage"] <= 0.97 for method in methods[-2:])
+        # The default gives up about a fifth, so as not to need an exact formula.
+        assert efficient <= 0.40 and ratio <= 1.25 * efficient
     if letter in "AB":
         assert slope["mixture"]["mse"] <= 0.6 * slope["chipperfield"]["mse"]
         assert 0.93 <= slope["mixture"]["coverage"] <= 0.97

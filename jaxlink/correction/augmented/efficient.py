@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlink.correction.augmented.score import review_rate_by_score, sureness
-from jaxlink.correction.augmented.weights import Weights
+from jaxlink.correction.augmented.weights import Moves, Weights
 from jaxlink.engine.linalg import invert
 from jaxlink.engine.newton import Root
 from jaxlink.engine.rows import weighted_mean
@@ -36,16 +36,14 @@ class EfficientWeights(Weights):
         root = jnp.sqrt(typical + (1 - typical + noise) / rate)
         return 1 / (root * jnp.sqrt(root))
 
-    def score_gap(self, links: Links, effects: Effects, root: Root) -> tuple[Array, Array] | None:
+    def moves(self, links: Links, effects: Effects, root: Root) -> Moves:
+        scores = effects.at(self.counts.held_out)
         if (z := sureness(links, self.score)) is None:
-            return None
-        counts, tilt = self.counts(), 1 + jnp.tanh(z)
+            return Moves(scores)
+        counts, tilt = self.counts, 1 + jnp.tanh(z)
         equations = links.model.equations(links, tilt * counts.value)
         total, jacobian, *_ = equations.evaluate(root.params)
         inverse = invert(jacobian)
         tilted = links.model.unit_scores(links, tilt * counts.value, root.params).times(tilt)
-        terms = [
-            (inverse, tilted.times(counts.held_out)),
-            (-root.inverse, effects.unit.times(counts.held_out)),
-        ]
-        return inverse @ total, outer_sum_of_terms(terms, links.weighting)
+        terms = [(inverse, tilted.times(counts.held_out)), (-root.inverse, scores)]
+        return Moves(scores, (inverse @ total, outer_sum_of_terms(terms, links.weighting)))

@@ -88,7 +88,7 @@ class Augmented(Estimator):
         return fitted._replace(details=details)
 
     def counts(self, links: Links) -> Counts:
-        return self._weights(links, _start(links, self.use_score)).counts()
+        return self._weights(links, _start(links, self.use_score)).counts
 
     def _weights(self, links: Links, start: _Start) -> Weights:
         # With unlinked records, weights that only links have would change what is estimated.
@@ -141,7 +141,7 @@ def _allowing_for_curves(links: Links, start: _Start) -> _Start:
     if (evidence := start.evidence).spread is None:  # A binary response or a time says too little.
         return start
     smoother = Smoother(Basis.of(links), links.weights * start.model.match_prob)
-    missed = smoother.fitted((evidence.observed - evidence.centre)[None])[0]
+    missed = smoother.fitted(evidence.observed - evidence.centre)
     evidence = evidence.moved_by(missed, links.frequency * start.model.match_prob)
     return start._replace(evidence=evidence, model=working_model(links, evidence, start.score))
 
@@ -155,30 +155,30 @@ def _plain_wariness(start: _Start) -> float:
 
 
 def _fitted(weights: Weights, start: _Start) -> Fitted:
-    links, counts = weights.links, weights.counts()
+    links, counts = weights.links, weights.counts
     rows = model_rows(links, counts.value)
     counted = rows.noisy_counts(counts)
     steady, left_out = links.model.steadied(rows.links, counted, start.pilot)
     equations = links.model.equations(steady, counted.value)
     root = find_root(equations, start.pilot)
-    own_effects = rows.effects(links.model.unit_scores(steady, counted.value, root.params))
-    counts, effects = weights.in_variance(counts, own_effects)
-    scores, spread = effects.at(counts.held_out).dense(), meat(links, counts, effects)
-    estimate = sandwich(equations, root, links.weighting, scores=scores, meat=spread)
+    effects = rows.effects(links.model.unit_scores(steady, counted.value, root.params))
+    links = steady if rows.scale is None else links
+    scores, gap = weights.moves(links, effects, root)
+    spread = meat(links, counts, effects, scores)
+    estimate = sandwich(equations, root, links.weighting, scores=scores.dense(), meat=spread)
     estimate = estimate.after(rows.status).after(weights.model.status).after(start.naive.status)
 
     # One Newton step to the fit that counts each link as π, which has little of the review's noise.
     step = -root.inverse @ effects.at(counts.expected).total(links.weights)
     details = {"by_model": estimate.params + equations.bases(len(step))[0] @ step}
-    links = steady if rows.scale is None else links
     if links.safe is not None:
         details["if_safe_false"] = _if_safe_false(links, weights, estimate.params)
-    if (gap := weights.score_gap(links, own_effects, root)) is not None:
+    if gap is not None:
         error = jnp.sqrt(jnp.diag(root.inverse @ spread @ root.inverse.T))
         details["tilted_gap"] = jnp.vstack([gap[0] / error, gap[1] / jnp.outer(error, error)])
     per_link = {name: rows.per_link(values) for name, values in left_out.items()} | rows.details
     if start.score is not None:
-        per_link["review_noise"] = weights.counts().variance
+        per_link["review_noise"] = counts.variance
     return Fitted(estimate, weights.model.match_prob, details, start.naive, per_link)
 
 

@@ -5,6 +5,7 @@ given x, they estimate what the true links would give, whether or not the formul
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import jax
@@ -13,16 +14,15 @@ from jax import Array
 
 from jaxlink.correction.augmented.score import sureness
 from jaxlink.correction.augmented.smoother import Basis, Smoother
-from jaxlink.correction.augmented.variance import MOST_WITH_SCORE, counts_for, review_variance
-from jaxlink.correction.augmented.weights import Weights
+from jaxlink.correction.augmented.variance import MOST_WITH_SCORE, review_variance
+from jaxlink.correction.augmented.weights import Moves, Weights
 from jaxlink.correction.augmented.working_model import WorkingModel
-from jaxlink.engine.factored import Factored
+from jaxlink.engine.blocks import sum_blocks
 from jaxlink.engine.newton import Root
 from jaxlink.engine.rows import own_group_total, ratio_or, weighted_mean
 from jaxlink.engine.variance import design_outer_sum
 from jaxlink.model.evidence import Evidence
 from jaxlink.model.links import Links
-from jaxlink.model.model import Counts
 from jaxlink.model.records import Effects
 
 # The weights are linear between knots, which lie a quarter of the score's standard deviation apart.
@@ -67,31 +67,26 @@ class LevelledWeights(Weights):
         found = levelled(links, net, evidence, pi, links.corrected(pi), has_score=score is not None)
         return LevelledWeights(links, model, score, MOST_WITH_SCORE, found, net)
 
-    @property
+    @cached_property
     def values(self) -> Array:
         return self.levelled.values
 
-    def in_variance(self, counts: Counts, effects: Effects) -> tuple[Counts, Effects]:
+    def moves(self, links: Links, effects: Effects, root: Root) -> Moves:
         """Levelling undoes the weights on the part m of a link's score ψ that x explains.
 
-        So a link's effect is a ψ + (1 − a) m. If the formula is exact, m is zero.
+        So a link's effect is w (a ψ + (1 − a) m). If the formula is exact, m is zero. The test of
+        the score's assumption tilts the rest, ψ − m, by the net score.
         """
-        unit, a = effects.unit.dense(), self.values[None, :]
-        net = a * unit + (1 - a) * self.levelled.smoother.fitted(unit)
-        return self._unweighted_counts(), Effects(Factored(net))
-
-    def score_gap(self, links: Links, effects: Effects, root: Root) -> tuple[Array, Array]:
-        unit, (full, _, smoother) = effects.unit.dense(), self.levelled
-        counts, tilt = self._unweighted_counts(), jnp.tanh(self.net.values)
-        tilt = full * (tilt - weighted_mean(tilt, links.weights * full * counts.value))
-        unexplained = Factored(unit - smoother.fitted(unit)).times(tilt)
-        total = unexplained.dense() @ (links.weights * counts.value)
-        spread = design_outer_sum(unexplained.times(counts.held_out), links.weighting)
-        return root.inverse @ total, root.inverse @ spread @ root.inverse.T
-
-    def _unweighted_counts(self) -> Counts:
-        ones = jnp.ones_like(self.links.frequency)
-        return counts_for(self.links, self.model, ones, wariness=self.wariness)
+        (full, _, smoother), a = self.levelled, self.values
+        blend = smoother.split(effects.unit)
+        w, held_out = (links.corrected(pi) for pi in (self.model.match_prob, self.model.held_out))
+        tilt = jnp.tanh(self.net.values)
+        tilt = full * (tilt - weighted_mean(tilt, links.weights * full * w))
+        tilted = blend(tilt, -tilt)
+        move = root.inverse @ tilted.total(links.weights * w)
+        spread = design_outer_sum(tilted.times(held_out), links.weighting)
+        scores = blend(a, 1 - a).times(held_out)
+        return Moves(scores, (move, root.inverse @ spread @ root.inverse.T))
 
 
 def net_score(links: Links, match_prob: Array, score: Array | None) -> NetScore:
@@ -104,7 +99,7 @@ def net_score(links: Links, match_prob: Array, score: Array | None) -> NetScore:
         total, size = own_group_total(jnp.stack([counted * centred, counted]), links.strata)
         by_stratum = total / (size + _LINKS_FOR_A_STRATUM)
     basis = Basis.of(links, by_stratum)
-    mean = Smoother(basis, links.weights * match_prob).fitted(z[None])[0]
+    mean = Smoother(basis, links.weights * match_prob).fitted(z)
     return NetScore(z - mean, basis.bent_along(mean, links.frequency))
 
 
@@ -119,7 +114,7 @@ def levelled(
     size = links.frequency * ((evidence.observed - evidence.centre) ** 2 + 1e-6)
     signal, noise = size * pi, size * (pi + review_variance(links, pi, _chances(links)))
     doubtful, place = links.doubtful > 0, net.values * has_score
-    best = jnp.where(doubtful, _ratio_along(place, signal * doubtful, noise * doubtful), 1)
+    best = jnp.where(doubtful, _ratio_along(place, signal, noise, 1.0 * doubtful), 1)
 
     smoother = Smoother(net.basis, links.weights * pi * best)
     by_model = jnp.maximum(smoother.matching(links.weights * pi), _LOWEST_LEVEL)
@@ -139,13 +134,20 @@ def _chances(links: Links) -> Array:
     return jnp.where(jnp.all(links.review_prob > 0), links.review_prob, overall)
 
 
-def _ratio_along(place: Array, above: Array, below: Array) -> Array:
-    """For each link, Σ above / Σ below over the links near its place."""
-    position = (jnp.clip(place, -_FARTHEST, _FARTHEST) + _FARTHEST) * (_KNOTS - 1) / (2 * _FARTHEST)
-    left = jnp.clip(position.astype(jnp.int32), 0, _KNOTS - 2)
-    share = position - left
-    parts = jnp.stack([above * (1 - share), below * (1 - share), above * share, below * share], 1)
-    sums = jax.ops.segment_sum(parts, left, _KNOTS)
-    at_knots = sums[:, :2] + jnp.roll(sums[:, 2:], 1, axis=0)
-    ratios = ratio_or(at_knots[:, 0], at_knots[:, 1], 1)
+def _ratio_along(place: Array, above: Array, below: Array, weights: Array) -> Array:
+    """For each link, the weighted Σ above / Σ below over the links near its place."""
+
+    def between_knots(place: Array) -> tuple[Array, Array]:
+        position = (jnp.clip(place / _FARTHEST, -1, 1) + 1) * (_KNOTS - 1) / 2
+        left = jnp.clip(position.astype(jnp.int32), 0, _KNOTS - 2)
+        return left, position - left
+
+    def sums_at_knots(block: tuple[Array, ...], weights: Array) -> Array:
+        left, share = between_knots(block[0])
+        parts = [weights * near * values for near in (1 - share, share) for values in block[1:]]
+        sums = jax.ops.segment_sum(jnp.stack(parts, axis=1), left, _KNOTS)
+        return sums[:, :2] + jnp.roll(sums[:, 2:], 1, axis=0)
+
+    at_knots = sum_blocks(sums_at_knots, (place, above, below), weights, width=8)
+    ratios, (left, share) = ratio_or(at_knots[:, 0], at_knots[:, 1], 1), between_knots(place)
     return (1 - share) * ratios[left] + share * ratios[left + 1]

@@ -1,21 +1,24 @@
 """Weighted least squares on a quadratic in the covariates, for means that depend on x."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxlink.engine.blocks import map_blocks, sum_blocks
-from jaxlink.engine.factored import gram
+from jaxlink.engine.factored import Factored
 from jaxlink.engine.linalg import invert_roughly
-from jaxlink.engine.rows import moments, stack_rows
+from jaxlink.engine.rows import combination, moments, stack_rows
 from jaxlink.model.links import Links
 
 # Beyond this many covariates their products would cost more than the rest of the fit.
 _MOST_WITH_PRODUCTS = 6
 # In standard deviations. The square of one far outlier would leave no curve for the other links.
 _FARTHEST = 4.0
+_COPIES = 3  # of a block's columns, that are alive at once
 
 
 class Basis(NamedTuple):
@@ -64,22 +67,35 @@ class Smoother:
 
     def __init__(self, basis: Basis, weights: Array) -> None:
         self.basis, self.weights = basis, weights
-        total = sum_blocks(lambda block, w: gram(basis.columns(block), w), basis.parts, weights)
+        self.width = _COPIES * len(jax.eval_shape(basis.columns, basis.parts))
+        total = Factored(basis.parts, make=basis.columns, width=self.width).gram(weights)
         # A dummy's square is the dummy again, so a slight ridge makes the fit unique.
         ridge = float(jnp.finfo(total.dtype).eps) ** 0.375 * total[0, 0]
         self.inverse = invert_roughly(total + ridge * np.diag(np.arange(len(total)) > 0))
 
     def fitted(self, values: Array) -> Array:
-        """The fit of each row of `values`."""
-        return self._solved(values, self.weights)
+        return self.matching(self.weights * values)
 
     def matching(self, amounts: Array) -> Array:
         """The function f of the columns for which Σ weights · f · h equals Σ amounts · h."""
-        return self._solved(jnp.ones_like(amounts)[None], amounts)[0]
+        parts, columns = self.basis.parts, self.basis.columns
+        coefficients = self.inverse @ Factored(parts, make=columns, width=self.width).total(amounts)
+        return map_blocks(
+            lambda block: combination(coefficients, columns(block)), parts, self.width
+        )
 
-    def _solved(self, values: Array, weights: Array) -> Array:
-        def block_totals(block: tuple[list[Array], Array], w: Array) -> Array:
-            return (block[1] * w[None, :]) @ self.basis.columns(block[0]).T
+    def split(self, scores: Factored) -> Callable[[Array, Array], Factored]:
+        """A function that gives, for each link, so much of its scores plus so much of their fit."""
+        rows = (scores.columns, scores.factor, self.basis.parts)
 
-        coefficients = sum_blocks(block_totals, (self.basis.parts, values), weights) @ self.inverse
-        return map_blocks(lambda block: coefficients @ self.basis.columns(block), self.basis.parts)
+        def block_totals(block: Any, w: Array) -> Array:
+            return scores.of_block(*block[:2]).times(w).dense() @ self.basis.columns(block[2]).T
+
+        coefficients = sum_blocks(block_totals, rows, self.weights, self.width) @ self.inverse
+
+        def make(block: Any) -> Array:
+            *mine, parts, of_scores, of_fit = block
+            fit = Factored(coefficients @ self.basis.columns(parts), factor=of_fit)
+            return scores.of_block(*mine).times(of_scores).dense() + fit.dense()
+
+        return lambda *shares: Factored((*rows, *shares), make=make, width=self.width)

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlink.correction.augmented.working_model import WorkingModel
+from jaxlink.engine.factored import Factored
 from jaxlink.engine.linalg import invert
 from jaxlink.engine.rows import ratio_or
 from jaxlink.engine.variance import design_outer_sum
@@ -50,13 +51,14 @@ def counts_for(links: Links, model: WorkingModel, weights: Array, *, wariness: f
     )
 
 
-def meat(links: Links, counts: Counts, effects: Effects) -> Array:
-    """The variance of the total of these effects.
+def meat(links: Links, counts: Counts, effects: Effects, scores: Factored | None = None) -> Array:
+    """The variance of the total of these effects. `scores` replace them in the sandwich.
 
     The sandwich alone is too small exactly when the review has missed the links that matter, so
     this adds a share of the variance that the working model expects from the review.
     """
-    unit, sandwich = effects.unit, design_outer_sum(effects.at(counts.held_out), links.weighting)
+    scores = effects.at(counts.held_out) if scores is None else scores
+    unit, sandwich = effects.unit, design_outer_sum(scores, links.weighting)
     if links.sampling_weight is not None:
         unit = unit.times(links.sampling_weight)
     by_review, size = unit.gram(links.frequency * counts.variance), len(sandwich)

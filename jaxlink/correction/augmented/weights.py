@@ -1,16 +1,28 @@
 """What `augmented` asks of its weights a, and the plainest ones."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxlink.correction.augmented.variance import counts_for
 from jaxlink.correction.augmented.working_model import WorkingModel
+from jaxlink.engine.factored import Factored
 from jaxlink.engine.newton import Root
 from jaxlink.model.links import Links
 from jaxlink.model.model import Counts
 from jaxlink.model.records import Effects
+
+
+class Moves(NamedTuple):
+    """How the links move the estimates, and how they would if sure ones counted for more."""
+
+    scores: Factored  # each link's effect on the equations
+    # That further move, and its covariance. If the score says nothing of a true link's response,
+    # given x, it is noise. None for weights that do not assume so.
+    by_tilt: tuple[Array, Array] | None = None
 
 
 @dataclass(frozen=True)
@@ -22,21 +34,14 @@ class Weights:
     score: Array | None  # standardised
     wariness: float  # how far the variance may allow for resting on a few heavy reviews
 
-    @property
+    @cached_property
     def values(self) -> Array:
         return jnp.ones_like(self.links.frequency)
 
+    @cached_property
     def counts(self) -> Counts:
         return counts_for(self.links, self.model, self.values, wariness=self.wariness)
 
-    def in_variance(self, counts: Counts, effects: Effects) -> tuple[Counts, Effects]:
-        """The counts and effects whose total varies as the weighted equations do."""
-        return counts, effects
-
-    def score_gap(self, links: Links, effects: Effects, root: Root) -> tuple[Array, Array] | None:
-        """How far the estimates move when sure links count for more, and that move's covariance.
-
-        If the score says nothing of a true link's response, given x, the move is noise. None for
-        weights that do not assume it. `links` are those in the equations that `root` solves.
-        """
-        return None
+    def moves(self, links: Links, effects: Effects, root: Root) -> Moves:
+        """`links` are those in the equations that `root` solves."""
+        return Moves(effects.at(self.counts.held_out))
