@@ -94,7 +94,7 @@ def prepare(request: Request, method: str | Estimator | None) -> Prepared:
     text = chosen.match_formula
     side = None if text is None else Formula.parse(text, request.table, response=False)
     unlinked = find_unlinked(request, side)
-    formula, table, model, options, _ = request = unlinked.request
+    formula, _, model, options, _ = request = unlinked.request
     columns = unlinked.completed(read_columns(request))
     if method is None and "review" in options and only_design_will_do(columns):
         chosen = chosen_method("augmented", model, options)
@@ -134,7 +134,11 @@ def prepare(request: Request, method: str | Estimator | None) -> Prepared:
         require_usable_link_model(sample, link_design, rows.table)
     designs = filter(None, [design, terms.design, link_design])
     parts: list[Any] = [rows, *rows.columns.values(), *designs, unlinked]
-    notes = [*table.attrs["notes"], *(note for part in parts for note in part.notes)]
+    formulas = [each for each in (formula, side, link_model) if each]
+    notes = [
+        *_reading_notes(request, formulas, rows.columns),
+        *(note for part in parts for note in part.notes),
+    ]
     warnings = [*(warning for part in parts for warning in part.warnings), *unlinked.losses]
     warnings += [] if "record" in options else candidate_pairs(rows.table, sample.linked)
     warnings += [*links_after_follow_up(sample), *response_on_the_right(request)]
@@ -143,6 +147,18 @@ def prepare(request: Request, method: str | Estimator | None) -> Prepared:
         warnings += false_safe_links(rows.columns) * chosen.weighs_by_design
     notes = list(dict.fromkeys(notes + guesses))
     return Prepared(*chosen.settled_on(sample), design, rows, notes, warnings, formula.strata)
+
+
+def _reading_notes(request: Request, formulas: list[Formula], read: dict[str, Column]) -> list[str]:
+    """Without those on columns that the fit does not use, which may quote people's names."""
+    used = {name for f in formulas for name in (*f.variables, *f.response_variables, *f.strata)}
+    used |= {
+        name for column in read.values() for name in (column.source, *column.source.split(", "))
+    }
+    stated = str(request.options.get("if_unlinked", ""))
+    unused = (name for name in request.table if name not in used and name not in stated)
+    starts = tuple(f"Column {quoted(name)} " for name in unused)
+    return [note for note in request.table.attrs["notes"] if not note.startswith(starts)]
 
 
 def _with_default_columns(request: Request, method: Estimator) -> tuple[Request, list[str]]:

@@ -21,7 +21,7 @@ def naive(table=TABLE, **options):
 
 
 def test_unequal_clusters_count_as_fewer():
-    with pytest.warns(jl.JaxlinkWarning, match="35 clusters so unequal .* only 26.*small_sample"):
+    with pytest.warns(jl.JaxlinkWarning, match="35 clusters so unequal .* only 27.*small_sample"):
         naive()
     assert not naive(cluster=ROW % 35).warnings
 
@@ -64,7 +64,7 @@ def test_the_commands_take_it(command, tmp_path, capsys):
     TABLE.to_csv(path := tmp_path / "links.csv", index=False)
     flags = ["--review", "is_match", "--cluster", "site", "--small-sample"]
     assert main([*command, str(path), FORMULA, *flags]) == 0
-    assert "t on 25.4 degrees of freedom" in " ".join(capsys.readouterr().out.split())
+    assert "t on 25.5 degrees of freedom" in " ".join(capsys.readouterr().out.split())
 
 
 @pytest.mark.parametrize("group", ["cluster", "record"])

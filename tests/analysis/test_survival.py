@@ -205,6 +205,7 @@ def test_it_counts_the_events_with_too_few_at_risk(late, when):
 
 
 @slow
+@pytest.mark.filterwarnings("ignore:The regression is not the same")  # Copies overstate the test.
 @pytest.mark.parametrize("counted", [False, True])
 def test_what_is_said_of_each_link_follows_the_tables_rows(counted):
     """The kernel gets them sorted by time."""

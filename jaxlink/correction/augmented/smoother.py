@@ -18,6 +18,8 @@ from jaxlink.model.links import Links
 _MOST_WITH_PRODUCTS = 6
 # In standard deviations. The square of one far outlier would leave no curve for the other links.
 _FARTHEST = 4.0
+# An index with a smaller standard deviation bends no mean, and its powers would only add noise.
+_LEAST_TO_BEND = 0.1
 _COPIES = 3  # of a block's columns, that are alive at once
 
 
@@ -42,7 +44,8 @@ class Basis(NamedTuple):
 
     def bent_along(self, index: Array, frequency: Array) -> "Basis":
         """With the square and the cube of a function of x, along which a mean may be S-shaped."""
-        scales = [*self.scales, moments(index[None], frequency)]
+        mean, per_unit = moments(index[None], frequency)
+        scales = [*self.scales, (mean, per_unit * (per_unit < 1 / _LEAST_TO_BEND))]
         return Basis([*self.parts, index[None]], scales, self.skipped, has_index=True)
 
     def columns(self, block: list[Array]) -> Array:
