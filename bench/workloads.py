@@ -38,14 +38,16 @@ def one_fit(n: int, covariates: int, options: dict) -> Callable[[], Answer]:
     return fit_of(*scored_table(n, covariates), **options)
 
 
-def design_b(reps: int) -> Callable[[], Answer]:
+def design_b(reps: int, method: str = "augmented") -> Callable[[], Answer]:
     def simulate() -> Answer:
-        return Answer(*jl.simulate("B", ["augmented"], reps=reps, progress=False).results[0][:2])
+        return Answer(*jl.simulate("B", [method], reps=reps, progress=False).results[0][:2])
 
     return simulate
 
 
-def design_l(count: int, n: int, score_as: str | None) -> Callable[[], Answer]:
+def design_l(
+    count: int, n: int, score_as: str | None, method: str = "augmented"
+) -> Callable[[], Answer]:
     """With 5% of the links false, and 300 of them reviewed."""
     random, x = np.random.default_rng(0), np.ones((count, n, 3))
     x[..., 1], x[..., 2] = random.normal(size=(count, n)), random.random((count, n)) < 0.3
@@ -58,7 +60,7 @@ def design_l(count: int, n: int, score_as: str | None) -> Callable[[], Answer]:
         options[score_as] = score if score_as == "score" else score[..., None]
 
     def fit() -> Answer:
-        fits = jl.fit_batch(x, y, "augmented", **options)
+        fits = jl.fit_batch(x, y, method, **options)
         return Answer(fits.params, fits.bse)
 
     return fit

@@ -15,7 +15,7 @@ study = jl.load_study(folder)
 references = {
     "optimal:known": "chipperfield:known",
     "optimal": "chipperfield",
-    "augmented": "chipperfield",
+    "augmented:efficient": "chipperfield",
     "mixture": "chipperfield",
 }
 slopes = {name: study.summary(reference=name).query("term == 'x1'") for name in references.values()}

@@ -10,7 +10,8 @@ from bench.race import Contender, race
 from bench.results import Result, Target, speedup
 
 _CORRECTED = (
-    "Only the release's estimates are checked, as its standard errors were since corrected."
+    "The default's weights and errors were since corrected, so only the release's estimates are "
+    "checked, against `augmented:efficient`."
 )
 
 
@@ -41,15 +42,14 @@ def mixture(quick: bool) -> Result:
 
 def design_b(quick: bool) -> Result:
     reps = 64 if quick else 2000
-    timings = _against_release(reps, workloads.design_b(reps), released.call("design_b", reps))
+    timings = _against_release(reps, "design_b", reps)
     title = "`simulate`, design B: `augmented`."
     return Result(title, timings, [speedup(*timings, 2)], [_CORRECTED])
 
 
 def design_l(quick: bool) -> Result:
     count, n = (8, 10_000) if quick else (400, 40_000)
-    calls = workloads.design_l(count, n, None), released.call("design_l", count, n, None)
-    timings = _against_release(count, *calls)
+    timings = _against_release(count, "design_l", count, n, None)
     title = f"`fit_batch`, `augmented`: {count} data sets of design L, with no score."
     return Result(title, timings, [speedup(*timings, 4)], [_CORRECTED])
 
@@ -64,11 +64,15 @@ def design_l_scored(quick: bool) -> Result:
     return Result(title, timings, [speedup(*timings, 4)], [note])
 
 
-def _against_release(count: int, own, release) -> list:
+def _against_release(count: int, workload: str, *arguments) -> list:
+    work, release = getattr(workloads, workload), released.call(workload, *arguments)
     peer = Contender(
         released.NAME, count, {"the same call": release}, compiles=True, same_data=False
     )
-    timings, answer = race([_own(own, count), peer], 7), own()
+    timings, answer = (
+        race([_own(work(*arguments), count), peer], 7),
+        work(*arguments, "augmented:efficient")(),
+    )
     comparable = Answer(release().params, answer.bse)
     timings[1].difference = difference(released.NAME, comparable, answer)[0], np.nan
     return timings

@@ -68,11 +68,11 @@ def design_b(quick: bool) -> Result:
 
     replicates = [draw_replicate(scenario, _SEED, number) for number in range(looped)]
     entered = [
-        _simulation("jaxlink", scenario, ["augmented"], reps),
+        _simulation("jaxlink", scenario, ["augmented:efficient"], reps),
         loop("delicatessen", draw_and_fit, replicates, with_delicatessen.SETTINGS),
     ]
     own, delicatessen = timings = race(entered, repeats)
-    title = "`simulate`, design B, n = 2,000: `augmented`."
+    title = "`simulate`, design B, n = 2,000: `augmented:efficient`."
     return Result(title, timings, [speedup(own, delicatessen, 15)], [_DRAWING])
 
 

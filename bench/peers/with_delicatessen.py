@@ -27,7 +27,7 @@ def augmented(
     farthest: float,
     **setting,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """jaxlink's `augmented` for a binary response. Three small solves beat one stacked one."""
+    """`augmented:efficient` for a binary response. Three small solves beat one stacked one."""
     x, reviewed, matched = np.ascontiguousarray(x.T), ~np.isnan(review), review == 1
     pilot = _logistic(x, y, 1, np.zeros(len(x)), setting).theta
     mean, share = _expit(pilot @ x), y.mean()

@@ -25,8 +25,8 @@ def is_hurried() -> bool:
 def jit_for(function: Callable[..., Any], static: int, data: Any, *, lean: bool = False) -> Any:
     """`jax.jit` with the first `static` arguments static, at an effort that suits the data.
 
-    `lean` is for a kernel of hundreds of steps. It runs a little slower, and compiles and runs in far
-    less memory.
+    `lean` is for a kernel of hundreds of steps. It runs a little slower, and compiles and runs in
+    far less memory.
     """
     size = sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(data))
     return jitted(function, static, size < _SMALL_DATA, lean)
