@@ -9,8 +9,8 @@ from jaxlink.analysis.stated import Columns
 from jaxlink.escaping import listed
 from jaxlink.model.sample import Sample
 
-# In standard errors. A bias of this size takes a 95% interval down to 92%.
-_MATTERS = 0.5
+# In standard errors. A bias of this size takes a 95% interval down to 93%.
+_MATTERS = 0.4
 
 
 class Decided(NamedTuple):

@@ -14,7 +14,7 @@ from jaxlink.correction.augmented.efficient import EfficientWeights
 from jaxlink.correction.augmented.levelled import LevelledWeights
 from jaxlink.correction.augmented.score import scale_of, standard_score
 from jaxlink.correction.augmented.smoother import Basis, Smoother
-from jaxlink.correction.augmented.variance import MOST_WITH_SCORE, MOST_WITHOUT, meat
+from jaxlink.correction.augmented.variance import FULL_WARINESS, USUAL_WARINESS, meat
 from jaxlink.correction.augmented.weights import Weights
 from jaxlink.correction.augmented.working_model import WorkingModel
 from jaxlink.correction.estimator import Estimator, Fitted, Outcome, naive_fit, solve_counted
@@ -98,7 +98,8 @@ class Augmented(Estimator):
             return EfficientWeights(links, start.model, start.score, _plain_wariness(start))
         start = _allowing_for_curves(links, start)
         if start.score is None and links.safe is None:
-            return Weights(links, start.model, None, MOST_WITHOUT)
+            wariness = USUAL_WARINESS if start.evidence.spread is None else FULL_WARINESS
+            return Weights(links, start.model, None, wariness)
         return LevelledWeights.of(links, start.model, start.evidence, start.score)
 
     def warnings_on(self, sample: Sample, outcome: Outcome) -> Iterator[str]:
@@ -151,7 +152,7 @@ def _unweighted(links: Links, start: _Start) -> Weights:
 
 
 def _plain_wariness(start: _Start) -> float:
-    return 0 if start.score is None else MOST_WITH_SCORE
+    return 0 if start.score is None else USUAL_WARINESS
 
 
 def _fitted(weights: Weights, start: _Start) -> Fitted:

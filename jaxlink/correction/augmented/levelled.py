@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxlink.correction.augmented.score import sureness
 from jaxlink.correction.augmented.smoother import Basis, Smoother
-from jaxlink.correction.augmented.variance import MOST_WITH_SCORE, review_variance
+from jaxlink.correction.augmented.variance import USUAL_WARINESS, review_variance
 from jaxlink.correction.augmented.weights import Moves, Weights
 from jaxlink.correction.augmented.working_model import WorkingModel
 from jaxlink.engine.blocks import sum_blocks
@@ -65,7 +65,7 @@ class LevelledWeights(Weights):
         pi = model.match_prob
         net = net_score(links, pi, score)
         found = levelled(links, net, evidence, pi, links.corrected(pi), has_score=score is not None)
-        return LevelledWeights(links, model, score, MOST_WITH_SCORE, found, net)
+        return LevelledWeights(links, model, score, USUAL_WARINESS, found, net)
 
     @cached_property
     def values(self) -> Array:

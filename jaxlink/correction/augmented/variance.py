@@ -17,10 +17,11 @@ _MORE_FALSE_LINKS = 4
 _ENOUGH_FALSE_LINKS = 24  # about here that allowance fades, as the sandwich alone begins to hold
 # The variance may rest on a few false links that look true, or lie far out. It gains 1.5 of those.
 _MORE_HEAVY_REVIEWS = 1.5
-# At most this share of the review's variance is added for them. With a score they are rare
-# surprises, which seldom move an estimate. With none they are always there, and the review may
-# have missed them all.
-MOST_WITH_SCORE, MOST_WITHOUT = 0.25, 1.0
+# At most this share of the review's variance is added for them.
+USUAL_WARINESS = 0.25
+# A count or a measurement can lie without limit from a formula that is not exact, and with no score
+# nothing holds such links down. The review may have missed them all.
+FULL_WARINESS = 1.0
 
 
 def review_variance(links: Links, pi: Array, chance: Array) -> Array:
