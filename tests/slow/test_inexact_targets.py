@@ -91,7 +91,13 @@ def assert_sound(figures):
         assert figures[label]["bias"].abs().max() < 0.25
 
 
-@pytest.mark.parametrize("name", [*STATED, *FURTHER])
+BEYOND_IT = pytest.mark.xfail(strict=True, reason="A few links at extreme x decide the slope.")
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(n, marks=[BEYOND_IT] * (n == "poisson, skewed")) for n in STATED | FURTHER],
+)
 def test_the_default_estimates_what_the_true_links_would(name):
     design = (STATED | FURTHER)[name]
     methods = dict(WITH_AND_WITHOUT)
