@@ -136,6 +136,7 @@ def test_false_links_among_the_safe_ones_would_steepen_the_slope():
     assert slope(1e-9) == pytest.approx(stated, abs=1e-3) and stated + 0.03 < slope(0.1)
 
 
+@pytest.mark.filterwarnings("ignore:The unsure answers matter")
 def test_unsure_counts_as_the_stated_share():
     unsure = TABLE["is_match"].notna() & (TABLE.index % 7 == 0)
     words = TABLE["is_match"].map({1: "yes", 0: "no"}).mask(unsure, "Not sure")
