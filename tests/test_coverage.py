@@ -31,6 +31,7 @@ def test_coxs_regression_without_its_interaction():
 
 
 def test_a_review_that_finds_few_false_links():
+    """With about four, the intervals are wide by design, so there is no upper bound."""
     scenario = jl.Scenario.design("B", n=8000, match_rate=0.95, review_rate=jl.Bands(80))
     summary = jl.simulate(scenario, ["augmented", "augmented:unweighted"], reps=1500).summary()
-    assert summary["coverage"].between(0.93, 0.995).all(), summary[["method", "coverage"]]
+    assert summary["coverage"].min() >= 0.93, summary[["method", "coverage"]]

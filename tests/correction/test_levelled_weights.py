@@ -50,11 +50,11 @@ def test_the_weights_favour_sure_links_and_leave_x_as_it_is():
 
 @pytest.mark.filterwarnings("ignore::jaxlink.JaxlinkWarning")
 @pytest.mark.slow
-def test_only_the_efficient_weights_move_what_is_estimated():
-    score = np.random.default_rng(1).normal(3 * DRAWN["true"])
-    default, efficient = fit(score=score), fit(score=score, method="augmented:efficient")
-    assert np.all(np.abs(default.params - TRUE_LINKS) < 2 * default.bse)
-    assert abs(efficient.params["x1"] - TRUE_LINKS[1]) > 4 * efficient.bse["x1"]
+def test_the_efficient_weights_shun_the_x_that_has_more_false_links():
+    efficient = fit(method=ShowingItsCounts(efficient=True), score=None)
+    weights = efficient._outcome.details["a π"] / efficient.match_probabilities(use_review=False)
+    low, high = (weights[part & DRAWN["true"]].mean() for part in (X[:, 1] < -1, X[:, 1] > 1))
+    assert high < 0.7 * low
     assert any("formula is exactly true" in note for note in efficient.notes)
 
 
