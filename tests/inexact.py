@@ -102,18 +102,20 @@ def measured(draw, family, methods, reps, seed=0):
         for label, each in fits.items():
             found.setdefault(label, []).append([each.params, each.bse])
     found = {label: np.concatenate(parts, axis=1) for label, parts in found.items()}
-    target, figures = found["true links"][0].mean(axis=0), {}
-    for label, (params, errors) in found.items():
-        missed = params - target
-        figures[label] = pd.DataFrame(
-            {
-                "error": np.nanmean(missed**2, axis=0) ** 0.5,
-                "bias": np.nanmean(missed, axis=0) / np.nanstd(missed, axis=0),  # in its own SE
-                "coverage": np.mean(np.abs(missed) < 1.96 * errors, axis=0),
-                "failed": np.isnan(params).mean(axis=0),
-            }
-        )
-    return figures
+    target = found["true links"][0].mean(axis=0)
+    return {label: against(target, *each) for label, each in found.items()}
+
+
+def against(target, params, errors):
+    missed = params - target
+    return pd.DataFrame(
+        {
+            "error": np.nanmean(missed**2, axis=0) ** 0.5,
+            "bias": np.nanmean(missed, axis=0) / np.nanstd(missed, axis=0),  # in its own SE
+            "coverage": np.mean(np.abs(missed) < 1.96 * errors, axis=0),
+            "failed": np.isnan(params).mean(axis=0),
+        }
+    )
 
 
 WITH_AND_WITHOUT = {"score": ("augmented",), "no score": ("augmented", "score")}

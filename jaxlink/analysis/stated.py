@@ -55,9 +55,7 @@ def with_scores_filled(columns: Columns) -> dict[str, Column]:
     found = f"The score {name} is missing for {count:,.0f} of the links"
     if not share <= _MOST_BLANK_SCORES:
         raise JaxlinkError(f"{found} ({share:.0%}). Fill it in, or leave score out.")
-    order = np.flatnonzero(known)[np.argsort(score.values[known])]
-    running = np.cumsum(frequency[order])
-    median = score.values[order[np.searchsorted(running, running[-1] / 2)]]
+    median = _lower_median(score.values, frequency * known).item()
     doubt = (
         f"{found} ({share:.0%}). If the blanks mean something, such as an exact match, give those "
         "links a score that says so."
@@ -81,10 +79,16 @@ def score_array_filled(score: Any, linked: Any = 1) -> Any:
     is_link = np.broadcast_to(linked == 1, score.shape)
     if np.any(blank.sum(axis=-1) > _MOST_BLANK_SCORES * is_link.sum(axis=-1)):
         return score
-    known = np.where(is_link, score, np.nan)
-    median = np.nanquantile(known, 0.5, axis=-1, method="lower", keepdims=True)
     warn(f"score is missing for {blank.sum():,} links, which get the median.", stacklevel=4)
-    return np.where(blank, median, score)
+    return np.where(blank, _lower_median(score, is_link & ~blank), score)
+
+
+def _lower_median(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Along the last axis, which is kept."""
+    order = np.argsort(values, axis=-1)
+    running = np.cumsum(np.take_along_axis(weights, order, -1), axis=-1)
+    middle = np.argmax(running >= running[..., -1:] / 2, axis=-1, keepdims=True)
+    return np.take_along_axis(values, np.take_along_axis(order, middle, -1), -1)
 
 
 def checked_arrays(

@@ -63,12 +63,11 @@ def forecasting_method(has_pilot: bool) -> Estimator:
 
 def expected_weights(_: Estimator, links: Links, rows: tuple[Array, Array], beta: Array) -> Array:
     """The default's weights if π is right, given each link's π and its chance of review."""
-    pi, links = rows[0], replace(links, review_prob=rows[1])
+    pi, review_prob = rows
+    links = replace(links, review_prob=review_prob)
     score = None if links.score is None else standard_score(links.score, links.doubtful)
-    net, evidence = (
-        net_score(links, pi, score),
-        links.model.evidence(links, beta, links.frequency * pi),
-    )
+    net = net_score(links, pi, score)
+    evidence = links.model.evidence(links, beta, links.frequency * pi)
     return levelled(links, net, evidence, pi, pi, has_score=score is not None).values
 
 

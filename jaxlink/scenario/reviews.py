@@ -27,16 +27,19 @@ class Score:
     relatives: Any = 0.0
     slopes: Any = None
 
-    def checked(self, covariates: Covariates) -> "Score":
+    def checked(self, covariates: Covariates | None = None) -> "Score":
         separation = numbers(self.separation, "score.separation")
         relatives = numbers(self.relatives, "score.relatives")
         if separation.ndim or relatives.ndim or not 0 <= relatives <= 1:
             raise JaxlinkError("score needs one separation, and a share of relatives from 0 to 1.")
         if self.slopes is None:
             return Score(separation, relatives)
-        return Score(separation, relatives, padded(self.slopes, "score.slopes", covariates.width))
+        width = np.size(self.slopes) if covariates is None else covariates.width
+        return Score(separation, relatives, padded(self.slopes, "score.slopes", width))
 
-    def draw(self, key: Array, matched: Array, covariates: Array) -> Array:
+    def draw(self, key: Array, matched: Array, covariates: Array | None = None) -> Array:
+        if self.slopes is not None and covariates is None:
+            raise JaxlinkError("A score with slopes is drawn from the covariates: give them too.")
         for_noise, for_relatives = jax.random.split(key)
         looks_true = matched | (uniform(for_relatives, matched.shape) < self.relatives)
         mean = self.separation + (0 if self.slopes is None else self.slopes @ covariates)

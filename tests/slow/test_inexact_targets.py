@@ -1,6 +1,8 @@
 """The claims in docs/methods.md on formulas that are not exact. Run with -s."""
 
+import jax
 import numpy as np
+import pandas as pd
 import pytest
 from inexact import (
     COX,
@@ -9,10 +11,13 @@ from inexact import (
     INTERACTION,
     WITH_AND_WITHOUT,
     Design,
+    against,
     measured,
     score_rising_with_x,
 )
 from test_score_targets import italian_links
+
+import jaxlink as jl
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxlink.JaxlinkWarning")]
 
@@ -132,3 +137,70 @@ def test_weights_that_promise_little_lose_nothing_on_real_people(shared):
     figures = shown("Italy", measured(draw, "binomial", methods, REPS))
     assert_sound(figures)
     assert (figures["score"]["error"] <= 1.1 * figures["unweighted"]["error"]).all()
+
+
+def logistic(beta, row):
+    return row["x"] * (row["y"] - jax.nn.sigmoid(row["x"] @ beta))
+
+
+@pytest.mark.parametrize(
+    "design", [INTERACTION, CURVE.but(score=score_rising_with_x)], ids=["interaction", "curve"]
+)
+def test_correct_estimates_what_the_true_links_would(design):
+    random, start, found, true = np.random.default_rng(0), np.zeros(3), {}, []
+    for _ in range(REPS):
+        links = design.but(n=20_000).draw(random)
+        data, given = {name: links[name] for name in "xy"}, {"review": links["review"]}
+        true.append(jl.solve(logistic, start, data, weights=1.0 * links["true"]).params)
+        for label, more in [("score", {}), ("and covariates", {"covariates": links["x"][:, 1:]})]:
+            own = jl.correct(logistic, start, data, score=links["score"], **given, **more)
+            found.setdefault(label, []).append([own.params, own.bse])
+    target = np.mean(true, axis=0)
+    figures = {label: against(target, *np.swapaxes(rows, 0, 1)) for label, rows in found.items()}
+    print(f"\ntrue links: {np.std(true, axis=0).round(4)}")
+    for each in shown("correct", figures).values():
+        assert each["coverage"].min() >= 0.92 and each["bias"].abs().max() < 0.25
+    assert (figures["and covariates"]["error"] < figures["score"]["error"]).all()
+
+
+def as_table(links):
+    return pd.DataFrame({"x1": links["x"][:, 1], "x2": links["x"][:, 2], "y": links["y"]}).assign(
+        score=links["score"]
+    )
+
+
+def test_a_plan_with_a_score_forecasts_the_default():
+    random, found = np.random.default_rng(0), []
+    for number in range(300):
+        links = INTERACTION.but(n=10_000, reviews=200).draw(random)
+        table = as_table(links).assign(pilot=links["review"])
+        options = {"score": "score", "budget": 300, "budgets": [], "seed": number}
+        plan = jl.plan("y ~ x1 + x2", table, review="pilot", **options)
+        is_seen = table["pilot"].notna() | (plan.links["to_review"] == 1)
+        table = plan.links.assign(is_match=np.where(is_seen, links["true"], np.nan))
+        fit = jl.fit(
+            "y ~ x1 + x2", table, review="is_match", review_prob="review_prob", score="score"
+        )
+        found.append([fit.params["x1"], plan.bse["x1"]])
+    realised, predicted = np.std(found, axis=0)[0], np.mean(found, axis=0)[1]
+    print(f"\npredicted {predicted:.4f}, realised {realised:.4f}")
+    assert predicted == pytest.approx(realised, rel=0.15)
+
+
+@pytest.mark.parametrize(("false_log_odds", "pays"), [(-5.3, False), (-1.7, True)])
+def test_a_fit_says_when_correcting_does_not_pay(false_log_odds, pays):
+    """With 0.5% or 15% of the links false, 300 reviews and no score."""
+    design = INTERACTION.but(false_log_odds=lambda x: false_log_odds + 0 * x[0], reviews=300)
+    random, found = np.random.default_rng(0), []
+    for _ in range(200):
+        links = design.draw(random)
+        table = as_table(links).assign(is_match=links["review"])
+        fit = jl.fit("y ~ x1 + x2", table, review="is_match")
+        true = jl.fit("y ~ x1 + x2", table[links["true"]], method="naive")
+        is_noted = any("costs more" in note and "x1" in note for note in fit.summary().notes)
+        found.append([true.params["x1"], fit.params["x1"], fit.naive.params["x1"], is_noted])
+    true, corrected, naive, noted = np.transpose(found)
+    corrected, naive = (np.mean((each - true.mean()) ** 2) ** 0.5 for each in (corrected, naive))
+    print(f"\nerror {corrected:.4f} against the naive {naive:.4f}: noted in {noted.mean():.2f}")
+    assert (corrected < naive) == pays
+    assert noted.mean() < 0.2 if pays else noted.mean() > 0.5

@@ -1,5 +1,6 @@
 """Scenarios with a score, a banded review and reviewers who err."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -65,3 +66,11 @@ def test_a_survival_study_is_stored_and_runs_in_single_precision(tmp_path):
     fit = jl.fit("Surv(time, status) ~ x1 + x2", table, review="is_match", review_prob=0.1)
     assert table["time"].max() < 2 and np.allclose(fit.params, study.results[0].params[2, 1])
     assert np.allclose(single.results[0].params, study.results[0].params, atol=2e-3)
+
+
+def test_a_score_without_slopes_needs_no_covariates():
+    is_true = np.arange(4000) % 2 == 0
+    drawn = np.asarray(jl.Score(3).checked().draw(jax.random.key(0), is_true))
+    assert [drawn[is_true].mean(), drawn[~is_true].mean()] == pytest.approx([3, 0], abs=0.1)
+    with pytest.raises(jl.JaxlinkError, match="covariates"):
+        jl.Score(3, slopes=[1]).checked().draw(jax.random.key(0), is_true)
