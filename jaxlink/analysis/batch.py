@@ -98,7 +98,7 @@ def fit_batch(
         return _fit_chunk(chosen, facts, numbers, arrays, arrays["x"].shape[1])
 
     def run(method: Estimator, lanes: dict[str, np.ndarray]) -> Fits:
-        return map_datasets(_compiled_chunk, (method, facts), numbers, lanes)
+        return map_datasets(_fit_chunk, (method, facts), numbers, lanes)
 
     fits = run(chosen, arrays | chosen.batch_arrays(arrays, model))
     for lane in np.flatnonzero(fits.status == Status.INVALID_DATA)[:1]:
@@ -135,9 +135,6 @@ def _fit_chunk(
         return Fits(estimate.params, estimate.cov, estimate.status)
 
     return map_lanes(fit_lane, lanes, length)
-
-
-_compiled_chunk = jax.jit(_fit_chunk, static_argnums=(0, 1))
 
 
 def _as_fitted(arrays: dict[str, Any]) -> dict[str, Any]:

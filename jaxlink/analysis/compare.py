@@ -139,7 +139,7 @@ def compare(
 
 
 def _run_in_families(ready: dict[str, Prepared]) -> dict[str, list[Outcome]]:
-    """Methods with one first step make one kernel, and the kernels compile side by side."""
+    """Methods with one first step make one kernel, and the kernels run side by side."""
 
     def run(step: str) -> dict[str, list[Outcome]]:
         jobs = {label: jobs_for(p) for label, p in ready.items() if p.method.first_step == step}

@@ -17,6 +17,7 @@ from jaxlink.formula.contrasts import Contrasts
 from jaxlink.formula.formula import Design
 from jaxlink.io.columns import numeric_column
 from jaxlink.io.read.table import load_table
+from jaxlink.runtime.kernels import run_once
 
 _LARGEST_LOG_RATIO = 600  # exp overflows just past 700
 
@@ -107,5 +108,4 @@ def design_and_index(design: Design, beta: np.ndarray, extra: Any) -> tuple[np.n
 def with_slope(function: Callable[[Any], Any], eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """An elementwise function of the index, and its derivative."""
     with jax.enable_x64(True):
-        value, slope = jax.jvp(function, (jnp.asarray(eta),), (jnp.ones(len(eta)),))
-    return np.asarray(value), np.asarray(slope)
+        return run_once(lambda at: jax.jvp(function, (at,), (jnp.ones_like(at),)), eta)  # type: ignore[no-any-return]

@@ -1,4 +1,4 @@
-"""Run one estimator on one data set, in a kernel that is compiled once."""
+"""Run one estimator on one data set, in a kernel that is traced once."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -15,13 +15,14 @@ from jaxlink.model.arrays import Facts, links_from_arrays
 from jaxlink.model.links import Links
 from jaxlink.model.review import review_room
 from jaxlink.model.sample import Sample
-from jaxlink.runtime.compiling import jit_for
+from jaxlink.runtime.compiling import Effort
+from jaxlink.runtime.kernels import run_kernel
 from jaxlink.runtime.padding import pad_rows
 from jaxlink.runtime.precision import full_precision
 from jaxlink.runtime.progress import progress
 from jaxlink.runtime.sharing import shared_steps
 
-_FEWEST_TO_GATHER = 20_000  # rows, below which compiling again would cost more than gathering saves
+_FEWEST_TO_GATHER = 20_000  # rows, below which tracing again would cost more than gathering saves
 
 
 class Job(NamedTuple):
@@ -61,8 +62,7 @@ def run_together(jobs: Sequence[Job]) -> list[Outcome]:
         tasks.append((method, _facts(method, sample, arrays), with_influence, places))
         expansions.append(layout.back)
     with jax.enable_x64(True), progress("Fitting"):
-        compiled = jit_for(_fit_all, 1, held, lean=True)
-        results = jax.tree.map(np.asarray, compiled(tuple(tasks), held))
+        results = run_kernel(_fit_all, (tuple(tasks),), held, effort=Effort.LEAN)
     return list(map(_outcome, results, expansions))
 
 
@@ -80,25 +80,22 @@ def _outcome(result: Any, expand: Any) -> Outcome:
 def without_each(method: Estimator, sample: Sample, part: np.ndarray) -> np.ndarray:
     """The estimates with no weight on the rows of each part in turn, or NaN. Parts count from 0."""
     arrays, layout = laid_out(sample, method, collapse=False)
-    facts, part = (
-        _facts(method, sample, arrays),
-        pad_rows(part[layout.taken], len(arrays["weights"])),
-    )
-    places = tuple((name, at) for at, name in enumerate(sorted(arrays)))
-    found = []
+    facts, weights = _facts(method, sample, arrays), arrays["weights"]
+    part, found = pad_rows(part[layout.taken], len(weights)), []
     with jax.enable_x64(True), progress("Refitting"):
         for left_out in range(part.max() + 1):
-            kept = arrays | {"weights": arrays["weights"] * (part != left_out)}
-            held = [kept[name] for name, _ in places]
-            (result,) = jit_for(_fit_all, 1, held, lean=True)(
-                ((method, facts, False, places),), held
-            )
-            found.append(np.asarray(result[0][0]))
+            kept = arrays | {"weights": weights * (part != left_out)}
+            found.append(run_kernel(_params_of, (method, facts), kept, effort=Effort.LEAN))
     return np.array(found)
 
 
+def _params_of(method: Estimator, facts: Facts, arrays: dict[str, Any]) -> Any:
+    with shared_steps():
+        return run_estimator(method, _links(facts, arrays)).estimate.params
+
+
 def applied(function: Callable[..., Any], method: Estimator, sample: Sample, *more: Any) -> Any:
-    """`function(method, links, *more)`, compiled, for what follows a fit."""
+    """`function(method, links, *more)`, in a kernel, for what follows a fit."""
     arrays, _ = laid_out(sample, method, collapse=False)
     return _called(function, method, sample, arrays, more)
 
@@ -114,10 +111,7 @@ def applied_by_row(
 
 def _called(function: Any, method: Estimator, sample: Sample, arrays: Any, more: Any) -> Any:
     with jax.enable_x64(True), progress("Fitting"):
-        found = jit_for(_apply, 3, arrays)(
-            function, method, _facts(method, sample, arrays), arrays, more
-        )
-        return jax.tree.map(np.asarray, found)
+        return run_kernel(_apply, (function, method, _facts(method, sample, arrays)), arrays, more)
 
 
 def _facts(method: Estimator, sample: Sample, arrays: dict[str, Any]) -> Facts:

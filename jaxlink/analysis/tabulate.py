@@ -43,6 +43,7 @@ from jaxlink.io.read.table import load_table
 from jaxlink.io.write.render import Summarised, Table
 from jaxlink.model.cells import Cells
 from jaxlink.model.sample import Sample
+from jaxlink.runtime.kernels import run_kernel
 
 _MOST_CELLS = 400
 _FEWEST_IN_A_CELL = 5
@@ -250,8 +251,6 @@ def _from_rates(sample: Sample, shape: tuple[int, int]) -> tuple[np.ndarray, np.
         sample.arrays["mismatch_rate"],
         sample.arrays.get("audit_size", np.inf),
     )
+    counts = counts.reshape(blocks, *shape).astype(float)
     with jax.enable_x64(True):
-        shares, cov = unmixed(
-            counts.reshape(blocks, *shape).astype(float), rates, rates * (1 - rates) / audited
-        )
-    return np.asarray(shares), np.asarray(cov)
+        return run_kernel(unmixed, (), counts, rates, rates * (1 - rates) / audited)  # type: ignore[no-any-return]

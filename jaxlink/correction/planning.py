@@ -16,6 +16,7 @@ from jaxlink.correction.mixture.estimator import Mixture
 from jaxlink.errors import JaxlinkError
 from jaxlink.model.links import Links
 from jaxlink.model.sample import Sample
+from jaxlink.runtime.kernels import run_kernel
 
 # No link's chance falls below this share of the average: π is only an estimate, and the other
 # coefficients need the review too.
@@ -51,7 +52,7 @@ def _rates_by_score(sample: Sample, overall: float) -> np.ndarray:
 
     weights = sample.frequency * ~sample.safe
     with jax.enable_x64(True):
-        z = np.asarray(jax.jit(standard_score)(sample.arrays["score"], weights))
+        z = run_kernel(standard_score, (), sample.arrays["score"], weights)
     fall = np.log(_ODDS_PER_DEVIATION) * z
     level = brentq(lambda a: np.average(expit(a - fall), weights=weights) - overall, -60, 60)
     return expit(level - fall)

@@ -11,7 +11,6 @@ from jaxlink.engine.psi.solution import ChiSquareTest
 from jaxlink.runtime.precision import full_precision
 
 
-@jax.jit
 @full_precision
 def unmixed(counts: Array, rates: Array, rate_variances: Array) -> tuple[Array, Array]:
     """The true links' shares and their covariance, from counts by block, row and column.

@@ -18,6 +18,7 @@ from jaxlink.engine.rows import combination, map_rows
 from jaxlink.runtime.sharing import once
 
 _SAMPLED_PER_COLUMN = 600
+_FEWEST_FOR_FLOAT32 = 4096  # rows. With fewer it saves a twentieth, and compiles a third longer
 
 
 @dataclass(frozen=True)
@@ -105,14 +106,12 @@ class IndexEquations(Equations):
 
     def shortcut(self) -> Shortcut | None:
         size, length = self.x.shape
-        if self.penalty is not None:  # Its inverse is used too, so only the checks are spared.
-            is_worth_it = self.has_one_root and length >= FEWEST_ROWS // 4
-            return Shortcut(self.evaluate, 1e-6) if is_worth_it else None
-        if length < FEWEST_ROWS:
+        if self.penalty is not None or length < FEWEST_ROWS:
             return None
         if self.design.products is None and self.has_one_root:
             return self._by_totals()
-        return self._in_float32() if block_rows(length, size) is None else None
+        is_worth_it = length >= _FEWEST_FOR_FLOAT32 and block_rows(length, size) is None
+        return self._in_float32() if is_worth_it else None
 
     def _by_totals(self) -> Shortcut:
         size, length = self.x.shape

@@ -5,14 +5,19 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
 from jax import lax
 
 from jaxlink.runtime.calls import call_kernel
+from jaxlink.runtime.compiling import Effort, jitted
 from jaxlink.runtime.cores import usable_cores
+from jaxlink.runtime.kernels import host_kernel, when_to_compile
 from jaxlink.runtime.padding import aligned_empty, batch_length
 from jaxlink.runtime.progress import progress
 
@@ -25,6 +30,10 @@ _CPU_CHUNK_ROWS = 2**17
 _ACCELERATOR_CHUNK_ROWS = 2**22
 _USUAL_COLUMNS = 8  # that those budgets are for. Wider data get fewer rows.
 _MOST_LANES = 1024
+_MOST_ON_HOST = 32  # data sets. NumPy takes them one by one, and for more it is not worth asking
+# So many batches, each of up to so many rows in all, are spared the compiler's full effort.
+_QUICK_BATCHES, _MOST_QUICK_ROWS = 2, 50_000_000
+_batches_run: WeakKeyDictionary[Any, int] = WeakKeyDictionary()
 
 
 def chunk_lanes(rows: int, columns: int = 1) -> int:
@@ -43,6 +52,12 @@ def map_lanes(function: Callable[[Any], Any], lanes: Any, rows: int) -> Any:
     return lax.map(function, lanes, batch_size=width)
 
 
+def on_device(device: Any = None) -> AbstractContextManager[Any]:
+    """By default the first job's. Traces are kept by device, so a lone one is left unnamed."""
+    devices = jax.local_devices()
+    return jax.default_device(device or devices[0]) if len(devices) > 1 else nullcontext()
+
+
 def run_jobs(
     run: Callable[[Job], Result], jobs: Iterable[Job], *, float64: bool = True
 ) -> Iterator[Result]:
@@ -56,7 +71,7 @@ def run_jobs(
         own.device = free_devices.popleft()
 
     def work(job: Job) -> Result:
-        with jax.enable_x64(float64), jax.default_device(own.device):
+        with jax.enable_x64(float64), on_device(own.device):
             return run(job)
 
     pool = ThreadPoolExecutor(count, initializer=claim_device)
@@ -72,16 +87,24 @@ def run_jobs(
         pool.shutdown(cancel_futures=True)
 
 
-def map_datasets(kernel: Any, static: tuple[Any, ...], shared: Any, datasets: Any) -> Any:
-    """Apply a jitted `kernel(*static, shared, chunk, rows)` to arrays (data sets, rows, ...).
+def map_datasets(
+    function: Callable[..., Any], static: tuple[Any, ...], shared: Any, datasets: Any
+) -> Any:
+    """Apply `function(*static, shared, chunk, rows)` to arrays (data sets, rows, ...).
 
-    Chunks are padded to a fixed shape with copies of real values. The kernel must give no weight
+    Chunks are padded to a fixed shape with copies of real values. The function must give no weight
     to rows from `rows` on.
     """
     leaves, structure = jax.tree.flatten(datasets)
     count, rows = leaves[0].shape[:2]
     length = batch_length(rows, (static, structure, *(leaf.shape[2:] for leaf in leaves)))
-    lanes = chunk_lanes(length, sum(math.prod(leaf.shape[2:]) for leaf in leaves))
+
+    def like(lanes: int) -> tuple[Any, Any, int]:
+        shapes = [jax.ShapeDtypeStruct((lanes, length, *a.shape[2:]), a.dtype) for a in leaves]
+        return shared, jax.tree.unflatten(structure, shapes), rows
+
+    most = chunk_lanes(length, sum(math.prod(leaf.shape[2:]) for leaf in leaves))
+    kernel, lanes = _kernel_for(function, static, like, count, most)
     own = threading.local()
 
     def run(first: int) -> Any:
@@ -93,12 +116,33 @@ def map_datasets(kernel: Any, static: tuple[Any, ...], shared: Any, datasets: An
             buffer[:taken, :rows] = leaf[first : first + taken]
             buffer[:taken, rows:] = leaf[first : first + taken, :1]
             buffer[taken:] = buffer[0]
-        results = call_kernel(
-            kernel, static, shared, jax.tree.unflatten(structure, own.buffers), rows
-        )
+        results = kernel(shared, jax.tree.unflatten(structure, own.buffers), rows)
         return jax.tree.map(lambda result: result[:taken], results)
 
     return run_chunks(run, count, lanes, "Data sets")
+
+
+def _kernel_for(
+    function: Callable[..., Any],
+    static: tuple[Any, ...],
+    like: Callable[[int], tuple[Any, Any, int]],
+    count: int,
+    lanes: int,
+) -> tuple[Callable[..., Any], int]:
+    """For `count` data sets, with how many it takes at once. `like` gives its arguments' shapes."""
+    kernel = jitted(function, len(static), False, Effort.QUICK)
+    with jax.enable_x64(True), on_device():
+        is_few = count <= _MOST_ON_HOST or when_to_compile() == "never"
+        if is_few and (on_host := host_kernel(kernel, static, like(1), count)):
+            return on_host, 1
+        jaxpr = kernel.trace(*static, *like(lanes)).jaxpr
+    batches = _batches_run[jaxpr] = _batches_run.get(jaxpr, 0) + 1
+    rows = count * like(lanes)[2]
+    # NumPy gives way only to a loop, and a loop should be compiled once.
+    if batches > _QUICK_BATCHES or rows > _MOST_QUICK_ROWS or is_few:
+        _batches_run[jaxpr] = _QUICK_BATCHES
+        kernel = jitted(function, len(static), False, Effort.FULL)
+    return partial(call_kernel, kernel, static), lanes
 
 
 def run_chunks(run: Callable[[int], Any], count: int, lanes: int, label: str) -> Any:

@@ -1,7 +1,8 @@
-"""Compile a kernel for one data set, where waiting for the compiler is most of the cost."""
+"""Trace and compile a kernel with as much effort as its work will repay."""
 
 from collections.abc import Callable
 from contextvars import ContextVar
+from enum import Enum, auto
 from functools import cache, wraps
 from typing import Any
 
@@ -9,12 +10,22 @@ import jax
 
 from jaxlink.runtime.cores import usable_cores
 from jaxlink.runtime.memory_maps import free_kernels_near_the_limit
+from jaxlink.runtime.settings import collector_paused
 
-# Below this many numbers, optimising the machine code takes longer than it can save.
+Options = tuple[tuple[str, Any], ...]
+
+# Below this many numbers, tracing a shortcut takes longer than it can save.
 _SMALL_DATA = 400_000
 _hurried = ContextVar("hurried", default=False)
 
 jax.monitoring.register_event_duration_secs_listener(free_kernels_near_the_limit)
+
+
+class Effort(Enum):
+    HURRIED = auto()  # the machine code is not optimised
+    QUICK = auto()  # compiles in half the time of FULL, and runs up to half as long again
+    LEAN = auto()  # the same in far less memory, for a kernel of many steps on long data
+    FULL = auto()
 
 
 def is_hurried() -> bool:
@@ -22,45 +33,48 @@ def is_hurried() -> bool:
     return _hurried.get()
 
 
-def jit_for(function: Callable[..., Any], static: int, data: Any, *, lean: bool = False) -> Any:
-    """`jax.jit` with the first `static` arguments static, at an effort that suits the data.
-
-    `lean` is for a kernel of hundreds of steps. It runs a little slower, and compiles and runs in
-    far less memory.
-    """
-    size = sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(data))
-    return jitted(function, static, size < _SMALL_DATA, lean)
+def is_small(data: Any) -> bool:
+    return sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(data)) < _SMALL_DATA
 
 
-def hurried_options() -> dict[str, Any]:
-    """Compiler options for a kernel that will run briefly."""
-    lean = _lean_options()
-    return lean and {"xla_backend_optimization_level": 0, **lean}
-
-
-def _lean_options() -> dict[str, Any]:
-    if jax.default_backend() != "cpu":
-        return {}
-    # The older code generator starts sooner. Later releases have only the new one.
-    older = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-    return {
-        "xla_cpu_parallel_codegen_split_count": usable_cores(),
-        # The usual order runs steps side by side, and so holds the columns of all at once.
-        "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
-        **older,
-    }
+def jitted(function: Callable[..., Any], static: int, hurried: bool, effort: Effort) -> Any:
+    """`jax.jit`, with the first `static` arguments static. Every effort shares one trace."""
+    return _jitted(_traced(function, hurried), static, options_for(effort))
 
 
 @cache
-def jitted(function: Callable[..., Any], static: int, hurried: bool, lean: bool = False) -> Any:
-    options = hurried_options() if hurried else _lean_options() if lean else None
+def _jitted(function: Callable[..., Any], static: int, options: Options) -> Any:
+    numbers = tuple(range(static))
+    return jax.jit(function, static_argnums=numbers, compiler_options=dict(options) or None)
 
+
+@cache
+def _traced(function: Callable[..., Any], hurried: bool) -> Callable[..., Any]:
     @wraps(function)
     def traced(*arguments: Any) -> Any:
         before = _hurried.set(hurried)
         try:
-            return function(*arguments)
+            with collector_paused:
+                return function(*arguments)
         finally:
             _hurried.reset(before)
 
-    return jax.jit(traced, static_argnums=tuple(range(static)), compiler_options=options)
+    return traced
+
+
+@cache
+def options_for(effort: Effort) -> Options:
+    if effort is Effort.FULL or jax.default_backend() != "cpu":
+        return ()
+    options: dict[str, Any] = {}
+    # The older code generator starts sooner. Later releases have only the new one.
+    if jax.__version_info__ < (0, 11):
+        options["xla_cpu_use_fusion_emitters"] = False
+        options["xla_cpu_parallel_codegen_split_count"] = usable_cores()
+    if effort is not Effort.QUICK:
+        options["xla_cpu_parallel_codegen_split_count"] = usable_cores()
+        # The usual order runs steps side by side, and so holds the columns of all at once.
+        options["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
+    if effort is Effort.HURRIED:
+        options["xla_backend_optimization_level"] = 0
+    return tuple(options.items())

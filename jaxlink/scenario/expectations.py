@@ -19,7 +19,7 @@ from jaxlink.engine.rows import rows_first
 from jaxlink.engine.status import Status
 from jaxlink.errors import JaxlinkError
 from jaxlink.model.links import Links
-from jaxlink.runtime.compiling import hurried_options, jit_for
+from jaxlink.runtime.kernels import run_kernel, run_once
 from jaxlink.runtime.precision import to_host
 from jaxlink.scenario.population import Population, population
 from jaxlink.scenario.scenario import Scenario
@@ -91,11 +91,10 @@ def _of_function(psi: Psi, theta: Any, links: Links) -> Expectations:
     if len(problem.equation_names) < len(problem.parameter_names):
         problem.require_square()
     equations = problem.general
-    both = jax.jit(
+    values, jacobian = run_once(
         lambda params: (equations.scores(params), equations.evaluate(params).jacobian),
-        compiler_options=hurried_options(),
+        problem.start,
     )
-    values, jacobian = to_host(both(problem.start))
     if not (np.isfinite(values).all() and np.isfinite(jacobian).all()):
         raise_if_ill_posed(problem, Status.NOT_FINITE)
     if np.linalg.matrix_rank(jacobian) < jacobian.shape[1]:
@@ -104,7 +103,7 @@ def _of_function(psi: Psi, theta: Any, links: Links) -> Expectations:
 
 
 def _of_method(method: Estimator, beta: np.ndarray, links: Links) -> MethodExpectations:
-    limit, bread, influence, status = to_host(jit_for(_fit_population, 1, links)(method, links))
+    limit, bread, influence, status = to_host(run_kernel(_fit_population, (method,), links))
     if status != Status.CONVERGED:
         raise JaxlinkError(f"{method.label} has no limit here: {Status(int(status)).meaning}.")
     probs = np.asarray(links.frequency)

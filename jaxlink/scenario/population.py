@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxlink.errors import JaxlinkError
 from jaxlink.model.links import Links
-from jaxlink.runtime.precision import to_host
+from jaxlink.runtime.kernels import run_kernel
 from jaxlink.scenario.covariates import Discrete, Normal, Resampled
 from jaxlink.scenario.draws import draw_links, seed_words
 from jaxlink.scenario.process import Process, joint_probs
@@ -50,7 +50,8 @@ def population(process: Process) -> Population:
     if is_binary and isinstance(covariates, Resampled):
         rows, counts = np.unique(covariates.values, axis=0, return_counts=True)
         if len(rows) <= _MOST_ENUMERATED_ROWS:
-            return Population(_outcomes(process, rows.T, counts / counts.sum()), "enumeration", [])
+            links = run_kernel(_outcomes, (), process, rows.T, counts / counts.sum())
+            return Population(links, "enumeration", [])
     is_normal = isinstance(covariates, Normal) and not len(covariates.binary)
     if is_binary and is_normal and covariates.count in _NODES:
         nodes = _NODES[covariates.count]
@@ -67,10 +68,9 @@ def cell_table(process: Process) -> Links:
     covariates: Discrete = process.covariates
     with jax.enable_x64(True):
         level = np.arange(len(covariates.probs))
-        return to_host(_outcomes(process, covariates.values.T, covariates.probs, level))
+        return run_kernel(_outcomes, (), process, covariates.values.T, covariates.probs, level)
 
 
-@jax.jit
 def _outcomes(
     process: Process, covariates: Array, probs: Array, level: Array | None = None
 ) -> Links:
@@ -94,8 +94,11 @@ def _quadrature(process: Process, order: int) -> Links:
     grid = np.indices([order] * process.covariates.count).reshape(process.covariates.count, -1)
     probs = np.prod(weights[grid] / weights.sum(), axis=0)
     kept = probs > 1e-22
-    covariates = process.covariates.from_independent(jnp.asarray(nodes[grid][:, kept]))
-    return _outcomes(process, covariates, probs[kept])
+    return run_kernel(_outcomes_at, (), process, nodes[grid][:, kept], probs[kept])  # type: ignore[no-any-return]
+
+
+def _outcomes_at(process: Process, independent: Array, probs: Array) -> Links:
+    return _outcomes(process, process.covariates.from_independent(independent), probs)
 
 
 @jax.jit

@@ -10,7 +10,7 @@ from jax import Array
 from jaxlink.engine.newton import Evaluation, Root, newton
 from jaxlink.engine.status import Status
 from jaxlink.errors import JaxlinkError
-from jaxlink.runtime.compiling import jitted
+from jaxlink.runtime.kernels import run_kernel
 from jaxlink.scenario.covariates import covariate_points
 from jaxlink.scenario.process import Conditional, Process
 
@@ -22,7 +22,7 @@ def target_of(process: Process) -> np.ndarray:
     if process.omitted is None:
         return process.beta  # type: ignore[no-any-return]
     with jax.enable_x64(True):
-        root = jitted(_solved, 0, True)(process, *covariate_points(process.covariates))
+        root = run_kernel(_solved, (), process, *covariate_points(process.covariates))
     if root.status != Status.CONVERGED:
         raise JaxlinkError("With these omitted terms, the true links give no finite estimate.")
     return np.asarray(root.params)

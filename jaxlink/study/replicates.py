@@ -15,9 +15,9 @@ from jaxlink.errors import JaxlinkError
 from jaxlink.inputs import RECORD_INPUTS
 from jaxlink.model.links import Links
 from jaxlink.model.review import review_room
-from jaxlink.runtime.batching import chunk_lanes, map_lanes
+from jaxlink.runtime.batching import chunk_lanes, map_lanes, on_device
 from jaxlink.runtime.calls import call_kernel
-from jaxlink.runtime.compiling import jitted
+from jaxlink.runtime.compiling import Effort, jitted
 from jaxlink.runtime.precision import to_host
 from jaxlink.runtime.sharing import shared_steps
 from jaxlink.scenario.draws import draw_counts, draw_links, seed_words
@@ -56,8 +56,7 @@ def check_methods(
         if method.needs_review and np.array_equal(process.review_rate, 0):
             raise JaxlinkError(f"{method.label} needs a review, but review_rate is 0.")
     kernel, static, *arguments = _call(scenario, methods, 0, 0, hurried)
-    # Traces are kept by device, and the first job reuses this one.
-    with jax.enable_x64(True), jax.default_device(jax.local_devices()[0]):
+    with jax.enable_x64(True), on_device():
         kernel.trace(*static, *arguments)
 
 
@@ -112,13 +111,14 @@ def _call(
 ) -> tuple:
     """The kernel for one chunk, its static arguments, and its other arguments."""
     process, lanes = scenario.process, natural_chunk(scenario)
+    effort = Effort.HURRIED if hurried else Effort.FULL
     if process.has_cells:
         table = cell_table(process)
         counts = draw_counts(table.frequency, scenario.n, seed, first, lanes)
-        return jitted(fit_tables, 1, hurried), (methods,), table, counts
+        return jitted(fit_tables, 1, hurried, effort), (methods,), table, counts
     numbers = np.arange(first, first + lanes, dtype=np.uint32)
     static = (methods, scenario.n, _room(scenario, methods))
-    return jitted(draw_and_fit, 3, hurried), static, process, seed_words(seed), numbers
+    return jitted(draw_and_fit, 3, hurried, effort), static, process, seed_words(seed), numbers
 
 
 def fit_tables(methods: tuple[Estimator, ...], table: Links, counts: Array) -> Replicates:

@@ -22,7 +22,7 @@ import jaxlink as jl
 from jaxlink.correction.assumed import Assumed, over_rates
 from jaxlink.correction.estimator import as_seen_by
 from jaxlink.correction.methods import method_from
-from jaxlink.runtime.compiling import jitted
+from jaxlink.runtime.compiling import Effort, jitted
 from jaxlink.runtime.precision import full_precision
 from jaxlink.scenario.draws import seed_words
 from jaxlink.scenario.population import cell_table
@@ -36,9 +36,9 @@ import jax
 jax.config.update("jax_num_cpu_devices", 2)
 import jaxlink as jl
 from jaxlink.study import replicates
-from jaxlink.runtime.compiling import jitted
+from jaxlink.runtime.compiling import Effort, jitted
 
-kernel, used = jitted(replicates.fit_tables, 1, False), set()
+kernel, used = jitted(replicates.fit_tables, 1, False, Effort.FULL), set()
 
 def watched(*args):
     results = kernel(*args)
@@ -246,8 +246,8 @@ def test_the_kernels_lower_for_cuda(names, float64, monkeypatch):
     methods, table = tuple(map(method_from, names)), cell_table(jl.Scenario.design("E").process)
     process, numbers = jl.Scenario.design("B").process, np.arange(7, dtype=np.uint32)
     calls = {
-        jitted(replicates.fit_tables, 1, False): (methods, table, np.ones((7, 30))),
-        jitted(replicates.draw_and_fit, 3, False): (
+        jitted(replicates.fit_tables, 1, False, Effort.FULL): (methods, table, np.ones((7, 30))),
+        jitted(replicates.draw_and_fit, 3, False, Effort.FULL): (
             methods,
             501,
             128,
@@ -278,7 +278,9 @@ def test_other_scenarios_lower_for_cuda(scenario, monkeypatch):
         seed_words(0),
         np.arange(7, dtype=np.uint32),
     )
-    assert lowered_for_cuda(jitted(replicates.draw_and_fit, 3, False), args, True).shape == (
+    assert lowered_for_cuda(
+        jitted(replicates.draw_and_fit, 3, False, Effort.FULL), args, True
+    ).shape == (
         7,
         1,
         len(scenario.beta),

@@ -205,7 +205,6 @@ def _fitted(
     def solved(decisions: Array, precision: Array | int, start: Array) -> Root:
         rows = (decisions, offset)
         equations = IndexEquations(match_score, columns, rows, weights * precision, penalty)
-        equations.has_one_root = True
         return find_root(equations, start)
 
     said = jnp.where(links.reviewed, links.review, 0)

@@ -1,6 +1,7 @@
 """Explain a failed solve outside jit: which row, which equation, which parameter."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,8 +12,7 @@ from jaxlink.engine.newton import Evaluation
 from jaxlink.engine.psi.problem import Problem
 from jaxlink.engine.status import Status
 from jaxlink.errors import JaxlinkError
-from jaxlink.runtime.compiling import hurried_options
-from jaxlink.runtime.precision import to_host
+from jaxlink.runtime.kernels import run_once
 
 
 def raise_if_ill_posed(problem: Problem, status: Any, *, solving: bool = True) -> None:
@@ -24,15 +24,15 @@ def raise_if_ill_posed(problem: Problem, status: Any, *, solving: bool = True) -
     if status != Status.SINGULAR:
         return
     if len(problem.equation_names) > start.size:
-        spread = equations.outer_sum(start, equations.weights)
-        if not is_regular(spread, invert(spread)):
-            repeated = ", ".join(dependent_columns(to_host(spread), problem.equation_names))
+        spread = run_once(equations.outer_sum, start, equations.weights)
+        if not _is_regular(spread):
+            repeated = ", ".join(dependent_columns(spread, problem.equation_names))
             raise JaxlinkError(
                 f"The equations {repeated} are linearly dependent, or very nearly: drop one of "
                 "them, or centre a variable before taking its powers."
             )
-    evaluate = jax.jit(equations.evaluate, compiler_options=hurried_options())
-    evaluation = to_host(evaluate(start))
+    evaluate = partial(run_once, equations.evaluate)
+    evaluation = evaluate(start)
     if solving and evaluation.total.any() and _is_regular_nearby(evaluate, start):
         return
     jacobian = evaluation.jacobian
@@ -58,20 +58,20 @@ def dependent_columns(matrix: np.ndarray, names: Sequence[str]) -> list[str]:
 def _is_regular_nearby(evaluate: Callable[[Any], Evaluation], start: Any) -> bool:
     """Tell an unlucky starting point from a parameter that nothing determines."""
     shift = np.random.default_rng(0).uniform(0.05, 0.2, start.shape) * (1 + np.abs(start))
-    jacobian = evaluate(np.asarray(start) + shift).jacobian
-    return bool(jax.jit(lambda matrix: is_regular(matrix, invert(matrix)))(jacobian))
+    return _is_regular(evaluate(np.asarray(start) + shift).jacobian)
+
+
+def _is_regular(matrix: Any) -> bool:
+    return bool(run_once(lambda values: is_regular(values, invert(values)), matrix))
 
 
 def _raise_not_finite(problem: Problem) -> None:
     # An index system centres its columns, which would spread one row's NaN to every row.
     scores = problem.general.scores
-    values = np.asarray(scores(problem.start))
+    values = run_once(scores, problem.start)
     what = "psi"
     if np.isfinite(values).all():
-        values, what = (
-            np.asarray(jax.jacfwd(scores)(problem.start)).sum(axis=-1),
-            "psi's derivative",
-        )
+        values, what = run_once(jax.jacfwd(scores), problem.start).sum(axis=-1), "psi's derivative"
     bad = np.argwhere(~np.isfinite(values.T))
     if not len(bad):
         raise JaxlinkError("psi is finite in every row, but its sums overflow. Rescale the data.")

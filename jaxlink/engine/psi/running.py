@@ -1,4 +1,4 @@
-"""Run a kernel on one data set: prepare its arguments, compile it, retry it, explain a failure."""
+"""Run a kernel on one data set: prepare its arguments, run it, retry it, explain a failure."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -16,7 +16,7 @@ from jaxlink.engine.roots import can_be_rescued
 from jaxlink.engine.rows import Weighting
 from jaxlink.engine.status import Status
 from jaxlink.errors import JaxlinkError, require_count
-from jaxlink.runtime.compiling import jit_for
+from jaxlink.runtime.kernels import run_kernel
 from jaxlink.runtime.padding import fit_length, pad_rows
 from jaxlink.runtime.precision import as_float, is_tracing, to_host, working_precision
 from jaxlink.runtime.progress import progress
@@ -39,7 +39,7 @@ class Task:
         object.__setattr__(self, "psi", as_static(self.psi))
 
     def retries(self) -> list[tuple[Callable[[Any], Any], "Task"]]:
-        """Each is compiled, and optax imported, only after a search has failed in its way."""
+        """Each is traced, and optax imported, only after a search has failed in its way."""
         rescue = [(can_be_rescued, replace(self, fallback=True))] * self.solving
         rebase = [(lambda status: status == Status.SINGULAR, replace(self, conditioned=True))]
         return [*rescue, *rebase * self.is_square]
@@ -69,12 +69,11 @@ def run_one(
     theta, data, weighting, rows = prepared(task.psi, theta, data, *counting)
     if is_tracing():
         return kernel(replace(task, fallback=True), theta, data, weighting, *more)
-    compiled = jit_for(kernel, 1, data)
     with working_precision(), progress("Solving"):
-        solution = to_host(compiled(task, theta, data, weighting, *more))
+        solution = to_host(run_kernel(kernel, (task,), theta, data, weighting, *more))
         for is_stuck, retry in task.retries():
             if is_stuck(solution.status):
-                solution = to_host(compiled(retry, theta, data, weighting, *more))
+                solution = to_host(run_kernel(kernel, (retry,), theta, data, weighting, *more))
         if solution.status in (Status.NOT_FINITE, Status.SINGULAR):
             real, weights = jax.tree.map(lambda leaf: leaf[:rows], (data, weighting.combined))
             problem = Problem(task.psi, theta, real, as_float(weights))

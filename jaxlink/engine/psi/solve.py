@@ -17,7 +17,6 @@ from jaxlink.engine.rows import Weighting
 from jaxlink.engine.status import Status
 from jaxlink.engine.variance import is_valid, sandwich, small_sample_factor
 from jaxlink.runtime.batching import map_datasets, map_lanes, redo_lanes
-from jaxlink.runtime.compiling import jit_for
 from jaxlink.runtime.precision import full_precision, is_tracing
 
 
@@ -84,11 +83,11 @@ def solve_batch(
         lanes = jax.tree.map(jnp.asarray, (datasets, weighting))
         return _solve_chunk(replace(task, fallback=True), theta0, lanes, shape[1])
 
-    solutions = map_datasets(_compiled_chunk, (task,), theta0, (datasets, weighting))
+    solutions = map_datasets(_solve_chunk, (task,), theta0, (datasets, weighting))
     for is_stuck, retry in task.retries():
         if len(stuck := np.flatnonzero(is_stuck(solutions.status))):
             lanes = jax.tree.map(lambda leaf: leaf[stuck], (datasets, weighting))
-            redone = map_datasets(jit_for(_solve_chunk, 1, lanes), (retry,), theta0, lanes)
+            redone = map_datasets(_solve_chunk, (retry,), theta0, lanes)
             solutions = redo_lanes(solutions, stuck, redone)
     return solutions
 
@@ -123,6 +122,3 @@ def _solve_chunk(task: Task, theta0: Any, lanes: tuple[Any, Weighting], rows: An
 
     length = jax.tree.leaves(lanes)[0].shape[1]
     return map_lanes(solve_lane, lanes, length)
-
-
-_compiled_chunk = jax.jit(_solve_chunk, static_argnums=0)

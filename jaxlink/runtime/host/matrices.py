@@ -1,0 +1,91 @@
+"""Products and factors of matrices. A stack of matrices to be factored is left to JAX."""
+
+import math
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from jaxlink.runtime.host.rule import Like, Operation, Rule, fresh, require
+
+_SECONDS_A_PRODUCT = 1e-10
+
+
+def _dot_general(
+    x: Like, y: Like, *, dimension_numbers: Any, preferred_element_type: Any
+) -> Operation:
+    require(x.dtype == y.dtype != bool)
+    require(preferred_element_type is None or preferred_element_type == x.dtype)
+    (x_summed, y_summed), (x_batch, y_batch) = dimension_numbers
+    x_own = [axis for axis in range(len(x.shape)) if axis not in (*x_summed, *x_batch)]
+    y_own = [axis for axis in range(len(y.shape)) if axis not in (*y_summed, *y_batch)]
+    x_order, y_order = (*x_batch, *x_own, *x_summed), (*y_batch, *y_summed, *y_own)
+    batch, rows, summed = ([x.shape[axis] for axis in each] for each in (x_batch, x_own, x_summed))
+    columns, inner = [y.shape[axis] for axis in y_own], math.prod(summed)
+    left, right = (*batch, math.prod(rows), inner), (*batch, inner, math.prod(columns))
+    multiply = np.multiply if inner == 1 else np.matmul
+
+    def product(a: Any, b: Any) -> Any:
+        a, b = _for_blas(a).transpose(x_order), _for_blas(b).transpose(y_order)
+        return multiply(a.reshape(left), b.reshape(right)).reshape((*batch, *rows, *columns))
+
+    return fresh(product, _SECONDS_A_PRODUCT * math.prod((*left, *columns)))
+
+
+def _for_blas(a: np.ndarray) -> np.ndarray:
+    """With any other steps between its numbers, NumPy multiplies in a slow loop of its own."""
+    return a if not a.ndim or min(a.strides) == a.itemsize else a.copy()
+
+
+def _lu(x: Like) -> Operation:
+    require(len(x.shape) == 2 and 0 not in x.shape)
+    from scipy.linalg import get_lapack_funcs
+
+    getrf = get_lapack_funcs("getrf", dtype=x.dtype)
+
+    def factored(a: np.ndarray) -> list[np.ndarray]:
+        (factors, pivots, _), order = getrf(a), np.arange(len(a), dtype=np.int32)
+        for row, other in enumerate(pivots):
+            order[row], order[other] = order[other], order[row]
+        return [factors, pivots.astype(np.int32), order]
+
+    return fresh(factored)
+
+
+def _triangular_solve(
+    x: Like,
+    y: Like,
+    *,
+    left_side: bool,
+    lower: bool,
+    transpose_a: bool,
+    conjugate_a: bool,
+    unit_diagonal: bool,
+) -> Operation:
+    require(len(x.shape) == len(y.shape) == 2 and 0 not in y.shape)
+    from scipy.linalg import get_blas_funcs
+
+    trsm = get_blas_funcs("trsm", dtype=x.dtype)
+    how = {"side": not left_side, "lower": lower, "trans_a": transpose_a, "diag": unit_diagonal}
+    return fresh(lambda a, b: trsm(1, a, b, **how))
+
+
+def _eigh(
+    x: Like, *, lower: bool, sort_eigenvalues: bool, subset_by_index: Any, algorithm: Any = None
+) -> Operation:
+    require(len(x.shape) == 2 and sort_eigenvalues and subset_by_index is algorithm is None)
+
+    def factored(a: np.ndarray) -> list[np.ndarray]:
+        with suppress(np.linalg.LinAlgError):
+            return list(np.linalg.eigh(a, "L" if lower else "U"))[::-1]
+        return [np.full_like(a, np.nan), np.full_like(a[0], np.nan)]
+
+    return fresh(factored)
+
+
+RULES: dict[str, Rule] = {
+    "dot_general": _dot_general,
+    "eigh": _eigh,
+    "lu": _lu,
+    "triangular_solve": _triangular_solve,
+}
