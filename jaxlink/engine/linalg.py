@@ -1,15 +1,18 @@
 """Inverses of small matrices whose rows and columns may be in any units."""
 
 from collections.abc import Callable
-from functools import reduce
+from contextlib import suppress
+from functools import partial, reduce
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxlink.runtime.calls import unbatched
 from jaxlink.runtime.precision import full_precision
+from jaxlink.runtime.twins import with_numpy_twin
 
 # Up to this size an in-line elimination is about as quick as LAPACK, which is slow to load.
 _INLINE_SIZE = 16
@@ -20,22 +23,46 @@ _STALLING_SIZES = range(32, 65)
 @jax.custom_jvp
 def invert(matrix: Array) -> Array:
     """The inverse, or NaN and infinities where there is none. Never a pseudo-inverse."""
-    if len(matrix) > _INLINE_SIZE and len(matrix) not in _STALLING_SIZES:
-        return _with_rows_scaled(unbatched(jnp.linalg.inv), matrix)
-    return _invert_inline(matrix)
+    return _inverse(matrix)
 
 
-@invert.defjvp
-@full_precision
-def _derivative_of_inverse(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    inverse = invert(*primals)
+def _inverse_by_numpy(matrix: np.ndarray) -> np.ndarray:
+    scale = 1 / np.max(np.abs(matrix), axis=1)
+    with suppress(np.linalg.LinAlgError):
+        return np.linalg.inv(matrix * scale[:, None]) * scale[None, :]  # type: ignore[no-any-return]
+    return np.full_like(matrix, np.nan)
+
+
+@with_numpy_twin(_inverse_by_numpy)
+def _inverse(matrix: Array) -> Array:
+    # Without this scaling, pivots would be chosen by the units of the equations.
+    size, scale = len(matrix), 1 / jnp.max(jnp.abs(matrix), axis=1)
+    inverse_of = _by_cofactors if size == 2 else _gauss_jordan
+    if size > _INLINE_SIZE and size not in _STALLING_SIZES:
+        inverse_of = unbatched(jnp.linalg.inv)
+    return inverse_of(matrix * scale[:, None]) * scale[None, :]
+
+
+def _derivative_of_inverse(
+    inverse_of: Callable[[Array], Array], primals: Any, tangents: Any
+) -> Any:
+    inverse = inverse_of(*primals)
     return inverse, -inverse @ tangents[0] @ inverse
 
 
+@jax.custom_jvp
 def invert_roughly(matrix: Array) -> Array:
-    """With no pivoting, in a few operations: for steps whose outcome is checked."""
-    if (size := len(matrix)) <= 2:
-        return invert(matrix)
+    """Compiled, it has no pivoting and few operations: for steps whose outcome is checked."""
+    return _inverse(matrix) if len(matrix) <= 2 else _swept(matrix)
+
+
+invert.defjvp(full_precision(partial(_derivative_of_inverse, invert)))
+invert_roughly.defjvp(full_precision(partial(_derivative_of_inverse, invert_roughly)))
+
+
+@with_numpy_twin(_inverse_by_numpy)
+def _swept(matrix: Array) -> Array:
+    size = len(matrix)
 
     def sweep(step: Any, table: Array) -> Array:
         in_row, in_column = jnp.arange(size)[:, None] == step, jnp.arange(size)[None, :] == step
@@ -62,11 +89,6 @@ def times(matrix: Array, vector: Array) -> Array:
     return jnp.sum(matrix * vector[None, :], axis=1)
 
 
-@jax.jit
-def _invert_inline(matrix: Array) -> Array:
-    return _with_rows_scaled(_by_cofactors if matrix.shape[0] == 2 else _gauss_jordan, matrix)
-
-
 def product(*matrices: Array) -> Array:
     """A product of parameter-sized matrices, which under vmap is quicker written out."""
 
@@ -76,12 +98,6 @@ def product(*matrices: Array) -> Array:
         return jnp.sum(left[:, :, None] * right[None, :, :], axis=1)
 
     return reduce(multiply, matrices)
-
-
-def _with_rows_scaled(inverse_of: Callable[[Array], Array], matrix: Array) -> Array:
-    # Without this scaling, pivots would be chosen by the units of the equations.
-    scale = 1 / jnp.max(jnp.abs(matrix), axis=1)
-    return inverse_of(matrix * scale[:, None]) * scale[None, :]
 
 
 def _by_cofactors(matrix: Array) -> Array:

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxlink.engine.linalg import invert, is_regular, times
 from jaxlink.engine.status import Status
 from jaxlink.runtime.calls import unbatched
+from jaxlink.runtime.compiling import reused
 
 MAX_STEPS = 100
 _SHORTEST_STEP = 1e-12
@@ -88,7 +89,7 @@ def newton(
     return Root(trial, point.jacobian, point.inverse, status, steps)
 
 
-@jax.jit
+@reused
 def _advance(
     search: _Search,
     evaluation: Evaluation,

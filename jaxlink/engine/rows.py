@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlink.engine.blocks import sum_blocks
+from jaxlink.runtime.compiling import reused
 
 # Data this short are a table of cells, and are grouped by a matrix product.
 _TABLE_ROWS = 128
@@ -50,7 +51,8 @@ def stack_rows(*parts: Array) -> Array:
     return stacked
 
 
-def positions_of(chosen: Array, most: int) -> tuple[Array, Array]:
+@reused
+def positions_of(chosen: Array, *, most: int) -> tuple[Array, Array]:
     """The first `most` chosen rows, padded with row 0; and which of those places are real."""
     place = jnp.cumsum(chosen, dtype=jnp.int32)
     rows = jnp.arange(len(chosen), dtype=jnp.int32)
@@ -94,6 +96,7 @@ def ratio_or(numerator: Array, denominator: Array, otherwise: float) -> Array:
     return jnp.where(defined, numerator / jnp.where(defined, denominator, 1), otherwise)
 
 
+@reused
 def moments(values: Array, weights: Array) -> tuple[Array, Array]:
     """The mean of each column and the reciprocal of its standard deviation (0 if constant)."""
     # Measured from the first row, a constant column has a variance of exactly zero.

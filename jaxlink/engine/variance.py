@@ -14,6 +14,7 @@ from jaxlink.engine.linalg import invert, product, times
 from jaxlink.engine.newton import Root
 from jaxlink.engine.rows import Weighting, group_totals
 from jaxlink.engine.status import Status
+from jaxlink.runtime.compiling import reused
 
 
 class Estimate(NamedTuple):
@@ -68,9 +69,22 @@ def sandwich(
         meat = equations.outer_sum(root.params, _squared_weights(weighting))
     elif meat is None:
         meat = design_outer_sum(own_scores, weighting)
-    total = jnp.sum(weighting.combined)
-    basis, back = equations.bases(root.params.shape[0])
-    unmixing = equations.unmixing(root.params.shape[0])
+    total, size = jnp.sum(weighting.combined), len(root.params)
+    return _assembled(
+        root, meat, own_scores, total, *equations.bases(size), equations.unmixing(size)
+    )
+
+
+@reused
+def _assembled(
+    root: Root,
+    meat: Array,
+    scores: Array,
+    total: Array,
+    basis: Array,
+    back: Array,
+    unmixing: Array,
+) -> Estimate:
     response = -product(basis, root.inverse)
     cov = _beyond_rounding(product(response, meat, response.T), response, meat)
     estimate = Estimate(
@@ -80,7 +94,7 @@ def sandwich(
         steps=root.steps,
         bread=-unmixing @ root.jacobian @ back / total,
         meat=unmixing @ meat @ unmixing.T / total,
-        influence=total * response @ own_scores,
+        influence=total * response @ scores,
     )
     usable = (root.status != Status.CONVERGED) | jnp.all(jnp.isfinite(cov))
     return estimate.requiring(usable, Status.NOT_FINITE)

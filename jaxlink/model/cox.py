@@ -62,7 +62,7 @@ class Cox(Model):
     def arrange(self, links: Any) -> RiskSets:
         entry = links.response[0] if self.has_entry else None
         places = len(links.frequency) // (_ROWS_PER_TIME if self.has_few_times else 1)
-        return RiskSets.of(links.response[-2], entry, links.strata, links.order, places)
+        return RiskSets.of(links.response[-2], entry, links.strata, links.order, places=places)
 
     def row_order(self, arrays: Any) -> np.ndarray:
         order = np.argsort(arrays["y"][-2])

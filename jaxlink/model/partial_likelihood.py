@@ -1,6 +1,7 @@
 """Cox's score equations, differentiated through the sums at each time and not row by row."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,7 +15,8 @@ from jaxlink.engine.head_start import Shortcut
 from jaxlink.engine.linalg import invert_roughly
 from jaxlink.engine.newton import Evaluation
 from jaxlink.engine.rows import column_sums, group_totals, ratio_or, weighted_mean
-from jaxlink.model.risk_sets import Sums
+from jaxlink.model.risk_sets import Events, Sums
+from jaxlink.runtime.compiling import reused
 
 _FEWEST_TERMS_FOR_SHORTCUT = 6  # with fewer, a Jacobian costs little more than a total
 
@@ -59,7 +61,7 @@ class PartialLikelihood(Equations):
             return sum(left @ right.T for left, right in zip(bent, block[0], strict=True))  # type: ignore[return-value]
 
         # The likelihood bends in each row's ratio and in each time's sums, and nowhere else.
-        curvatures = [of_slopes[1] for of_slopes in self._curvatures(sums)]
+        curvatures = [of_slopes[1] for of_slopes in _curvatures(self.events, self.ended, sums)]
         jacobian = sum_blocks(by_times, (moves, curvatures), jnp.ones_like(self.ended))
         jacobian += gram(self.x, residuals - self.events.happened * self.counted)
         jacobian = jnp.where(self._is_curved(jacobian, sums[0]), jacobian, 0)
@@ -76,18 +78,8 @@ class PartialLikelihood(Equations):
         return Shortcut(self.evaluate, 2e-8, total, self.mean_squares**-0.5)
 
     def unit_scores(self, params: Array) -> Array:
-        index, events = params @ self.x + self.offset, self.events
-        slopes_at = self._slopes_near(events.sums(self.counted * jnp.exp(index)))
-
-        def by_weight(index: Array) -> Array:
-            (_, sums), pull = jax.vjp(
-                lambda weights: (events.ended(weights), events.sums(weights * jnp.exp(index))),
-                self.counted,
-            )
-            return events.happened * index + pull(slopes_at(sums))[0]  # type: ignore[no-any-return]
-
-        # One column at a time, so that no more than that of the tangents is ever stored.
-        return lax.map(jax.linearize(by_weight, index)[1], self.x)
+        index = params @ self.x + self.offset
+        return _unit_scores(self.events, self.ended, self.counted, index, self.x)
 
     def factored_scores(self, params: Array) -> Factored:
         return Factored(self.unit_scores(params)).times(self.counts * jnp.ones_like(self.weights))
@@ -105,43 +97,70 @@ class PartialLikelihood(Equations):
         # Further up, one over the square of a sum underflows, and the curvature only seems large.
         return jnp.all(net > least) & (jnp.max(jnp.abs(at_risk)) < floats.tiny**-0.45)
 
-    def _of_risk_sets(self, ended: Array, sums: Sums) -> Array:
-        """The log likelihood, less the weighted sum of the events' own indices."""
-        counted = self.events.share * self.events.risk.for_rows(ended)
-        return -jnp.sum(counted * jnp.log(self.events.from_sums(sums)))
-
     def _residuals(self, params: Array) -> Array:
-        def loglik(index: Array) -> Array:
-            own = jnp.sum(self.events.happened * self.counted * index)
-            sums = self.events.sums(self.counted * jnp.exp(index))
-            return own + self._of_risk_sets(self.ended, sums)
+        return _residuals(self.events, self.ended, self.counted, params @ self.x + self.offset)
 
-        return jax.grad(loglik)(params @ self.x + self.offset)
 
-    def _slopes(self, sums: Sums) -> tuple[Array, Sums]:
-        return jax.grad(self._of_risk_sets, (0, 1))(self.ended, sums)  # type: ignore[no-any-return]
+def _of_risk_sets(events: Events, ended: Array, sums: Sums) -> Array:
+    """The log likelihood, less the weighted sum of the events' own indices."""
+    counted = events.share * events.risk.for_rows(ended)
+    return -jnp.sum(counted * jnp.log(events.from_sums(sums)))
 
-    def _curvatures(self, sums: Sums) -> list[tuple[Array, Sums]]:
-        """How the slopes move with each of the sums. One time's do not depend on another's."""
 
-        def along(at: int) -> Any:
-            def slopes(part: Array) -> tuple[Array, Sums]:
-                return self._slopes((*sums[:at], part, *sums[at + 1 :]))
+@reused
+def _residuals(events: Events, ended: Array, counted: Array, index: Array) -> Array:
+    """The log likelihood's slope in each row's index."""
 
-            return jax.jvp(slopes, (sums[at],), (jnp.ones_like(sums[at]),))[1]
+    def loglik(index: Array) -> Array:
+        own = jnp.sum(events.happened * counted * index)
+        return own + _of_risk_sets(events, ended, events.sums(counted * jnp.exp(index)))
 
-        return [along(at) for at in range(len(sums))]
+    return jax.grad(loglik)(index)
 
-    def _slopes_near(self, centre: Sums) -> Callable[[Sums], tuple[Array, Sums]]:
-        """`_slopes` to first order, which costs a step for each time and none for each row."""
-        at_centre, curvatures = self._slopes(centre), self._curvatures(centre)
 
-        def slopes(sums: Sums) -> Any:
-            moves = jnp.stack(sums) - jnp.stack(centre)
-            # As a product this is stored. XLA would redo a plain sum for every row that reads it.
-            return jax.tree.map(
-                lambda slope, *bends: slope + column_sums(jnp.stack(bends) * moves),
-                *(at_centre, *curvatures),
-            )
+@reused
+def _unit_scores(events: Events, ended: Array, counted: Array, index: Array, x: Array) -> Array:
+    slopes_at = _slopes_near(events, ended, events.sums(counted * jnp.exp(index)))
 
-        return slopes
+    def by_weight(index: Array) -> Array:
+        (_, sums), pull = jax.vjp(
+            lambda weights: (events.ended(weights), events.sums(weights * jnp.exp(index))), counted
+        )
+        return events.happened * index + pull(slopes_at(sums))[0]  # type: ignore[no-any-return]
+
+    # One column at a time, so that no more than that of the tangents is ever stored.
+    return lax.map(jax.linearize(by_weight, index)[1], x)
+
+
+def _slopes(events: Events, ended: Array, sums: Sums) -> tuple[Array, Sums]:
+    return jax.grad(partial(_of_risk_sets, events), (0, 1))(ended, sums)  # type: ignore[no-any-return]
+
+
+@reused
+def _curvatures(events: Events, ended: Array, sums: Sums) -> list[tuple[Array, Sums]]:
+    """How the slopes move with each of the sums. One time's do not depend on another's."""
+
+    def along(at: int) -> Any:
+        def slopes(part: Array) -> tuple[Array, Sums]:
+            return _slopes(events, ended, (*sums[:at], part, *sums[at + 1 :]))
+
+        return jax.jvp(slopes, (sums[at],), (jnp.ones_like(sums[at]),))[1]
+
+    return [along(at) for at in range(len(sums))]
+
+
+def _slopes_near(
+    events: Events, ended: Array, centre: Sums
+) -> Callable[[Sums], tuple[Array, Sums]]:
+    """`_slopes` to first order, which costs a step for each time and none for each row."""
+    at_centre, curvatures = _slopes(events, ended, centre), _curvatures(events, ended, centre)
+
+    def slopes(sums: Sums) -> Any:
+        moves = jnp.stack(sums) - jnp.stack(centre)
+        # As a product this is stored. XLA would redo a plain sum for every row that reads it.
+        return jax.tree.map(
+            lambda slope, *bends: slope + column_sums(jnp.stack(bends) * moves),
+            *(at_centre, *curvatures),
+        )
+
+    return slopes

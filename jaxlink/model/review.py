@@ -33,7 +33,7 @@ class Review(NamedTuple):
         if links.most_reviewed is None:
             return Review(links)
         chosen = links.reviewed & (links.frequency > 0)
-        positions, is_real = positions_of(chosen, links.most_reviewed)
+        positions, is_real = positions_of(chosen, most=links.most_reviewed)
         review = Review(links, positions, is_real, jnp.sum(chosen) <= links.most_reviewed)
         few = review.taken(replace(links, arrangement=None))
         return review._replace(links=replace(few, frequency=few.frequency * is_real))

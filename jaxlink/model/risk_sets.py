@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlink.engine.rows import ratio_or
+from jaxlink.runtime.compiling import reused
 
 # Times closer than this share of their mean are tied: age + days / 365.25 rounds unevenly.
 _TIED = 2.0**-26  # R's tolerance. Its absolute one is left out, so that units do not matter
@@ -23,8 +24,9 @@ class RiskSets(NamedTuple):
     empty: Array  # a zero for each place
 
     @staticmethod
+    @reused
     def of(
-        time: Array, entry: Array | None, strata: Array | None, order: Array | None, places: int
+        time: Array, entry: Array | None, strata: Array | None, order: Array | None, *, places: int
     ) -> "RiskSets":
         """`places` is at least the number of distinct times."""
         order = _order(strata, time) if order is None else order
@@ -57,10 +59,12 @@ class RiskSets(NamedTuple):
     def for_rows(self, by_time: Array) -> Array:
         return by_time.at[self.place].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
+    @reused
     def at_risk(self, values: Array) -> Array:
         """For each row, the sum over the rows at risk at its time."""
         return self.for_rows(self.at_risk_by_time(values, self.exits_by_time(values)))
 
+    @reused
     def while_at_risk(self, values: Array) -> Array:
         """For each row, the sum over the rows at whose times it was at risk."""
         return jax.linear_transpose(self.at_risk, values)(values)[0]
@@ -80,6 +84,7 @@ class Events(NamedTuple):
     slot: Array | None = None  # a row's place, counted on past the last one if it is an event
 
     @staticmethod
+    @reused
     def of(risk: RiskSets, happened: Array, *, efron: bool) -> "Events":
         ones = happened.astype(risk.empty.dtype)
         ties = risk.exits_by_time(ones)

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from contextvars import ContextVar
 from enum import Enum, auto
-from functools import cache, wraps
-from typing import Any
+from functools import cache, partial, wraps
+from typing import Any, TypeVar, cast
 
 import jax
 
@@ -12,6 +12,7 @@ from jaxlink.runtime.cores import usable_cores
 from jaxlink.runtime.memory_maps import free_kernels_near_the_limit
 from jaxlink.runtime.settings import collector_paused
 
+Function = TypeVar("Function", bound=Callable[..., Any])
 Options = tuple[tuple[str, Any], ...]
 
 # Below this many numbers, tracing a shortcut takes longer than it can save.
@@ -35,6 +36,23 @@ def is_hurried() -> bool:
 
 def is_small(data: Any) -> bool:
     return sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(data)) < _SMALL_DATA
+
+
+def reused(function: Function) -> Function:
+    """For a step that kernels take often: it is traced once for each shape of its arguments.
+
+    Those are arrays or trees of them, apart from any keywords, which must be hashable.
+    """
+
+    @cache
+    def with_keywords(**keywords: Any) -> Callable[..., Any]:
+        return wraps(function)(partial(function, **keywords))
+
+    @wraps(function)
+    def step(*arguments: Any, **keywords: Any) -> Any:
+        return jitted(with_keywords(**keywords), 0, is_hurried(), Effort.FULL)(*arguments)
+
+    return cast(Function, step)
 
 
 def jitted(function: Callable[..., Any], static: int, hurried: bool, effort: Effort) -> Any:

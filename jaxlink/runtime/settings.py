@@ -1,7 +1,6 @@
 """Settings of the whole process, which are changed only while some call of ours needs them."""
 
 import gc
-import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
@@ -31,7 +30,7 @@ class _WhileAnyThreadNeeds:
 
 @contextmanager
 def _collector_paused() -> Iterator[None]:
-    """Tracing makes many objects that last. Searching them for garbage doubled its time."""
+    """Tracing and importing make many objects that last. Searching them doubles tracing's time."""
     was_on = gc.isenabled()
     gc.disable()
     try:
@@ -43,12 +42,11 @@ def _collector_paused() -> Iterator[None]:
 
 def _one_blas_thread() -> AbstractContextManager[Any]:
     """Our products are small. With a core busy, waiting for its thread took 20 times as long."""
-    return _blas_libraries("scipy.linalg" in sys.modules).limit(limits=1)  # type: ignore[no-any-return]
+    return _blas_libraries().limit(limits=1)  # type: ignore[no-any-return]
 
 
 @cache
-def _blas_libraries(with_scipy: bool) -> Any:
-    """SciPy brings a copy of its own."""
+def _blas_libraries() -> Any:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController().select(user_api="blas")

@@ -232,7 +232,7 @@ def test_a_plan_follows_the_tables_rows():
 def test_padding_does_not_decide_which_times_are_tied(copied):
     time = np.array([1, 1 + 2e-7, 1 + 1e-6, 100])
     with jax.enable_x64(True):
-        risk = RiskSets.of(np.append(time, time[[copied] * 96]), None, None, None, 100)
+        risk = RiskSets.of(np.append(time, time[[copied] * 96]), None, None, None, places=100)
     assert risk.place[:4].tolist() == [0, 0, 1, 2]
 
 

@@ -79,7 +79,7 @@ class Augmented(Estimator):
         fitted = _fitted(weights, start)
         details = dict(fitted.details or {})
         if start.score is not None:
-            details["score_scale"] = once(scale_of, links.score, links.doubtful)
+            details["score_scale"] = scale_of(links.score, links.doubtful)
         if "tilted_gap" in details:
             plain = _fitted(_unweighted(links, start), start).estimate
             details["unweighted"] = jnp.stack([plain.params, jnp.sqrt(jnp.diag(plain.cov))])

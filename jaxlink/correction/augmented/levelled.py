@@ -24,6 +24,7 @@ from jaxlink.engine.variance import design_outer_sum
 from jaxlink.model.evidence import Evidence
 from jaxlink.model.links import Links
 from jaxlink.model.records import Effects
+from jaxlink.runtime.compiling import reused
 
 # The weights are linear between knots, which lie a quarter of the score's standard deviation apart.
 _KNOTS, _FARTHEST = 33, 4.0
@@ -134,6 +135,7 @@ def _chances(links: Links) -> Array:
     return jnp.where(jnp.all(links.review_prob > 0), links.review_prob, overall)
 
 
+@reused
 def _ratio_along(place: Array, above: Array, below: Array, weights: Array) -> Array:
     """For each link, the weighted Σ above / Σ below over the links near its place."""
 

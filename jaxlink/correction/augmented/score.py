@@ -11,7 +11,7 @@ from jax import Array
 from jaxlink.engine.blocks import sum_blocks
 from jaxlink.engine.rows import moments, ratio_or, standardise
 from jaxlink.model.links import Links
-from jaxlink.runtime.sharing import once
+from jaxlink.runtime.compiling import reused
 
 _FARTHEST = 4.0  # in standard deviations
 _KNOTS = np.array([-1.0, 0.0, 1.0])
@@ -29,6 +29,7 @@ class Scale(IntEnum):
 _CERTAINTY = {Scale.PROBABILITY: 1, Scale.PERCENTAGE: 100, Scale.PER_THOUSAND: 1000}
 
 
+@reused
 def scale_of(score: Array, weights: Array) -> Array:
     lowest, highest = jnp.min(score), jnp.max(score)
     signs = {
@@ -58,9 +59,10 @@ def sureness(links: Links, score: Array | None) -> Array | None:
     return score
 
 
+@reused
 def standard_score(score: Array, weights: Array) -> Array:
     """As log odds if it seems to be a probability or odds, and with mean 0 and variance 1."""
-    scale = once(scale_of, score, weights)
+    scale = scale_of(score, weights)
     certainty = jnp.select([scale == each for each in _CERTAINTY], list(_CERTAINTY.values()), inf)
     inside = (score > 0) & (score < certainty)
     inner = jnp.where(inside, score, 0.5)

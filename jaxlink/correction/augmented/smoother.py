@@ -13,6 +13,7 @@ from jaxlink.engine.factored import Factored
 from jaxlink.engine.linalg import invert_roughly
 from jaxlink.engine.rows import combination, moments, stack_rows
 from jaxlink.model.links import Links
+from jaxlink.runtime.compiling import reused
 
 # Beyond this many covariates their products would cost more than the rest of the fit.
 _MOST_WITH_PRODUCTS = 6
@@ -49,20 +50,27 @@ class Basis(NamedTuple):
         return Basis([*self.parts, index[None]], scales, self.skipped, has_index=True)
 
     def columns(self, block: list[Array]) -> Array:
-        standard = [
-            (part - mean[:, None]) * per_unit[:, None]
-            for part, (mean, per_unit) in zip(block, self.scales, strict=True)
-        ]
-        bends = []
-        if self.has_index:
-            index = jnp.clip(standard.pop(), -_FARTHEST, _FARTHEST)
-            bends = [index**2 - 1, index**3 / 3]
-        z = jnp.concatenate(standard)[self.skipped :]
-        near = jnp.clip(z, -_FARTHEST, _FARTHEST)
-        crossed = range(len(z) - 1) if len(z) <= _MOST_WITH_PRODUCTS else ()
-        products = [near[first + 1 :] * near[first][None, :] for first in crossed]
-        ones = jnp.ones((1, z.shape[1]), z.dtype)
-        return stack_rows(*filter(len, (ones, z, near**2 - 1, *products, *bends)))
+        return _columns(block, self.scales, skipped=self.skipped, has_index=self.has_index)
+
+
+@reused
+def _columns(
+    parts: list[Array], scales: list[tuple[Array, Array]], *, skipped: int, has_index: bool
+) -> Array:
+    standard = [
+        (part - mean[:, None]) * per_unit[:, None]
+        for part, (mean, per_unit) in zip(parts, scales, strict=True)
+    ]
+    bends = []
+    if has_index:
+        index = jnp.clip(standard.pop(), -_FARTHEST, _FARTHEST)
+        bends = [index**2 - 1, index**3 / 3]
+    z = jnp.concatenate(standard)[skipped:]
+    near = jnp.clip(z, -_FARTHEST, _FARTHEST)
+    crossed = range(len(z) - 1) if len(z) <= _MOST_WITH_PRODUCTS else ()
+    products = [near[first + 1 :] * near[first][None, :] for first in crossed]
+    ones = jnp.ones((1, z.shape[1]), z.dtype)
+    return stack_rows(*filter(len, (ones, z, near**2 - 1, *products, *bends)))
 
 
 class Smoother:

@@ -17,6 +17,7 @@ from jaxlink.engine.rows import column_sums, combination, moments, stack_rows
 from jaxlink.model.evidence import Evidence
 from jaxlink.model.links import Links
 from jaxlink.model.review import Review
+from jaxlink.runtime.compiling import reused
 
 # Ridge penalties: the precisions of normal priors on the log odds per standard deviation.
 _LEVEL = 0.05
@@ -155,6 +156,7 @@ class _Columns(NamedTuple):
         return jax.nn.sigmoid(observed + evidence.own_log_ratio), _typical(evidence, low, high)
 
 
+@reused
 def recalibrated(links: Links, evidence: Evidence, score: Array | None = None) -> WorkingModel:
     """Correct the evidence by a ridge logistic regression on the review.
 

@@ -30,7 +30,7 @@ _UFUNCS: dict[str, dict[str, np.ufunc]] = {
 
 def _of_ufunc(ufunc: np.ufunc, kinds: str) -> Rule:
     def in_place(spare: np.ndarray, *arguments: Any) -> Any:
-        return ufunc(*arguments, spare)
+        return ufunc(*arguments, out=spare)
 
     operation = Operation(ufunc, True, in_place, tuple(range(ufunc.nin)))
 
@@ -85,8 +85,8 @@ def _integer_pow(x: Like, *, y: int) -> Operation:
 
 def _logistic(x: Like) -> Operation:
     def in_place(spare: np.ndarray, a: np.ndarray) -> np.ndarray:
-        np.exp(np.negative(a, spare), spare)
-        return np.reciprocal(np.add(spare, 1, spare), spare)
+        np.exp(np.negative(a, out=spare), out=spare)
+        return np.reciprocal(np.add(spare, 1, out=spare), out=spare)
 
     return Operation(lambda a: 1 / (1 + np.exp(-a)), True, in_place, (0,))
 

@@ -1,4 +1,4 @@
-"""Products and factors of matrices. A stack of matrices to be factored is left to JAX."""
+"""Products of matrices, and the one factoring that the engine asks of JAX."""
 
 import math
 from contextlib import suppress
@@ -37,39 +37,6 @@ def _for_blas(a: np.ndarray) -> np.ndarray:
     return a if not a.ndim or min(a.strides) == a.itemsize else a.copy()
 
 
-def _lu(x: Like) -> Operation:
-    require(len(x.shape) == 2 and 0 not in x.shape)
-    from scipy.linalg import get_lapack_funcs
-
-    getrf = get_lapack_funcs("getrf", dtype=x.dtype)
-
-    def factored(a: np.ndarray) -> list[np.ndarray]:
-        (factors, pivots, _), order = getrf(a), np.arange(len(a), dtype=np.int32)
-        for row, other in enumerate(pivots):
-            order[row], order[other] = order[other], order[row]
-        return [factors, pivots.astype(np.int32), order]
-
-    return fresh(factored)
-
-
-def _triangular_solve(
-    x: Like,
-    y: Like,
-    *,
-    left_side: bool,
-    lower: bool,
-    transpose_a: bool,
-    conjugate_a: bool,
-    unit_diagonal: bool,
-) -> Operation:
-    require(len(x.shape) == len(y.shape) == 2 and 0 not in y.shape)
-    from scipy.linalg import get_blas_funcs
-
-    trsm = get_blas_funcs("trsm", dtype=x.dtype)
-    how = {"side": not left_side, "lower": lower, "trans_a": transpose_a, "diag": unit_diagonal}
-    return fresh(lambda a, b: trsm(1, a, b, **how))
-
-
 def _eigh(
     x: Like, *, lower: bool, sort_eigenvalues: bool, subset_by_index: Any, algorithm: Any = None
 ) -> Operation:
@@ -83,9 +50,4 @@ def _eigh(
     return fresh(factored)
 
 
-RULES: dict[str, Rule] = {
-    "dot_general": _dot_general,
-    "eigh": _eigh,
-    "lu": _lu,
-    "triangular_solve": _triangular_solve,
-}
+RULES: dict[str, Rule] = {"dot_general": _dot_general, "eigh": _eigh}

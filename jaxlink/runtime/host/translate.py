@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
+from jaxlink.runtime import twins
 from jaxlink.runtime.host import elementwise, indexing, loops, matrices, shapes
 from jaxlink.runtime.host.program import Node, Program
 from jaxlink.runtime.host.rule import Like, Operation, Unknown, fresh, require
@@ -89,7 +90,10 @@ class _Graph:
     def _results(self, step: Any, inputs: list[int]) -> list[int]:
         name, params = step.primitive.name, step.params
         if (called := _called(name, params, inputs)) is not None:
-            return self.inline(*called)
+            call = (id(called[0]), *called[1])
+            if call not in self.known:
+                self.known[call] = self.inline(*called)
+            return self.known[call]  # type: ignore[no-any-return]
         self.translation.operations += 1
         if name in _IDENTITIES or (name == "convert_element_type" and _keeps_dtype(step)):
             return inputs
@@ -128,7 +132,7 @@ class _Graph:
         return [self._add(Operation(itemgetter(at)), [whole], like) for at, like in parts]
 
     def _by_rule(self, step: Any, inputs: list[int]) -> Operation | None:
-        if (rule := _RULES.get(name := step.primitive.name)) is None:
+        if (rule := _RULES.get(name := step.primitive.name) or twins.RULES.get(name)) is None:
             return None
         params = {
             key: value
