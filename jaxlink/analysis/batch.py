@@ -28,7 +28,7 @@ from jaxlink.model.arrays import (
 from jaxlink.model.model import Model
 from jaxlink.model.registry import model_named, settled_model
 from jaxlink.model.review import review_room
-from jaxlink.runtime.batching import map_datasets, map_lanes, redo_lanes
+from jaxlink.runtime.batching import map_datasets, redo_lanes
 from jaxlink.runtime.precision import is_tracing, to_host, working_precision
 from jaxlink.runtime.sharing import shared_steps
 
@@ -93,13 +93,12 @@ def fit_batch(
     if chosen.match_formula:
         raise JaxlinkError("fit_batch has no columns for a formula: pass the terms as predictors.")
     facts = _facts(chosen, arrays, model)._replace(many_links=allows_many_links(given, model))
-    if is_tracing():
-        numbers, arrays = jax.tree.map(jnp.asarray, (numbers, arrays))
-        return _fit_chunk(chosen, facts, numbers, arrays, arrays["x"].shape[1])
 
     def run(method: Estimator, lanes: dict[str, np.ndarray]) -> Fits:
-        return map_datasets(_fit_chunk, (method, facts), numbers, lanes)
+        return map_datasets(_fit_lane, (method, facts), numbers, lanes)
 
+    if is_tracing():
+        return run(chosen, arrays)
     fits = run(chosen, arrays | chosen.batch_arrays(arrays, model))
     for lane in np.flatnonzero(fits.status == Status.INVALID_DATA)[:1]:
         require_rules(
@@ -115,26 +114,21 @@ def fit_batch(
     return fits
 
 
-def _fit_chunk(
-    method: Estimator, facts: Facts, numbers: dict[str, Any], lanes: dict[str, Any], rows: Any
+def _fit_lane(
+    method: Estimator, facts: Facts, numbers: dict[str, Any], lane: dict[str, Any], rows: Any
 ) -> Fits:
-    length = lanes["x"].shape[1]
-
-    def fit_lane(lane: dict[str, Any]) -> Fits:
-        arrays = with_stand_ins(numbers | lane) if "linked" in lane else numbers | lane
-        valid = keeps_rules(arrays, facts.family, whole_decisions=not method.weighs_by_design)
-        arrays["weights"] = jnp.where(jnp.arange(length) < rows, arrays.get("weights", 1.0), 0)
-        if (sampling := arrays.get("sampling_weights")) is not None:
-            arrays["sampling_weights"] = sampling / jnp.average(sampling, weights=arrays["weights"])
-        links = links_from_arrays(arrays, **facts._asdict())
-        with shared_steps():
-            estimate = run_estimator(method, links).estimate
-        if links.cluster is not None:
-            valid &= is_valid(links.weighting)
-        estimate = estimate.requiring(valid, Status.INVALID_DATA)
-        return Fits(estimate.params, estimate.cov, estimate.status)
-
-    return map_lanes(fit_lane, lanes, length)
+    arrays = with_stand_ins(numbers | lane) if "linked" in lane else numbers | lane
+    valid = keeps_rules(arrays, facts.family, whole_decisions=not method.weighs_by_design)
+    arrays["weights"] = jnp.where(jnp.arange(len(lane["x"])) < rows, arrays.get("weights", 1.0), 0)
+    if (sampling := arrays.get("sampling_weights")) is not None:
+        arrays["sampling_weights"] = sampling / jnp.average(sampling, weights=arrays["weights"])
+    links = links_from_arrays(arrays, **facts._asdict())
+    with shared_steps():
+        estimate = run_estimator(method, links).estimate
+    if links.cluster is not None:
+        valid &= is_valid(links.weighting)
+    estimate = estimate.requiring(valid, Status.INVALID_DATA)
+    return Fits(estimate.params, estimate.cov, estimate.status)
 
 
 def _as_fitted(arrays: dict[str, Any]) -> dict[str, Any]:

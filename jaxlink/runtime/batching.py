@@ -6,19 +6,20 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
-from functools import partial
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxlink.runtime.calls import call_kernel
 from jaxlink.runtime.compiling import Effort, jitted
 from jaxlink.runtime.cores import usable_cores
-from jaxlink.runtime.kernels import host_kernel, when_to_compile
-from jaxlink.runtime.padding import aligned_empty, batch_length
+from jaxlink.runtime.kernels import host_kernel
+from jaxlink.runtime.padding import aligned_empty, batch_length, pad_rows
+from jaxlink.runtime.precision import is_tracing
 from jaxlink.runtime.progress import progress
 
 Job = TypeVar("Job")
@@ -30,7 +31,6 @@ _CPU_CHUNK_ROWS = 2**17
 _ACCELERATOR_CHUNK_ROWS = 2**22
 _USUAL_COLUMNS = 8  # that those budgets are for. Wider data get fewer rows.
 _MOST_LANES = 1024
-_MOST_ON_HOST = 32  # data sets. NumPy takes them one by one, and for more it is not worth asking
 # So many batches, each of up to so many rows in all, are spared the compiler's full effort.
 _QUICK_BATCHES, _MOST_QUICK_ROWS = 2, 50_000_000
 _batches_run: WeakKeyDictionary[Any, int] = WeakKeyDictionary()
@@ -90,21 +90,28 @@ def run_jobs(
 def map_datasets(
     function: Callable[..., Any], static: tuple[Any, ...], shared: Any, datasets: Any
 ) -> Any:
-    """Apply `function(*static, shared, chunk, rows)` to arrays (data sets, rows, ...).
+    """`function(*static, shared, dataset, rows)` for each of some arrays (data sets, rows, ...).
 
-    Chunks are padded to a fixed shape with copies of real values. The function must give no weight
-    to rows from `rows` on.
+    Data sets are padded with copies of real values. The function must give no weight to rows from
+    `rows` on.
     """
     leaves, structure = jax.tree.flatten(datasets)
     count, rows = leaves[0].shape[:2]
+    if is_tracing():
+        shared, datasets = jax.tree.map(jnp.asarray, (shared, datasets))
+        return map_lanes(lambda own: function(*static, shared, own, rows), datasets, rows)
     length = batch_length(rows, (static, structure, *(leaf.shape[2:] for leaf in leaves)))
+    of_one = jitted(function, len(static), False, Effort.FULL)
 
-    def like(lanes: int) -> tuple[Any, Any, int]:
-        shapes = [jax.ShapeDtypeStruct((lanes, length, *a.shape[2:]), a.dtype) for a in leaves]
-        return shared, jax.tree.unflatten(structure, shapes), rows
+    def padded(number: int) -> Any:
+        return jax.tree.map(lambda leaf: pad_rows(leaf[number], length), datasets)
 
-    most = chunk_lanes(length, sum(math.prod(leaf.shape[2:]) for leaf in leaves))
-    kernel, lanes = _kernel_for(function, static, like, count, most)
+    with jax.enable_x64(True), on_device():
+        if on_host := host_kernel(of_one, static, (shared, first := padded(0), rows), count):
+            return _one_by_one(lambda number: on_host(shared, padded(number), rows), count)
+        effort = _effort_for(of_one.trace(*static, shared, first, rows).jaxpr, count * rows)
+    kernel = jitted(_of_chunk, 2, False, effort)
+    lanes = chunk_lanes(length, sum(math.prod(leaf.shape[2:]) for leaf in leaves))
     own = threading.local()
 
     def run(first: int) -> Any:
@@ -116,33 +123,34 @@ def map_datasets(
             buffer[:taken, :rows] = leaf[first : first + taken]
             buffer[:taken, rows:] = leaf[first : first + taken, :1]
             buffer[taken:] = buffer[0]
-        results = kernel(shared, jax.tree.unflatten(structure, own.buffers), rows)
+        chunk = jax.tree.unflatten(structure, own.buffers)
+        results = call_kernel(kernel, (of_one, static), shared, chunk, rows)
         return jax.tree.map(lambda result: result[:taken], results)
 
     return run_chunks(run, count, lanes, "Data sets")
 
 
-def _kernel_for(
-    function: Callable[..., Any],
-    static: tuple[Any, ...],
-    like: Callable[[int], tuple[Any, Any, int]],
-    count: int,
-    lanes: int,
-) -> tuple[Callable[..., Any], int]:
-    """For `count` data sets, with how many it takes at once. `like` gives its arguments' shapes."""
-    kernel = jitted(function, len(static), False, Effort.QUICK)
-    with jax.enable_x64(True), on_device():
-        is_few = count <= _MOST_ON_HOST or when_to_compile() == "never"
-        if is_few and (on_host := host_kernel(kernel, static, like(1), count)):
-            return on_host, 1
-        jaxpr = kernel.trace(*static, *like(lanes)).jaxpr
-    batches = _batches_run[jaxpr] = _batches_run.get(jaxpr, 0) + 1
-    rows = count * like(lanes)[2]
-    # NumPy gives way only to a loop, and a loop should be compiled once.
-    if batches > _QUICK_BATCHES or rows > _MOST_QUICK_ROWS or is_few:
-        _batches_run[jaxpr] = _QUICK_BATCHES
-        kernel = jitted(function, len(static), False, Effort.FULL)
-    return partial(call_kernel, kernel, static), lanes
+def _of_chunk(of_one: Any, static: tuple[Any, ...], shared: Any, chunk: Any, rows: Any) -> Any:
+    length = jax.tree.leaves(chunk)[0].shape[1]
+    return map_lanes(lambda dataset: of_one(*static, shared, dataset, rows), chunk, length)
+
+
+def _effort_for(jaxpr: Any, rows: int) -> Effort:
+    """For one more batch, with so many rows in all."""
+    _batches_run[jaxpr] = _batches_run.get(jaxpr, 0) + 1
+    if rows > _MOST_QUICK_ROWS:
+        _batches_run[jaxpr] += _QUICK_BATCHES
+    return Effort.QUICK if _batches_run[jaxpr] <= _QUICK_BATCHES else Effort.FULL
+
+
+def _one_by_one(run: Callable[[int], Any], count: int) -> Any:
+    """In one thread: NumPy's calls on a short data set are too brief to share Python's lock."""
+    found = []
+    with progress("Data sets", count) as advance:
+        for number in range(count):
+            found.append(run(number))
+            advance(1)
+    return jax.tree.map(lambda *parts: np.stack(parts), *found)
 
 
 def run_chunks(run: Callable[[int], Any], count: int, lanes: int, label: str) -> Any:

@@ -16,7 +16,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Options = tuple[tuple[str, Any], ...]
 
 # Below this many numbers, tracing a shortcut takes longer than it can save.
-_SMALL_DATA = 400_000
+_SMALL_DATA = 1_000_000
 _hurried = ContextVar("hurried", default=False)
 
 jax.monitoring.register_event_duration_secs_listener(free_kernels_near_the_limit)

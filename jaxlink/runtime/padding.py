@@ -1,4 +1,4 @@
-"""Pad data to a few lengths, so that a data set of a similar size reuses a compiled kernel."""
+"""Pad data to a few lengths, so that a data set of a similar size reuses a kernel."""
 
 import math
 from collections.abc import Hashable, Sequence
@@ -18,7 +18,7 @@ class Lengths:
         self.used: dict[int, set[int]] = {}
 
     def choose(self, rows: int, kernel: Hashable) -> int:
-        """Lengths are remembered by `kernel`, since another kernel's would save no compiling."""
+        """Lengths are remembered by `kernel`, since another kernel's would save no tracing."""
         used = self.used.setdefault(hash(kernel), set())
         close = [length for length in used if rows <= length <= self.reuse_within * rows]
         if close:
@@ -31,15 +31,17 @@ class Lengths:
         return length
 
 
-# One fit is dominated by compiling, so it pads generously. A batch is dominated by its rows.
+# A short fit is dominated by tracing, so it pads generously. Others are dominated by their rows.
 _SHORT_FIT = Lengths(headroom=1.5, reuse_within=4, shortest=128)
+_MIDDLING_FIT = Lengths(headroom=1.05, reuse_within=4)
 _LONG_FIT = Lengths(headroom=1.02, reuse_within=1.5)
 batch_length = Lengths(headroom=1.02, reuse_within=1.4).choose
 
 
 def fit_length(rows: int, kernel: Hashable) -> int:
     """The padded length for a single data set."""
-    return (_SHORT_FIT if rows < 100_000 else _LONG_FIT).choose(rows, kernel)
+    lengths = _SHORT_FIT if rows < 3000 else _MIDDLING_FIT if rows < 100_000 else _LONG_FIT
+    return lengths.choose(rows, kernel)
 
 
 def aligned_empty(shape: Sequence[int], dtype: Any) -> np.ndarray:

@@ -29,6 +29,13 @@ def _float64():
         yield
 
 
+@pytest.fixture(autouse=True, scope="module")
+def _head_starts_on_short_data():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("jaxlink.engine.index._FEWEST_FOR_FLOAT32", 500)
+        yield
+
+
 @jax.jit
 def with_and_without(x, y, counts=None):
     equations = BINOMIAL.equations(links_from_arrays({"x": x, "y": y}), counts)

@@ -16,7 +16,7 @@ from jaxlink.engine.roots import find_root, root_at
 from jaxlink.engine.rows import Weighting
 from jaxlink.engine.status import Status
 from jaxlink.engine.variance import is_valid, sandwich, small_sample_factor
-from jaxlink.runtime.batching import map_datasets, map_lanes, redo_lanes
+from jaxlink.runtime.batching import map_datasets, redo_lanes
 from jaxlink.runtime.precision import full_precision, is_tracing
 
 
@@ -80,14 +80,12 @@ def solve_batch(
     shape = leading_shape(datasets, axes=2)
     weighting = weighting_from(shape, weights, sampling_weights, clusters)
     if is_tracing():
-        lanes = jax.tree.map(jnp.asarray, (datasets, weighting))
-        return _solve_chunk(replace(task, fallback=True), theta0, lanes, shape[1])
-
-    solutions = map_datasets(_solve_chunk, (task,), theta0, (datasets, weighting))
-    for is_stuck, retry in task.retries():
+        task = replace(task, fallback=True)
+    solutions: Solution = map_datasets(_solve_lane, (task,), theta0, (datasets, weighting))
+    for is_stuck, retry in [] if is_tracing() else task.retries():
         if len(stuck := np.flatnonzero(is_stuck(solutions.status))):
             lanes = jax.tree.map(lambda leaf: leaf[stuck], (datasets, weighting))
-            redone = map_datasets(_solve_chunk, (retry,), theta0, lanes)
+            redone = map_datasets(_solve_lane, (retry,), theta0, lanes)
             solutions = redo_lanes(solutions, stuck, redone)
     return solutions
 
@@ -113,12 +111,8 @@ def _solve_one(task: Task, theta: Any, data: Any, weighting: Weighting) -> Solut
     return problem.solution(estimate.requiring(valid, Status.INVALID_DATA))
 
 
-def _solve_chunk(task: Task, theta0: Any, lanes: tuple[Any, Weighting], rows: Any) -> Solution:
-    def solve_lane(lane: tuple[Any, Weighting]) -> Solution:
-        data, weighting = lane
-        frequency = jnp.where(jnp.arange(length) < rows, weighting.frequency, 0)
-        solution = _solve_one(task, theta0, data, weighting._replace(frequency=frequency))
-        return replace(solution, influence=None)
-
-    length = jax.tree.leaves(lanes)[0].shape[1]
-    return map_lanes(solve_lane, lanes, length)
+def _solve_lane(task: Task, theta0: Any, lane: tuple[Any, Weighting], rows: Any) -> Solution:
+    data, weighting = lane
+    frequency = jnp.where(jnp.arange(len(weighting.frequency)) < rows, weighting.frequency, 0)
+    solution = _solve_one(task, theta0, data, weighting._replace(frequency=frequency))
+    return replace(solution, influence=None)
