@@ -16,7 +16,7 @@ from jaxlink.model.links import Links
 from jaxlink.model.review import review_room
 from jaxlink.model.sample import Sample
 from jaxlink.runtime.compiling import Effort
-from jaxlink.runtime.kernels import run_kernel
+from jaxlink.runtime.kernels import kernel_for, run_kernel
 from jaxlink.runtime.padding import pad_rows
 from jaxlink.runtime.precision import full_precision
 from jaxlink.runtime.progress import progress
@@ -81,12 +81,12 @@ def without_each(method: Estimator, sample: Sample, part: np.ndarray) -> np.ndar
     """The estimates with no weight on the rows of each part in turn, or NaN. Parts count from 0."""
     arrays, layout = laid_out(sample, method, collapse=False)
     facts, weights = _facts(method, sample, arrays), arrays["weights"]
-    part, found = pad_rows(part[layout.taken], len(weights)), []
+    part, parts = pad_rows(part[layout.taken], len(weights)), part.max() + 1
     with jax.enable_x64(True), progress("Refitting"):
-        for left_out in range(part.max() + 1):
-            kept = arrays | {"weights": weights * (part != left_out)}
-            found.append(run_kernel(_params_of, (method, facts), kept, effort=Effort.LEAN))
-    return np.array(found)
+        refit = kernel_for(_params_of, (method, facts), (arrays,), calls=parts, effort=Effort.LEAN)
+        return np.array(
+            [refit(arrays | {"weights": weights * (part != at)}) for at in range(parts)]
+        )
 
 
 def _params_of(method: Estimator, facts: Facts, arrays: dict[str, Any]) -> Any:
@@ -97,21 +97,29 @@ def _params_of(method: Estimator, facts: Facts, arrays: dict[str, Any]) -> Any:
 def applied(function: Callable[..., Any], method: Estimator, sample: Sample, *more: Any) -> Any:
     """`function(method, links, *more)`, in a kernel, for what follows a fit."""
     arrays, _ = laid_out(sample, method, collapse=False)
-    return _called(function, method, sample, arrays, more)
-
-
-def applied_by_row(
-    function: Callable[..., Any], method: Estimator, sample: Sample, values: Any, *more: Any
-) -> np.ndarray:
-    """The same with `values` before `more`. They and the result's last axis follow the rows."""
-    arrays, layout = laid_out(sample, method, collapse=False)
-    values = jax.tree.map(lambda own: pad_rows(own[layout.taken], len(arrays["weights"])), values)
-    return _called(function, method, sample, arrays, (values, *more))[..., layout.back]
-
-
-def _called(function: Any, method: Estimator, sample: Sample, arrays: Any, more: Any) -> Any:
     with jax.enable_x64(True), progress("Fitting"):
         return run_kernel(_apply, (function, method, _facts(method, sample, arrays)), arrays, more)
+
+
+def by_row(
+    function: Callable[..., Any], method: Estimator, sample: Sample, *more: Any, calls: int = 1
+) -> Callable[[Any], np.ndarray]:
+    """The same as a function of values that go before `more`, for about so many calls.
+
+    Those values and the result's last axis follow the rows.
+    """
+    arrays, layout = laid_out(sample, method, collapse=False)
+    static, kernel = (function, method, _facts(method, sample, arrays)), None
+
+    def of_rows(values: Any) -> np.ndarray:
+        nonlocal kernel
+        padded = jax.tree.map(lambda a: pad_rows(a[layout.taken], len(arrays["weights"])), values)
+        given = (arrays, (padded, *more))
+        with jax.enable_x64(True), progress("Fitting"):
+            kernel = kernel or kernel_for(_apply, static, given, calls=calls)
+            return kernel(*given)[..., layout.back]  # type: ignore[no-any-return]
+
+    return of_rows
 
 
 def _facts(method: Estimator, sample: Sample, arrays: dict[str, Any]) -> Facts:

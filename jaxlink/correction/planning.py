@@ -17,6 +17,7 @@ from jaxlink.errors import JaxlinkError
 from jaxlink.model.links import Links
 from jaxlink.model.sample import Sample
 from jaxlink.runtime.kernels import run_kernel
+from jaxlink.runtime.settings import one_blas_thread
 
 # No link's chance falls below this share of the average: π is only an estimate, and the other
 # coefficients need the review too.
@@ -161,9 +162,10 @@ class Forecast(NamedTuple):
 
     def _effects(self, weight: np.ndarray, expected_weight: np.ndarray) -> np.ndarray:
         # Through a QR factor of the design, so that a raw year costs no accuracy.
-        factor = np.linalg.qr((self.x * np.sqrt(expected_weight * -self.slope)).T, "r")
-        inverse = np.linalg.inv(factor)
-        return inverse @ (inverse.T @ (self.x * (weight * self.residual)))
+        with one_blas_thread:
+            factor = np.linalg.qr((self.x * np.sqrt(expected_weight * -self.slope)).T, "r")
+            inverse = np.linalg.inv(factor)
+            return inverse @ (inverse.T @ (self.x * (weight * self.residual)))
 
 
 def draw_review(chances: np.ndarray, seed: int, band: np.ndarray | None = None) -> np.ndarray:

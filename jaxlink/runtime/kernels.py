@@ -24,7 +24,7 @@ from jaxlink.runtime.settings import collector_paused, one_blas_thread
 
 _WHEN_TO_COMPILE = ("auto", "always", "never")
 # Compiling takes about this long for a kernel, and then for each operation in it.
-_SECONDS_A_KERNEL, _SECONDS_AN_OPERATION = 0.04, 1.5e-3
+_SECONDS_A_KERNEL, _SECONDS_AN_OPERATION = 0.04, 2.2e-3
 # A loop is compiled once NumPy has taken this share of the time that compiling will.
 _PATIENCE = 0.5
 
@@ -52,8 +52,7 @@ class _History:
         if self.program is None or when_to_compile() == "never":
             return self.program
         seconds = calls * self.program.seconds
-        # Compiled code takes time too, so NumPy may take somewhat longer than compiling would.
-        self.is_compiled |= seconds > 1.5 * self.seconds_to_compile
+        self.is_compiled |= seconds > self.seconds_to_compile
         self.is_compiled |= self.seconds_spent > _PATIENCE * self.seconds_to_compile
         self.seconds_spent += seconds
         return None if self.is_compiled else self.program
@@ -80,19 +79,31 @@ def run_kernel(
     """`function(*static, *arguments)` as NumPy arrays. `effort` is for compiling a long run."""
     if is_tracing():
         return function(*static, *arguments)
+    return kernel_for(function, static, arguments, calls=1, effort=effort)(*arguments)
+
+
+def kernel_for(
+    function: Callable[..., Any],
+    static: tuple[Any, ...],
+    arguments: tuple[Any, ...],
+    *,
+    calls: int,
+    effort: Effort = Effort.FULL,
+) -> Callable[..., Any]:
+    """The same as a function, for about so many calls with arguments shaped as these are."""
     hurried = is_small(arguments)
     kernel = jitted(function, len(static), hurried, Effort.HURRIED if hurried else effort)
     if when_to_compile() != "always":
         traced, history = _traced(kernel, static, arguments)
-        if program := history.program_for(calls=1):
-            return _on_host(program, traced, *arguments)
+        if program := history.program_for(calls):
+            return partial(_on_host, program, traced)
         if history.is_compiled:
             kernel = jitted(function, len(static), hurried, effort)
-    return jax.tree.map(np.asarray, kernel(*static, *arguments))
+    return lambda *given: jax.tree.map(np.asarray, kernel(*static, *given))
 
 
 def run_once(function: Callable[..., Any], *arguments: Any) -> Any:
-    """The same for a function that closes over data, and so must not be remembered."""
+    """For a function that closes over data, and so must not be remembered."""
     options = options_for(Effort.HURRIED if is_small(arguments) else Effort.FULL)
     kernel = jax.jit(lambda *given: function(*given), compiler_options=dict(options) or None)
     on_host = host_kernel(kernel, (), arguments, calls=1)

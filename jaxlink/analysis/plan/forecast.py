@@ -1,6 +1,7 @@
 """What each link would add to a corrected fit, from a pilot or an assumed rate."""
 
-from functools import partial
+from collections import deque
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,9 @@ from jaxlink.correction.planning import Forecast, expected_weights, forecasting_
 from jaxlink.errors import JaxlinkError
 from jaxlink.model.glm import Family
 from jaxlink.model.links import Links, reviewer_noise
+
+_FORECASTS = 25  # about how many reviews a plan tries
+_REMEMBERED = 3  # of those: a budget's uniform and targeted reviews are each asked about again
 
 
 def forecast_for(request: Request) -> tuple[Prepared, Forecast, np.ndarray, list[str]]:
@@ -33,7 +37,7 @@ def forecast_for(request: Request) -> tuple[Prepared, Forecast, np.ndarray, list
         residual * data.weights,
         slope * data.weights,
         outcome.match_prob,
-        partial(_weights_under, prepared, outcome),
+        _weights_under(prepared, outcome),
         data.reviewed | data.safe,
         pilot_prob,
         data.safe,
@@ -45,11 +49,22 @@ def forecast_for(request: Request) -> tuple[Prepared, Forecast, np.ndarray, list
     return prepared, forecast, np.sqrt(bias**2 + np.diag(outcome.naive[1])), list(doubts)
 
 
-def _weights_under(prepared: Prepared, outcome: Outcome, review_prob: np.ndarray) -> Any:
-    if not prepared.sample.arrays.keys() & {"score", "safe"}:
-        return 1.0
-    at = (outcome.match_prob, review_prob), outcome.params
-    return kernel.applied_by_row(expected_weights, prepared.method, prepared.sample, *at)
+def _weights_under(prepared: Prepared, outcome: Outcome) -> Callable[[np.ndarray], Any]:
+    """The default's weights, as a function of the chances of review."""
+    method, sample = prepared.method, prepared.sample
+    if not sample.arrays.keys() & {"score", "safe"}:
+        return lambda _: 1.0
+    weights = kernel.by_row(expected_weights, method, sample, outcome.params, calls=_FORECASTS)
+    recent: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_REMEMBERED)
+
+    def under(review_prob: np.ndarray) -> np.ndarray:
+        for chances, found in recent:
+            if np.array_equal(chances, review_prob):
+                return found
+        recent.append((review_prob, weights((outcome.match_prob, review_prob))))
+        return recent[-1][1]
+
+    return under
 
 
 def _terms(prepared: Prepared, outcome: Outcome) -> tuple[np.ndarray, Any, Any]:
@@ -58,9 +73,9 @@ def _terms(prepared: Prepared, outcome: Outcome) -> tuple[np.ndarray, Any, Any]:
     if isinstance(model, Family):
         x, eta = design_and_index(prepared.design, outcome.params, option_offset(prepared))
         return x, *with_slope(lambda index: model.residual(data.arrays["y"], index), eta)
-    at = (outcome.match_prob, outcome.params)
+    scores = kernel.by_row(_unit_scores, prepared.method, data, outcome.params)
     # For a likelihood, the squares of the scores add up to the information.
-    return kernel.applied_by_row(_unit_scores, prepared.method, data, *at), 1, -1
+    return scores(outcome.match_prob), 1, -1
 
 
 def _unit_scores(_: Estimator, links: Links, counts: Any, params: Any) -> Any:

@@ -14,8 +14,8 @@ _SECONDS_A_PRODUCT = 1e-10
 def _dot_general(
     x: Like, y: Like, *, dimension_numbers: Any, preferred_element_type: Any
 ) -> Operation:
-    require(x.dtype == y.dtype != bool)
-    require(preferred_element_type is None or preferred_element_type == x.dtype)
+    dtype = x.dtype if preferred_element_type is None else np.dtype(preferred_element_type)
+    require(dtype.kind != "b" and dtype == np.promote_types(x.dtype, y.dtype))
     (x_summed, y_summed), (x_batch, y_batch) = dimension_numbers
     x_own = [axis for axis in range(len(x.shape)) if axis not in (*x_summed, *x_batch)]
     y_own = [axis for axis in range(len(y.shape)) if axis not in (*y_summed, *y_batch)]
@@ -26,15 +26,16 @@ def _dot_general(
     multiply = np.multiply if inner == 1 else np.matmul
 
     def product(a: Any, b: Any) -> Any:
-        a, b = _for_blas(a).transpose(x_order), _for_blas(b).transpose(y_order)
+        a, b = _for_blas(a, dtype).transpose(x_order), _for_blas(b, dtype).transpose(y_order)
         return multiply(a.reshape(left), b.reshape(right)).reshape((*batch, *rows, *columns))
 
     return fresh(product, _SECONDS_A_PRODUCT * math.prod((*left, *columns)))
 
 
-def _for_blas(a: np.ndarray) -> np.ndarray:
+def _for_blas(a: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """With any other steps between its numbers, NumPy multiplies in a slow loop of its own."""
-    return a if not a.ndim or min(a.strides) == a.itemsize else a.copy()
+    is_fit = a.dtype == dtype and (not a.ndim or min(a.strides) == a.itemsize)
+    return a if is_fit else a.astype(dtype, order="C")
 
 
 def _eigh(
