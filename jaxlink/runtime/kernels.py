@@ -25,8 +25,11 @@ from jaxlink.runtime.settings import collector_paused, one_blas_thread
 _WHEN_TO_COMPILE = ("auto", "always", "never")
 # Compiling takes about this long for a kernel, and then for each operation in it.
 _SECONDS_A_KERNEL, _SECONDS_AN_OPERATION = 0.04, 2.2e-3
-# A loop is compiled once NumPy has taken this share of the time that compiling will.
-_PATIENCE = 0.5
+# Compiled code takes time to run too, so NumPy may take this many times as long as compiling.
+_WORTH_COMPILING = 2
+# A loop is compiled once NumPy has taken this share of the time that compiling will. A few uses
+# are no loop: different formulas with as many terms share a kernel.
+_PATIENCE, _FEW_USES = 0.5, 3
 
 
 @dataclass
@@ -36,7 +39,8 @@ class _History:
     program: Program | None  # None if NumPy cannot run it
     seconds_to_compile: float = 0.0
     seconds_spent: float = 0.0
-    is_compiled: bool = False
+    uses: int = 0
+    is_worth_compiling: bool = False
 
     @staticmethod
     def of(jaxpr: Any) -> "_History":
@@ -49,13 +53,16 @@ class _History:
 
     def program_for(self, calls: int) -> Program | None:
         """For so many more calls. None if they should be compiled."""
-        if self.program is None or when_to_compile() == "never":
+        if when_to_compile() == "never":
             return self.program
-        seconds = calls * self.program.seconds
-        self.is_compiled |= seconds > self.seconds_to_compile
-        self.is_compiled |= self.seconds_spent > _PATIENCE * self.seconds_to_compile
+        seconds = 0 if self.program is None else calls * self.program.seconds
+        is_loop = self.uses >= _FEW_USES
+        is_long = seconds > _WORTH_COMPILING * self.seconds_to_compile
+        if is_long or (is_loop and self.seconds_spent >= _PATIENCE * self.seconds_to_compile):
+            self.is_worth_compiling = True
+        self.uses += 1
         self.seconds_spent += seconds
-        return None if self.is_compiled else self.program
+        return None if self.is_worth_compiling else self.program
 
 
 # JAX keeps the traces, so a history lasts just as long as its trace does.
@@ -76,7 +83,7 @@ def run_kernel(
     *arguments: Any,
     effort: Effort = Effort.FULL,
 ) -> Any:
-    """`function(*static, *arguments)` as NumPy arrays. `effort` is for compiling a long run."""
+    """`function(*static, *arguments)` as NumPy arrays. `effort` is for when it is compiled."""
     if is_tracing():
         return function(*static, *arguments)
     return kernel_for(function, static, arguments, calls=1, effort=effort)(*arguments)
@@ -92,13 +99,13 @@ def kernel_for(
 ) -> Callable[..., Any]:
     """The same as a function, for about so many calls with arguments shaped as these are."""
     hurried = is_small(arguments)
-    kernel = jitted(function, len(static), hurried, Effort.HURRIED if hurried else effort)
+    kernel = jitted(function, len(static), hurried, effort)
     if when_to_compile() != "always":
         traced, history = _traced(kernel, static, arguments)
         if program := history.program_for(calls):
             return partial(_on_host, program, traced)
-        if history.is_compiled:
-            kernel = jitted(function, len(static), hurried, effort)
+        if hurried and not history.is_worth_compiling:
+            kernel = jitted(function, len(static), hurried, Effort.HURRIED)
     return lambda *given: jax.tree.map(np.asarray, kernel(*static, *given))
 
 
