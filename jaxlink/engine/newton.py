@@ -15,6 +15,9 @@ from jaxlink.runtime.compiling import reused
 
 MAX_STEPS = 100
 _SHORTEST_STEP = 1e-12
+# After this many steps a search is drifting off, as under separation. Rounding alone then decides
+# whether it gets stuck or runs out of steps, so both have one status.
+_LONG_SEARCH = 32
 _RUNNING = -1
 
 
@@ -105,12 +108,13 @@ def _advance(
     finite = jnp.all(jnp.isfinite(evaluation.jacobian) & jnp.isfinite(evaluation.total)[None])
     improved = _improves(old, new, evaluation, length)
     accepted = is_first | (finite & regular & (improved | converged))
+    is_stuck = ~accepted & (length < _SHORTEST_STEP)
     status = _first_that_holds(
         (is_first & ~finite, Status.NOT_FINITE),
         (is_first & ~regular, Status.SINGULAR),
         (accepted & converged, Status.CONVERGED),
-        (~accepted & (length < _SHORTEST_STEP), Status.STALLED),
-        (search.steps + 1 >= max_steps, Status.NO_CONVERGENCE),
+        (is_stuck & (search.steps < _LONG_SEARCH), Status.STALLED),
+        (is_stuck | (search.steps + 1 >= max_steps), Status.NO_CONVERGENCE),
     )
     point = jax.tree.map(partial(lax.select, accepted), new, old)
     length = jnp.where(accepted, 1, length * jnp.where(length > 0.1, 0.5, 0.1))

@@ -23,7 +23,7 @@ class Status(IntEnum):
 
 _MEANINGS = {
     Status.CONVERGED: "converged",
-    Status.NO_CONVERGENCE: "Newton's method used all its steps without converging",
+    Status.NO_CONVERGENCE: "Newton's method took many steps without converging",
     Status.STALLED: "no step brought the equations closer to zero",
     Status.SINGULAR: "the Jacobian is singular",
     Status.NOT_FINITE: "the estimating function or its derivative is NaN or infinite",

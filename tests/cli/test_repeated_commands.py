@@ -15,7 +15,9 @@ METHODS = ["naive", "reviewed", "chipperfield", "optimal", "augmented", "mixture
 @pytest.fixture
 def command(tmp_path):
     def run(*arguments, **environment):
-        environment = os.environ | {"JAXLINK_CACHE": "cache", **environment}
+        environment = (
+            os.environ | {"JAXLINK_CACHE": "cache", "JAXLINK_COMPILE": "always"} | environment
+        )
         environment.pop("TF_CPP_MIN_LOG_LEVEL", None)  # Importing JAX set it.
         line = [sys.executable, "-m", "jaxlink", *arguments]
         done = subprocess.run(line, cwd=tmp_path, env=environment, capture_output=True, text=True)
