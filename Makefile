@@ -1,15 +1,17 @@
 PYTHON ?= python3
 VENV ?= .venv
-RELEASE := ca6f1dff9a29f5b3a8a3de3e4be410dc9e479643
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-more test-slow test-floors lint docs bench
+.PHONY: demo test test-compiled test-more test-slow test-floors lint docs bench
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxlink demo
 
 test: $(VENV)/.installed-test
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+
+test-compiled:
+	JAXLINK_COMPILE=always $(MAKE) test
 
 test-more: $(VENV)/.installed-test
 	$(BIN)/pytest -n auto --maxprocesses 4 -m slow --ignore tests/slow
@@ -31,11 +33,12 @@ lint: $(VENV)/.installed-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: $(VENV)/.installed-bench .released
+bench: $(VENV)/.installed-bench .released/ca6f1df .released/f3d6972
 	$(BIN)/python -m bench
 
-.released: | $(BIN)/pip
-	$(BIN)/pip install --quiet --no-deps --target $@ 'git+file://$(CURDIR)@$(RELEASE)'
+.released/%:
+	mkdir -p .released
+	git archive --prefix=$*/ $* jaxlink | tar -x -C .released
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

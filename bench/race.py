@@ -1,6 +1,7 @@
 """Find each contender's best setting, check its answer, and time them all in turn."""
 
 import gc
+import os
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -40,6 +41,8 @@ class _Entry(NamedTuple):
 
 def race(contenders: list[Contender], repeats: int) -> list[Timing]:
     """Time the contenders. Every setting of each must give the answer of the first."""
+    # A loop would reach this by itself, but only after some calls. The case `loop` times that.
+    os.environ.setdefault("JAXLINK_COMPILE", "always")
     entries: list[_Entry] = []
     for contender in contenders:
         reference = entries[0].answer if entries and contender.same_data else None

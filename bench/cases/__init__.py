@@ -1,6 +1,12 @@
 """The cases by name. They are imported only in the process that runs them."""
 
 CASES = {
+    "sitting": "first_results:short_sitting",
+    "sitting-middling": "first_results:middling_sitting",
+    "sitting-long": "first_results:long_sitting",
+    "first-study": "first_results:study",
+    "first-batch": "first_results:batch",
+    "loop": "first_results:loop",
     "default": "default_method:long",
     "default-wide": "default_method:wide",
     "default-memory": "default_method:memory",

@@ -43,8 +43,8 @@ def whole_process(quick: bool) -> Result:
                 raise Disagreement("jaxlink fit printed different summaries for the same file")
         script.difference = _naive_difference(kept)
     targets = [
-        cost("time over the script, first time", first, script, 2.5),
-        cost("time over the script, repeat", repeat, script, 1.5),
+        cost("time over the script, first time", first, script, 1.2),
+        cost("time over the script, repeat", repeat, script, 1.2),
         Target("JAX modules imported by `--help`", _jax_modules_in_help(), "=", 0, ""),
     ]
     title = f"`jaxlink fit links.csv '{_FORMULA}' --review is_match`, whole process."

@@ -9,14 +9,14 @@ from pathlib import Path
 
 from bench.results import Unavailable
 
-NAME = "ca6f1df"
-FOLDER = Path(__file__).resolve().parents[2] / ".released"
+NAME, LAST = "ca6f1df", "f3d6972"
 
 
-def folder() -> Path:
-    if not (FOLDER / "jaxlink").is_dir():
-        raise Unavailable(f"needs {NAME} in {FOLDER.name}, which `make {FOLDER.name}` installs")
-    return FOLDER
+def folder(name: str = NAME) -> Path:
+    found = Path(__file__).resolve().parents[2] / ".released" / name
+    if not (found / "jaxlink").is_dir():
+        raise Unavailable(f"needs the release that `make .released/{name}` installs")
+    return found
 
 
 def call(workload: str, *arguments) -> Callable:

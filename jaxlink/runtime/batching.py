@@ -17,7 +17,7 @@ from jax import lax
 from jaxlink.runtime.calls import call_kernel
 from jaxlink.runtime.compiling import Effort, jitted
 from jaxlink.runtime.cores import usable_cores
-from jaxlink.runtime.kernels import host_kernel
+from jaxlink.runtime.kernels import host_kernel, when_to_compile
 from jaxlink.runtime.padding import aligned_empty, batch_length, pad_rows
 from jaxlink.runtime.precision import is_tracing
 from jaxlink.runtime.progress import progress
@@ -138,7 +138,7 @@ def _of_chunk(of_one: Any, static: tuple[Any, ...], shared: Any, chunk: Any, row
 def _effort_for(jaxpr: Any, rows: int) -> Effort:
     """For one more batch, with so many rows in all."""
     _batches_run[jaxpr] = _batches_run.get(jaxpr, 0) + 1
-    if rows > _MOST_QUICK_ROWS:
+    if rows > _MOST_QUICK_ROWS or when_to_compile() == "always":
         _batches_run[jaxpr] += _QUICK_BATCHES
     return Effort.QUICK if _batches_run[jaxpr] <= _QUICK_BATCHES else Effort.FULL
 
