@@ -16,7 +16,7 @@ _TIMING_COLUMNS = (
 _TARGET_COLUMNS = ("Measure", "Measured (range)", "Target", "Verdict")
 _VERDICTS = {True: "met", False: "**missed**", None: "not measured"}
 _LEGEND = (
-    "Times are warm unless a case says not, and the repeats of the contenders are interleaved; a ratio's range is over "
+    "Times are warm unless a case says not. Repeats are interleaved, and a ratio's range is over "
     "those rounds. A peer runs in the quickest of the settings tried in this run. Compile time is "
     "the first call less the median. Peak memory is that of the whole process on the host during "
     "the first call, and its rise is above what the process held before. Differences are the "

@@ -80,7 +80,7 @@ def test_the_environment_can_decide(monkeypatch, when, compilations):
 
 def test_a_mistyped_choice_is_refused(monkeypatch):
     monkeypatch.setenv("JAXLINK_COMPILE", "1")
-    with pytest.raises(jl.JaxlinkError, match="JAXLINK_COMPILE is '1'. Choose from auto, always"):
+    with pytest.raises(jl.JaxlinkError, match="Choose from auto, always, never"):
         jl.solve(lambda mean, y: y - mean, 0.0, [1.0, 2.0])
 
 

@@ -80,32 +80,99 @@ CASES = {
     "of small integers": (each_of("add mul div rem"), J.astype("b"), K.astype("b")),
     "unsigned": (each_of("sub div rem lt"), J.astype("I"), K.astype("I")),
     "of flags": (lambda a, b: (a & b, a | b, a ^ b, ~a, lax.max(a, b)), J > 0, K > 1),
-    "powers": (lambda a: [lax.integer_pow(a, k) + 1 for k in range(-3, 7)] + [a**a[0].astype(int)], A),
+    "powers": (
+        lambda a: [lax.integer_pow(a, k) + 1 for k in range(-3, 7)] + [a ** a[0].astype(int)],
+        A,
+    ),
     "rounding": (lambda a, b: (jnp.round(a), lax.clamp(-1.0, a, b)), A, B),
     "conversions": (lambda a: [a.astype(kind) for kind in "?bilIf"], A),
     "of integers to others": (lambda j: [j.astype(kind) for kind in "?bBIfd"], 3 * J),
-    "choices": (lambda a, j: (jnp.where(j[0] > 0, a, -a), lax.select_n(j % 3, a, -a, a * 2)), A[:576], J.astype("i")),
-    "broadcasts": (lambda c: (c[:, :1] + c[:1, :, :1], jnp.ones((2, 3)) * c[0, 0, 0], jnp.eye(70)), CUBE),
-    "sums": (lambda c: [f(c, axis=a) for f in (jnp.sum, jnp.prod, jnp.max, jnp.min) for a in (1, (0, 2), None)], CUBE),
-    "extremes": (lambda a: [f(a.reshape(-1, 8), 1) for f in (jnp.argmax, jnp.argmin, jnp.max, jnp.all, jnp.any)], A),
-    "running": (lambda c: [f(c, 1, r) for f in (lax.cumsum, lax.cumprod, lax.cummax, lax.cummin) for r in (True, False)], CUBE),
+    "choices": (
+        lambda a, j: (jnp.where(j[0] > 0, a, -a), lax.select_n(j % 3, a, -a, a * 2)),
+        A[:576],
+        J.astype("i"),
+    ),
+    "broadcasts": (
+        lambda c: (c[:, :1] + c[:1, :, :1], jnp.ones((2, 3)) * c[0, 0, 0], jnp.eye(70)),
+        CUBE,
+    ),
+    "sums": (
+        lambda c: [
+            f(c, axis=a) for f in (jnp.sum, jnp.prod, jnp.max, jnp.min) for a in (1, (0, 2), None)
+        ],
+        CUBE,
+    ),
+    "extremes": (
+        lambda a: [
+            f(a.reshape(-1, 8), 1) for f in (jnp.argmax, jnp.argmin, jnp.max, jnp.all, jnp.any)
+        ],
+        A,
+    ),
+    "running": (
+        lambda c: [
+            f(c, 1, r)
+            for f in (lax.cumsum, lax.cumprod, lax.cummax, lax.cummin)
+            for r in (True, False)
+        ],
+        CUBE,
+    ),
     "sorts": (lambda a, b: lax.sort((a, b, jnp.arange(len(a))), num_keys=2), A, B),
-    "moves": (lambda c: (c.T, c[::-1, 1::2], lax.reshape(c, (50, 12), (2, 0, 1)), jnp.tile(c, (2, 1, 3))), CUBE),
-    "joins": (lambda c: (jnp.stack([c, c], 2), jnp.hstack([c, -c]), jnp.split(c, [7, 7], 2), jnp.unstack(c, axis=1)), CUBE),
+    "moves": (
+        lambda c: (c.T, c[::-1, 1::2], lax.reshape(c, (50, 12), (2, 0, 1)), jnp.tile(c, (2, 1, 3))),
+        CUBE,
+    ),
+    "joins": (
+        lambda c: (
+            jnp.stack([c, c], 2),
+            jnp.hstack([c, -c]),
+            jnp.split(c, [7, 7], 2),
+            jnp.unstack(c, axis=1),
+        ),
+        CUBE,
+    ),
     "pads": (lambda c: lax.pad(c, 9.0, [(1, -1, 0), (-2, 3, 2), (0, 0, 1)]), CUBE),
     "windows": (lambda c, p: [lax.dynamic_slice(c, (i, 0, i), (2, 4, 9)) for i in p], CUBE, PLACES),
-    "patches": (lambda c, p: [lax.dynamic_update_slice(c + i, c[:2, :1], (i, i, 0)) for i in p], CUBE, PLACES),
-    "gathers": (lambda c, p: [c.at[:, p].get(mode=mode) for mode in ("fill", "clip")], CUBE, PLACES),
-    "scatters": (lambda c, p: [updates(c[0].T, p, c[1].T[:7], m) for m in ("drop", "clip")], CUBE, PLACES),
-    "products": (lambda c: (c[0] @ c[1].T, jnp.einsum("ijk,ilk->lij", c, c), c[0, 0] @ (c[1, 0] > 0), jnp.outer(c[0], c[1])), CUBE),
+    "patches": (
+        lambda c, p: [lax.dynamic_update_slice(c + i, c[:2, :1], (i, i, 0)) for i in p],
+        CUBE,
+        PLACES,
+    ),
+    "gathers": (
+        lambda c, p: [c.at[:, p].get(mode=mode) for mode in ("fill", "clip")],
+        CUBE,
+        PLACES,
+    ),
+    "scatters": (
+        lambda c, p: [updates(c[0].T, p, c[1].T[:7], m) for m in ("drop", "clip")],
+        CUBE,
+        PLACES,
+    ),
+    "products": (
+        lambda c: (
+            c[0] @ c[1].T,
+            jnp.einsum("ijk,ilk->lij", c, c),
+            c[0, 0] @ (c[1, 0] > 0),
+            jnp.outer(c[0], c[1]),
+        ),
+        CUBE,
+    ),
     "eigenvalues": (decomposed, CUBE),
-    "derivatives": (jax.hessian(lambda v: jnp.sum(jax.nn.softplus(v[PLACES[:3]] * v[0]))), CUBE[0, 0]),
+    "derivatives": (
+        jax.hessian(lambda v: jnp.sum(jax.nn.softplus(v[PLACES[:3]] * v[0]))),
+        CUBE[0, 0],
+    ),
     "a scan": (lambda c: lax.scan(lambda s, r: (s * r, s), c[0], c, reverse=True), CUBE),
     "an empty scan": (lambda c: lax.scan(lambda s, r: (s * r, s), c[0], c[:0]), CUBE),
     "a loop in place": (overwriting, np.arange(768.0), A),
     "loops of different lengths": (jax.vmap(collatz), np.array([1, 6, 7])),
-    "branches": (lambda c, p: [lax.switch(i, [jnp.sin, jnp.cos, jnp.diag(c[0]).__add__], c[0, :, 0]) for i in p], CUBE, PLACES),
-}  # fmt: skip
+    "branches": (
+        lambda c, p: [
+            lax.switch(i, [jnp.sin, jnp.cos, jnp.diag(c[0]).__add__], c[0, :, 0]) for i in p
+        ],
+        CUBE,
+        PLACES,
+    ),
+}
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -1,7 +1,7 @@
 """Operations that move numbers, or combine them along an axis."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from operator import itemgetter, methodcaller
 from typing import Any
 
@@ -12,18 +12,19 @@ from jaxlink.runtime.host.rule import Like, Operation, Rule, fresh, require
 Axes = Sequence[int]
 
 
-def reshaped(shape: Axes) -> Operation:
+@lru_cache(maxsize=4096)
+def reshaped(shape: tuple[int, ...]) -> Operation:
     return Operation(methodcaller("reshape", shape))
 
 
 def _reshape(x: Like, *, new_sizes: Axes, dimensions: Axes | None) -> Operation:
     if dimensions is None:
-        return reshaped(new_sizes)
+        return reshaped(tuple(new_sizes))
     return Operation(lambda a: a.transpose(dimensions).reshape(new_sizes))
 
 
 def _squeeze(x: Like, *, dimensions: Axes) -> Operation:
-    return reshaped([size for axis, size in enumerate(x.shape) if axis not in dimensions])
+    return reshaped(tuple(size for axis, size in enumerate(x.shape) if axis not in dimensions))
 
 
 def _slice(x: Like, *, start_indices: Axes, limit_indices: Axes, strides: Axes | None) -> Operation:

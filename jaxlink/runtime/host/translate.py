@@ -2,9 +2,9 @@
 
 import inspect
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import suppress
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from operator import itemgetter
 from typing import Any
 
@@ -15,7 +15,7 @@ from jax.extend.core import Literal, jaxprs_in_params
 from jaxlink.runtime import twins
 from jaxlink.runtime.host import elementwise, indexing, loops, matrices, shapes
 from jaxlink.runtime.host.program import Node, Program
-from jaxlink.runtime.host.rule import Like, Operation, Unknown, fresh, require
+from jaxlink.runtime.host.rule import Like, Operation, Rule, Unknown, fresh, require
 
 _RULES = elementwise.RULES | shapes.RULES | indexing.RULES | matrices.RULES | loops.RULES
 # Operations that only call the program in this parameter. Their rules for derivatives are spent.
@@ -31,6 +31,7 @@ _HINTS |= {"unique_indices", "indices_are_sorted"}
 _UNLESS_NONE = {"accuracy", "out_dtype"}
 _DTYPES = {np.dtype(code) for code in "?bhilqBHILQfd"}
 _MOST_FOLDED = 4096  # numbers in a constant that is worked out once, and kept
+_MOST_REMEMBERED = 4096
 _SECONDS_IN_JAX = 5e-5  # for a call to one operation
 _LIST = Like((), np.dtype(object))  # of an operation's several results
 
@@ -97,54 +98,44 @@ class _Graph:
         self.translation.operations += 1
         if name in _IDENTITIES or (name == "convert_element_type" and _keeps_dtype(step)):
             return inputs
-        if name == "broadcast_in_dim" and not self.likes[inputs[0]].shape:
-            return inputs
-        key = (name, *inputs, *params.items(), *(each.aval.shape for each in step.invars))
+        if name == "broadcast_in_dim":
+            return [self._with_more_axes(inputs[0], params)]
+        if name in elementwise.RULES:
+            likes = tuple([self.likes[value] for value in inputs])
+            if found := _elementwise(name, likes, step.outvars[0].aval.dtype, *params.items()):
+                return [self._add_once(found[0], inputs, found[1])]
+        inputs = [self.in_full(v, atom.aval) for v, atom in zip(inputs, step.invars, strict=True)]
+        key = (name, *inputs, *params.items())
         try:
-            found = self.known.get(key)
+            is_known = key in self.known
         except TypeError:  # A parameter that cannot be hashed.
             return self._new(step, inputs)
-        if found is None:
-            found = self.known[key] = self._new(step, inputs)
-        return found  # type: ignore[no-any-return]
+        if not is_known:
+            self.known[key] = self._new(step, inputs)
+        return self.known[key]  # type: ignore[no-any-return]
+
+    def _with_more_axes(self, value: int, params: Any) -> int:
+        """Of length 1, along which NumPy will broadcast it. A single number needs none."""
+        if not (like := self.likes[value]).shape:
+            return value
+        placed = dict(zip(params["broadcast_dimensions"], like.shape, strict=True))
+        require(list(placed) == sorted(placed))
+        shape = tuple([placed.get(axis, 1) for axis in range(len(params["shape"]))])
+        return self._add_once(shapes.reshaped(shape), [value], Like(shape, like.dtype))
 
     def _new(self, step: Any, inputs: list[int]) -> list[int]:
         name, results = step.primitive.name, [_like(each.aval) for each in step.outvars]
-        if name == "broadcast_in_dim":
-            sizes = zip(
-                step.params["broadcast_dimensions"], self.likes[inputs[0]].shape, strict=True
-            )
-            placed = dict(sizes)
-            require(list(placed) == sorted(placed))
-            shape = tuple(placed.get(axis, 1) for axis in range(len(results[0].shape)))
-            return [self._add(shapes.reshaped(shape), inputs, results[0]._replace(shape=shape))]
-        if name in elementwise.RULES and (operation := self._by_rule(step, inputs)):
-            shape = _joined([self.likes[value].shape for value in inputs])
-            return [self._add(operation, inputs, results[0]._replace(shape=shape))]
-        inputs = [self.in_full(v, atom.aval) for v, atom in zip(inputs, step.invars, strict=True)]
-        operation = self._by_rule(step, inputs)
-        folds = operation is not None and name not in loops.RULES
+        rule, first = _RULES.get(name) or twins.RULES.get(name), []
+        if is_loop := name in loops.RULES:
+            first = [self.translation.of]
+        operation = rule and _by_rule(rule, [*first, *(self.likes[v] for v in inputs)], step.params)
+        folds = operation is not None and not is_loop
         operation = operation or self._by_jax(step, inputs)
         if not step.primitive.multiple_results:
             return [self._add(operation, inputs, results[0], folds=folds)]
         whole = self._add(operation, inputs, _LIST, folds=False)
         parts = enumerate(results)
         return [self._add(Operation(itemgetter(at)), [whole], like) for at, like in parts]
-
-    def _by_rule(self, step: Any, inputs: list[int]) -> Operation | None:
-        if (rule := _RULES.get(name := step.primitive.name) or twins.RULES.get(name)) is None:
-            return None
-        params = {
-            key: value
-            for key, value in step.params.items()
-            if key not in _HINTS and not (key in _UNLESS_NONE and value is None)
-        }
-        required, allowed = _keywords(rule)
-        if required <= params.keys() <= allowed:
-            first = [self.translation.of] if name in loops.RULES else []
-            with suppress(Unknown):
-                return rule(*first, *(self.likes[value] for value in inputs), **params)
-        return None
 
     def _by_jax(self, step: Any, inputs: list[int]) -> Operation:
         primitive, params = step.primitive, step.params
@@ -156,6 +147,11 @@ class _Graph:
             return jax.tree.map(np.array, primitive.bind(*map(np.asarray, arguments), **params))
 
         return fresh(by_jax, _SECONDS_IN_JAX)
+
+    def _add_once(self, operation: Operation, inputs: list[int], like: Like) -> int:
+        if (number := self.known.get(key := (operation.function, *inputs))) is None:
+            number = self.known[key] = self._add(operation, inputs, like)
+        return number  # type: ignore[no-any-return]
 
     def _add(
         self, operation: Operation, inputs: list[int], like: Like, *, folds: bool = True
@@ -177,6 +173,30 @@ class _Graph:
             self.constants[len(self.likes)] = array
             self.likes.append(like)
         return self.known[key]  # type: ignore[no-any-return]
+
+
+def _by_rule(rule: Rule, arguments: Sequence[Any], params: Any) -> Operation | None:
+    """None unless the rule knows every parameter, and this case."""
+    params = {
+        key: value
+        for key, value in params.items()
+        if key not in _HINTS and not (key in _UNLESS_NONE and value is None)
+    }
+    required, allowed = _keywords(rule)
+    if required <= params.keys() <= allowed:
+        with suppress(Unknown):
+            return rule(*arguments, **params)
+    return None
+
+
+@lru_cache(maxsize=_MOST_REMEMBERED)
+def _elementwise(
+    name: str, likes: tuple[Like, ...], dtype: Any, *params: Any
+) -> tuple[Operation, Like] | None:
+    """The operation on arguments that are still short, and its result."""
+    require(dtype in _DTYPES)
+    operation = _by_rule(elementwise.RULES[name], likes, dict(params))
+    return operation and (operation, Like(np.broadcast_shapes(*(e.shape for e in likes)), dtype))
 
 
 def _called(name: str, params: Any, inputs: list[int]) -> tuple[Any, list[int]] | None:
@@ -204,13 +224,8 @@ def _keeps_dtype(step: Any) -> bool:
     return bool(step.invars[0].aval.dtype == step.outvars[0].aval.dtype)
 
 
-def _joined(shapes: list[tuple[int, ...]]) -> tuple[int, ...]:
-    distinct = set(shapes) - {()}
-    return np.broadcast_shapes(*distinct) if len(distinct) > 1 else max(shapes)
-
-
 @cache
-def _keywords(rule: Callable[..., Operation]) -> tuple[set[str], set[str]]:
+def _keywords(rule: Rule) -> tuple[set[str], set[str]]:
     """The parameters that a rule needs, and all that it knows."""
     named = [p for p in inspect.signature(rule).parameters.values() if p.kind is p.KEYWORD_ONLY]
     return {p.name for p in named if p.default is p.empty}, {p.name for p in named}
