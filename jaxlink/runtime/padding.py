@@ -33,7 +33,7 @@ class Lengths:
 
 # A short fit is dominated by tracing, so it pads generously. Others are dominated by their rows.
 _SHORT_FIT = Lengths(headroom=1.5, reuse_within=4, shortest=128)
-_MIDDLING_FIT = Lengths(headroom=1.05, reuse_within=4)
+_MIDDLING_FIT = Lengths(headroom=1.15, reuse_within=4)
 _LONG_FIT = Lengths(headroom=1.02, reuse_within=1.5)
 batch_length = Lengths(headroom=1.02, reuse_within=1.4).choose
 
