@@ -66,7 +66,12 @@ def costly_correction(sample: Sample, outcome: Outcome) -> Iterator[str]:
     if outcome.naive is None or "by_model" not in outcome.details:
         return
     (naive, naive_cov), error = outcome.naive, np.sqrt(np.diag(outcome.cov))
-    naive_error = np.sqrt((naive - outcome.details["by_model"]) ** 2 + np.diag(naive_cov))
+    bias = np.abs(naive - outcome.details["by_model"])
+    if outcome.match_prob is not None:
+        # That is noisy. Strangers' responses shrink a slope by about the share of false links.
+        false_share = 1 - np.average(outcome.match_prob, weights=sample.only_links().weights)
+        bias = np.maximum(bias, false_share * np.abs(outcome.params))
+    naive_error = np.sqrt(bias**2 + np.diag(naive_cov))
     # The working model may be wrong, so the review itself must show no clear bias either.
     is_costly = (error > _COSTLY * naive_error) & (np.abs(naive - outcome.params) < 2 * error)
     terms = [term for term, costly in zip(sample.terms, is_costly, strict=True) if costly]
