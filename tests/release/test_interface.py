@@ -142,6 +142,7 @@ def parameters(function):
     for place, each in enumerate(inspect.signature(function).parameters.values()):
         if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY):
             default = None if each.default is each.empty else repr(each.default)
+            default = default and re.sub(r" at 0x\w+", "", default)
             found[each.name] = [None if each.kind is each.KEYWORD_ONLY else place, default]
     return found
 
