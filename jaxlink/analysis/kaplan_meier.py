@@ -43,7 +43,7 @@ class KaplanMeier(Summarised):
     table: pd.DataFrame
     alpha: float
     _fit: Fit
-    _is_whole: bool
+    _is_whole: bool = False
 
     @property
     def method(self) -> str:
