@@ -52,6 +52,7 @@ def test_the_default_method_with_predictors():
     assert_equal_one_by_one(fits, tables, prior_model="~ score")
 
 
+@pytest.mark.slow
 def test_it_needs_no_host_callback_and_no_rank_promotion():
     x, y, review = arrays([linked(n=100)], "is_match")
     for method in ("reviewed", "optimal", "augmented", "mixture", "chambers"):

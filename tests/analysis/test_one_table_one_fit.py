@@ -96,6 +96,7 @@ def fit(formula, table):
 @pytest.mark.filterwarnings("ignore::jaxlink.JaxlinkWarning")
 @settings(derandomize=True, max_examples=8, deadline=None, database=None)
 @given(st.integers(0, 1), st.permutations(TERMS))
+@pytest.mark.slow
 def test_every_format_and_type_gives_one_fit(seed, terms):
     table, others = versions(seed)
     starts = ("a1c", "school", "age")

@@ -136,6 +136,7 @@ def test_chambers_refuses_times_exchanged_between_strata():
 
 @settings(max_examples=15, deadline=None, derandomize=True)
 @given(st.integers(0, 10**6), st.sampled_from([2, 5, 1000]))
+@pytest.mark.slow
 def test_the_estimate_solves_efrons_equation_written_as_a_loop(seed, steps):
     table = cohort(60, seed)
     table["time"] = np.ceil(table["time"] * steps)
@@ -319,6 +320,7 @@ def test_an_offset_and_clusters_of_copies():
     assert close(fit.params, plain.params - [0.25, 0]) and close(fit.bse, plain.bse)
 
 
+@pytest.mark.slow
 def test_a_fit_fails_exactly_where_the_likelihood_is_monotone():
     random = np.random.default_rng(0)
     x, status = random.normal(size=(300, 9, 3)), random.random((300, 9)) < 0.6

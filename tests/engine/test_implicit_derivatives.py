@@ -33,6 +33,7 @@ def test_gradient_of_an_estimate_and_its_error_in_the_data():
     assert_allclose(np.sum(jax.jit(jax.grad(z_score))(X) * direction), expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_second_derivative_in_a_value_that_psi_closes_over():
     def cube_root(a):
         return jl.solve(lambda t, row: a * row - t**3, 1.0, np.ones(3)).params
@@ -41,6 +42,7 @@ def test_second_derivative_in_a_value_that_psi_closes_over():
     assert_allclose((first, second), (1 / 12, -1 / 144))
 
 
+@pytest.mark.slow
 def test_gradient_of_a_built_in_method_in_an_assumed_error_rate():
     def slope(rate):
         return jl.fit_batch(X[None], Y[None], "chambers:ratio", mismatch_rate=rate).params[0, 1]

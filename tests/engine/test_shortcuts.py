@@ -50,6 +50,7 @@ def drawn(seed, n, p, level):
 
 
 @pytest.mark.parametrize(("n", "p"), [(700, 3), (30_001, 12)])
+@pytest.mark.slow
 def test_a_head_start_leaves_newtons_method_one_step(n, p):
     x, y = drawn(0, n, p, 0)
     quick, plain = with_and_without(x, y)
@@ -67,6 +68,7 @@ def test_a_head_start_changes_no_outcome_on_hard_data(seed, level):
     assert plain.status or np.allclose(quick.params, plain.params, rtol=0, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_head_start_does_not_take_a_slope_towards_separation_for_a_root():
     """Newton's method alone fails on these: their rare group has hardly any weight."""
     rare = jl.Normal(1, binary=(0.03,))
@@ -87,6 +89,7 @@ def wave(eta, row):
 @pytest.mark.parametrize(
     "psi", [jl.linear_index(wave), lambda theta, row: row["x"] * wave(row["x"] @ theta, row)]
 )
+@pytest.mark.slow
 def test_of_many_roots_a_head_start_finds_newtons_own(psi):
     random = np.random.default_rng(0)
     x = np.dstack([np.ones((500, 700)), random.normal(size=(500, 700, 2))])
@@ -127,6 +130,7 @@ def beside_a_nan(eta):
 
 @pytest.mark.parametrize("same", [by_a_loop, insisting, beside_a_nan])
 @pytest.mark.parametrize("is_index", [True, False])
+@pytest.mark.slow
 def test_a_function_that_a_head_start_cannot_run_is_solved_without(same, is_index):
     index = jl.linear_index(lambda eta, row: row["y"] - jax.nn.sigmoid(same(eta)))
     psi, (x, y) = index if is_index else partial(index), drawn(0, 700, 3, 0)
@@ -163,6 +167,7 @@ def test_gathering_the_review_changes_nothing(score):
     assert score or fit(replace(links, most_reviewed=64)).status == jl.Status.INVALID_DATA
 
 
+@pytest.mark.slow
 def test_a_likelihood_in_indices_has_the_derivatives_of_the_whole():
     x, z, (y, weights) = np.random.default_rng(0).random((3, 2, 50))
     params, penalty = jnp.linspace(-1, 1, 6), jnp.arange(6.0)

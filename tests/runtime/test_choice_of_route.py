@@ -53,6 +53,7 @@ def regression(table):
     return psi, np.zeros(3), {"x": design(table), "y": table["y"].to_numpy()}
 
 
+@pytest.mark.slow
 def test_a_loop_is_compiled_once_and_by_itself():
     arguments, found, counts = regression(table := linked(n=40_000)), [], []
     for _ in range(80):

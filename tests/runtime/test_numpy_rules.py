@@ -190,6 +190,7 @@ def test_the_cases_reach_every_rule():
 
 @settings(max_examples=20, deadline=None, derandomize=True)
 @given(st.integers(0, 10**6), st.sampled_from([None, 0, 1]), st.sampled_from(["drop", "clip"]))
+@pytest.mark.slow
 def test_any_indexing_under_vmap_and_grad(seed, axis, mode):
     random = np.random.default_rng(seed)
     kinds = random.permutation(["array", *random.choice(["array", "all", "slice"], 2)])

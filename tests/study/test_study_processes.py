@@ -82,6 +82,7 @@ def wait_for(condition, process):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGSTOP and SIGKILL")
+@pytest.mark.slow
 def test_a_run_holds_its_folder_until_killed_and_then_resumes(run, assert_same, start, tmp_path):
     (tmp_path / "study.toml").write_text(STUDY)
     folder, options = tmp_path / "out", ("--reps", "50000", "--chunk-size", "250", "--out", "out")
@@ -213,6 +214,7 @@ def test_a_scheduler_that_does_not_answer_is_a_refusal(run, tmp_path):
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_two_cpu_devices_share_the_work(run, assert_same, tmp_path):
     used = subprocess.check_output([sys.executable, "-c", ON_TWO_DEVICES, tmp_path])
     assert json.loads(used) == [0, 1]
