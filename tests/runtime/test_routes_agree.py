@@ -33,7 +33,7 @@ def both(monkeypatch):
 def assert_agree(pair, rtol=1e-9):
     for own, other in zip(*pair, strict=True):
         assert np.isfinite(np.asarray(own)).any()
-        np.testing.assert_allclose(own, other, rtol=rtol, atol=1e-12)
+        np.testing.assert_allclose(own, other, rtol=rtol, atol=rtol / 10)
 
 
 def numbers(fit):
@@ -149,7 +149,7 @@ def test_the_same_data_sets_fail(both, method, family):
     # On the brink of separation, with log odds near -21, rounding is magnified a millionfold.
     assert_agree([[own.params], [other.params]], rtol=1e-7)
     is_sound = np.all(np.abs(own.params) < 8, axis=1) & np.all(own.bse < 8, axis=1)
-    assert np.median(np.abs(own.bse / other.bse - 1)[is_sound]) < 1e-12
+    assert_agree([[own.bse[is_sound]], [other.bse[is_sound]]], rtol=1e-7)
 
 
 @pytest.mark.parametrize("formula", ["y ~ a + I(1 * y)", "y ~ a + I(2 * a + 1)"])

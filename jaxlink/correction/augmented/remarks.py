@@ -68,9 +68,12 @@ def costly_correction(sample: Sample, outcome: Outcome) -> Iterator[str]:
     (naive, naive_cov), error = outcome.naive, np.sqrt(np.diag(outcome.cov))
     bias = np.abs(naive - outcome.details["by_model"])
     if outcome.match_prob is not None:
-        # That is noisy. Strangers' responses shrink a slope by about the share of false links.
+        # That is noisy. Strangers shrink a slope by about the share of false links,
+        # so expect that much unless the review rules it out.
         false_share = 1 - np.average(outcome.match_prob, weights=sample.only_links().weights)
-        bias = np.maximum(bias, false_share * np.abs(outcome.params))
+        shrinking = false_share * outcome.params
+        is_credible = np.abs(outcome.params - naive - shrinking) < 2 * error
+        bias = np.maximum(bias, is_credible * np.abs(shrinking))
     naive_error = np.sqrt(bias**2 + np.diag(naive_cov))
     # The working model may be wrong, so the review itself must show no clear bias either.
     is_costly = (error > _COSTLY * naive_error) & (np.abs(naive - outcome.params) < 2 * error)
