@@ -44,6 +44,8 @@ def test_groups_keep_a_declared_order(maker, route):
         table = pl.DataFrame({"g": pl.Series(ROWS, dtype=pl.Enum(SIZES))}).to_arrow()
     else:
         table = pa.table({"g": pd.Categorical(ROWS, SIZES, ordered=maker == "ordered")})
+    if (maker, route) == ("enum", "index") and pa.__version__.startswith("17."):
+        pytest.skip("pandas cannot make this index with pyarrow 17")
     found = label_column(read_table(ROUTES[route](table)), "g")
     assert (found.labels, list(found.codes)) == (SIZES, [2, 0, -1, 1])
 
