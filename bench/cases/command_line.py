@@ -4,16 +4,14 @@ A child's peak memory starts from its parent's, so nothing heavy is imported bef
 """
 
 import json
-import os
 import re
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
-from bench import memory
 from bench.agreement import Disagreement, difference, gathered
+from bench.child import run_python
 from bench.peers import released
 from bench.results import Result, Target, Timing, Unavailable, cost, speedup
 
@@ -71,19 +69,11 @@ def _run(
     arguments: list, cache: str, timing: Timing | None = None, home: Path | None = None
 ) -> bytes:
     """What a Python process prints. Its time and peak memory are added to `timing`."""
-    command, environment = [sys.executable, *arguments], os.environ | {"JAXLINK_CACHE": cache}
-    start = time.perf_counter()
-    with subprocess.Popen(command, cwd=home, env=environment, stdout=subprocess.PIPE) as process:
-        printed = process.stdout.read()
-        _, status, usage = os.wait4(process.pid, 0)
-        seconds = time.perf_counter() - start
-        process.returncode = os.waitstatus_to_exitcode(status)
-    if process.returncode:
-        raise subprocess.CalledProcessError(process.returncode, command)
+    finished = run_python(arguments, home, JAXLINK_CACHE=cache)
     if timing is not None:
-        timing.seconds.append(seconds)
-        timing.peak_bytes = max(timing.peak_bytes or 0, memory.peak_in(usage))
-    return printed
+        timing.seconds.append(finished.seconds)
+        timing.peak_bytes = max(timing.peak_bytes or 0, finished.peak_bytes)
+    return finished.printed
 
 
 def _naive_difference(cache: str) -> tuple[float, float]:

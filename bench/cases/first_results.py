@@ -1,13 +1,10 @@
 """The time to a first result, in new processes with empty caches."""
 
 import json
-import os
-import subprocess
-import sys
 from importlib.util import find_spec
 from pathlib import Path
 
-from bench import memory
+from bench.child import run_python
 from bench.peers import released
 from bench.results import Result, Timing, Unavailable, cost, speedup
 from bench.sittings import SITTINGS
@@ -77,13 +74,7 @@ def _interleaved(jobs: dict[str, tuple], repeats: int, count: int) -> list[Timin
 
 
 def _run(timing: Timing, job: tuple, when: str = "auto") -> list[float]:
-    command = [sys.executable, "-m", "bench.fresh", job[0], *map(json.dumps, job[1:])]
-    environment = os.environ | {"JAXLINK_COMPILE": when}
-    with subprocess.Popen(command, cwd=_HOME, env=environment, stdout=subprocess.PIPE) as process:
-        printed = process.stdout.read()
-        _, status, usage = os.wait4(process.pid, 0)
-        process.returncode = os.waitstatus_to_exitcode(status)
-    if process.returncode:
-        raise subprocess.CalledProcessError(process.returncode, command)
-    timing.peak_bytes = max(timing.peak_bytes or 0, memory.peak_in(usage))
-    return json.loads(printed)
+    arguments = ["-m", "bench.fresh", job[0], *map(json.dumps, job[1:])]
+    finished = run_python(arguments, _HOME, JAXLINK_COMPILE=when)
+    timing.peak_bytes = max(timing.peak_bytes or 0, finished.peak_bytes)
+    return json.loads(finished.printed)
