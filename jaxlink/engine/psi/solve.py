@@ -80,9 +80,11 @@ def solve_batch(
     shape = leading_shape(datasets, axes=2)
     weighting = weighting_from(shape, weights, sampling_weights, clusters)
     if is_tracing():
-        task = replace(task, fallback=True)
-    solutions: Solution = map_datasets(_solve_lane, (task,), theta0, (datasets, weighting))
-    for is_stuck, retry in [] if is_tracing() else task.retries():
+        return map_datasets(
+            _solve_lane, (replace(task, fallback=True),), theta0, (datasets, weighting)
+        )
+    solutions = map_datasets(_solve_lane, (task,), theta0, (datasets, weighting))
+    for is_stuck, retry in task.retries():
         if len(stuck := np.flatnonzero(is_stuck(solutions.status))):
             lanes = jax.tree.map(lambda leaf: leaf[stuck], (datasets, weighting))
             redone = map_datasets(_solve_lane, (retry,), theta0, lanes)
