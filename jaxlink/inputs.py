@@ -4,7 +4,7 @@ The functions, the commands, the checks and linkage files all take them from her
 """
 
 import inspect
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence, Sized
 from dataclasses import dataclass
 from enum import Enum
 from math import inf
@@ -13,6 +13,7 @@ from typing import Annotated, Any, Literal, NamedTuple, TypedDict, TypeVar, get_
 from jaxlink.errors import JaxlinkError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+PerRow = str | Sized | None  # a column's name, or a value for each row
 Kind = Enum("Kind", "FLAG NUMBER GROUP PAIR MATRIX CONDITION SETTING")
 
 
@@ -40,33 +41,33 @@ class LinkageOptions(TypedDict, total=False):
     """What describes the data, and so belongs to a `Linkage`."""
 
     # The review
-    review: Annotated[Any, Input(
+    review: Annotated[PerRow, Input(
         Kind.FLAG, "1 for a true link, 0 for a false one, blank if not reviewed; with several "
         "reviewers, a column for each",
         "1, 0, or missing if not reviewed", lambda r: ~((r < 0) | (r > 1)),
         universal=True, placeholder="COL[,COL]")]
-    review_prob: Annotated[Any, Input(
+    review_prob: Annotated[float | PerRow, Input(
         Kind.NUMBER, "each link's chance of review (default: the reviewed share)",
         "above 0 and at most 1", lambda p: (p > 0) & (p <= 1),
         blank="where unreviewed", single=True, universal=True, needs="review", placeholder="P|COL")]
-    review_strata: Annotated[Any, Input(
+    review_strata: Annotated[PerRow, Input(
         Kind.GROUP, "strata within which the review was random, in place of review_prob",
         universal=True, needs="review", excludes="review_prob", field=None)]
     unsure: Annotated[float | None, Input(
         Kind.NUMBER, "the share of a true link that the answer 'unsure' counts as, such as 0.5",
         "between 0 and 1", lambda u: (u >= 0) & (u <= 1),
         single=True, universal=True, needs="review", field=None, placeholder="P")]
-    reviewer_accuracy: Annotated[Any, Input(
+    reviewer_accuracy: Annotated[PerRow, Input(
         Kind.PAIR, "the reviewers' sensitivity and specificity: how often they call a true link "
         "true, and a false link false", "above 0 and at most 1", lambda p: (p > 0) & (p <= 1),
         jointly=("add up to more than 1", lambda a, b: a + b > 1),
         single=True, universal=True, needs="review", placeholder="SENS,SPEC")]
 
     # What else is known of the errors
-    score: Annotated[Any, Input(
+    score: Annotated[PerRow, Input(
         Kind.NUMBER, "the linker's score, as a weight or a probability (augmented)",
         "a number for every link", lambda s: s == s, varies=True)]
-    safe: Annotated[Any, Input(
+    safe: Annotated[PerRow, Input(
         Kind.FLAG, "links taken as true without review; a blank is not safe (augmented, reviewed, "
         "mixture)", "1 or 0", lambda s: (s == 0) | (s == 1), blank="zero")]
     safe_false_rate: Annotated[float | None, Input(
@@ -76,44 +77,44 @@ class LinkageOptions(TypedDict, total=False):
     prior_model: Annotated[str | None, Input(
         Kind.SETTING, "terms that predict match status: added to the covariates (augmented), or "
         "the whole model (mixture)", placeholder="'~ terms'")]
-    mismatch_rate: Annotated[Any, Input(
+    mismatch_rate: Annotated[float | PerRow, Input(
         Kind.NUMBER, "the share of false links (chambers, mixture; for plan, in place of a pilot)",
         "at least 0 and below 1", lambda r: (r >= 0) & (r < 1), single=True, placeholder="P|COL")]
-    block: Annotated[Any, Input(
+    block: Annotated[PerRow, Input(
         Kind.GROUP, "blocks within which responses were exchanged (chambers, sensitivity)")]
-    audit_size: Annotated[Any, Input(
+    audit_size: Annotated[float | PerRow, Input(
         Kind.NUMBER, "how many links each block's rate was estimated from (chambers)",
         "at least 1", lambda m: (m >= 1) & (m < inf),
         single=True, needs="mismatch_rate", placeholder="N|COL")]
-    register: Annotated[Any, Input(
+    register: Annotated[object, Input(
         Kind.SETTING, "the whole file that a sample was linked to, whose responses false links "
         "bring (chambers)", placeholder="FILE")]
-    brings: Annotated[Any, Input(
+    brings: Annotated[Sequence[str] | None, Input(
         Kind.SETTING, "with a stated rate, the columns that the link brings (default: the "
         "response)", needs="mismatch_rate", placeholder="COL[,COL]")]
-    also: Annotated[Any, Input(
+    also: Annotated[Sized | None, Input(
         Kind.SETTING, "a further link that each row has, by its own options, as in review=z_ok "
         "score=z_weight; repeat it for another", placeholder="OPTION=VALUE")]
-    match_prob: Annotated[Any, Input(
+    match_prob: Annotated[PerRow, Input(
         Kind.PAIR, "the known P(true link | x, y) at y = 0 and y = 1 (chipperfield, optimal)",
         "between 0 and 1", lambda p: (p >= 0) & (p <= 1), placeholder="COL0,COL1")]
 
     # The records
-    linked: Annotated[Any, Input(
+    linked: Annotated[PerRow, Input(
         Kind.FLAG, "1 on a link, and 0 on a record that found none", "1 or 0",
         lambda s: (s == 0) | (s == 1), universal=True, of_records=True)]
-    if_unlinked: Annotated[Any, Input(
+    if_unlinked: Annotated[Mapping[str, object] | Sequence[str] | None, Input(
         Kind.SETTING, "where the link is the outcome: what each column of the response and the "
         "offset holds for a record with no true link, as a value or another column",
         of_records=True, needs="linked", excludes="link_model", placeholder="COL=VALUE")]
-    missed_rate: Annotated[Any, Input(
+    missed_rate: Annotated[float | PerRow, Input(
         Kind.NUMBER, "with if_unlinked, the share of true events that no link found",
         "at least 0 and below 1", lambda r: (r >= 0) & (r < 1),
         single=True, of_records=True, needs="linked", placeholder="P|COL")]
     link_model: Annotated[str | None, Input(
         Kind.SETTING, "terms that predict which records are linked, so that the links are weighted "
         "to stand for all", of_records=True, needs="linked", placeholder="'~ terms'")]
-    record: Annotated[Any, Input(
+    record: Annotated[PerRow, Input(
         Kind.GROUP, "whose candidate each row is, where a record has several",
         of_records=True, excludes="weights")]
     links_per_record: Annotated[str | None, Input(
@@ -121,21 +122,21 @@ class LinkageOptions(TypedDict, total=False):
         of_records=True, needs="record", placeholder="one|many")]
 
     # How the rows count
-    weights: Annotated[Any, Input(
+    weights: Annotated[PerRow, Input(
         Kind.NUMBER, "frequencies: how many identical links each row stands for",
         "a whole number of at least 0 (for survey weights, use sampling_weights)",
         lambda w: (w >= 0) & (w < inf) & (w == w.round()), universal=True, field="frequency")]
-    sampling_weights: Annotated[Any, Input(
+    sampling_weights: Annotated[PerRow, Input(
         Kind.NUMBER, "survey weights, taken as known",
         "a number of at least 0", lambda w: (w >= 0) & (w < inf), field="sampling_weight")]
-    cluster: Annotated[Any, Input(
+    cluster: Annotated[PerRow, Input(
         Kind.GROUP, "clusters for the standard errors")]
-    sampling_strata: Annotated[Any, Input(
+    sampling_strata: Annotated[PerRow, Input(
         Kind.GROUP, "a survey's strata, within which its clusters or its records were drawn")]
-    calibrate: Annotated[Any, Input(
+    calibrate: Annotated[object, Input(
         Kind.SETTING, "known totals to rake the weights to: a table of variable, level and total",
         placeholder="FILE")]
-    where: Annotated[Any, Input(
+    where: Annotated[PerRow, Input(
         Kind.CONDITION, "a subgroup, such as 'age >= 65', which keeps the whole file's review "
         "design", "true or false", lambda s: (s == 0) | (s == 1),
         universal=True, field="subgroup", placeholder="CONDITION")]
@@ -148,7 +149,7 @@ class RegressionOptions(LinkageOptions, total=False):
     ties: Annotated[str | None, Input(
         Kind.SETTING, "for Cox's regression (default: efron)",
         universal=True, of_model=True, placeholder="efron|breslow")]
-    offset: Annotated[Any, Input(
+    offset: Annotated[PerRow, Input(
         Kind.NUMBER, "added to the linear predictor", blank="drops the row")]
 
 
@@ -162,17 +163,17 @@ class FitOptions(RegressionOptions, total=False):
 
 
 class BatchOptions(FitOptions, total=False):
-    predictors: Annotated[Any, Input(
+    predictors: Annotated[PerRow, Input(
         Kind.MATRIX, "predictors of match status, in place of a formula for them")]
-    strata: Annotated[Any, Input(
+    strata: Annotated[PerRow, Input(
         Kind.GROUP, "groups with a baseline hazard each, in place of strata() in a formula",
         universal=True, of_model=True)]
-    unlinked_response: Annotated[Any, Input(
+    unlinked_response: Annotated[float | PerRow, Input(
         Kind.NUMBER, "in place of if_unlinked: y for a record with no true link",
         single=True, of_records=True, needs="linked", excludes="link_predictors")]
-    unlinked_offset: Annotated[Any, Input(
+    unlinked_offset: Annotated[PerRow, Input(
         Kind.NUMBER, "and its offset", of_records=True, needs="unlinked_response")]
-    link_predictors: Annotated[Any, Input(
+    link_predictors: Annotated[PerRow, Input(
         Kind.MATRIX, "in place of link_model: its columns, with no intercept",
         of_records=True, needs="linked")]
 # fmt: on
@@ -197,7 +198,8 @@ FIELDS = {
 class Takes(NamedTuple):
     """A function's options, and why some of them have no meaning there.
 
-    Such an option is set aside if it comes in a `Linkage`, and refused as a keyword.
+    Such an option is refused as a keyword. In a `Linkage` it is set aside, unless it says which
+    rows count.
     """
 
     function: str
@@ -307,7 +309,9 @@ def shows(takes: Takes) -> Callable[[Function], Function]:
         keywords = [
             inspect.Parameter(n, inspect.Parameter.KEYWORD_ONLY, default=None) for n in inputs
         ]
-        function.__signature__ = own.replace(parameters=[*own.parameters.values()][:-1] + keywords)
+        # The docstring says what each takes, more briefly than its type does.
+        named = [each.replace(annotation=each.empty) for each in own.parameters.values()]
+        function.__signature__ = own.replace(parameters=named[:-1] + keywords)
         lines = (
             f"\n    {name}: {each.help[0].upper()}{each.help[1:]}." for name, each in inputs.items()
         )

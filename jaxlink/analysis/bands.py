@@ -1,9 +1,10 @@
 """Bands of the linker's score."""
 
+from collections.abc import Sequence
 from itertools import pairwise
 from numbers import Integral
 from operator import length_hint
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +18,7 @@ class Banding(NamedTuple):
     names: list[str]
 
 
-def banded(score: np.ndarray, bands: Any, worth: np.ndarray) -> Banding:
+def banded(score: np.ndarray, bands: int | Sequence[float], worth: np.ndarray) -> Banding:
     """`bands` are the cuts, or how many bands there are, each with about the same total worth."""
     if isinstance(bands, Integral):
         require_count(bands, "bands", least=1)
@@ -32,7 +33,7 @@ def banded(score: np.ndarray, bands: Any, worth: np.ndarray) -> Banding:
     return Banding(codes, [names[code] for code in present])
 
 
-def given_cuts(values: Any, name: str) -> np.ndarray:
+def given_cuts(values: float | Sequence[float], name: str) -> np.ndarray:
     _require_few(length_hint(values) if np.iterable(values) else 1, name)
     try:
         cuts = np.array(values, float).reshape(-1)

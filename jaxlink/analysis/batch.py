@@ -1,12 +1,13 @@
 """`fit_batch`: one method on many data sets of the same shape."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxlink.correction.estimator import Estimator, run_estimator
 from jaxlink.correction.methods import chosen_method
@@ -23,7 +24,7 @@ from jaxlink.fitting.records.rules import allows_many_links
 from jaxlink.fitting.request import read_request
 from jaxlink.inputs import FIT, FIT_BATCH, INPUTS, BatchOptions, Kind, require_compatible, shows
 from jaxlink.io.answers import UNSURE
-from jaxlink.linkage.described import described
+from jaxlink.linkage.described import Data, described
 from jaxlink.linkage.rules import keeps_rules, require_rules
 from jaxlink.linkage.scores import score_array_filled
 from jaxlink.model.arrays import Facts, links_from_arrays, with_stand_ins
@@ -55,11 +56,11 @@ class Fits:
     status: Any
 
     @property
-    def converged(self) -> Any:
+    def converged(self) -> np.ndarray:
         return self.status == Status.CONVERGED
 
     @property
-    def bse(self) -> Any:
+    def bse(self) -> np.ndarray:
         return self.cov.diagonal(axis1=1, axis2=2) ** 0.5
 
     def conf_int(self, alpha: float = 0.05) -> tuple[Any, Any]:
@@ -152,7 +153,11 @@ def fit_batch(
 
 
 def _of_tables(
-    formula: str, tables: Sequence[Any], method: str | Estimator | None, family: str, options: Any
+    formula: str,
+    tables: Sequence[Data],
+    method: str | Estimator | None,
+    family: str,
+    options: Mapping[str, object],
 ) -> Fits:
     """One at a time, as tables differ in length. They soon share a compiled kernel."""
     outcomes: list[tuple[Any, ...]] = []
@@ -187,7 +192,11 @@ def _with_review_settled(arrays: dict[str, Any], by_design: bool) -> dict[str, A
 
 
 def _fit_lane(
-    method: Estimator, facts: Facts, numbers: dict[str, Any], lane: dict[str, Any], rows: Any
+    method: Estimator,
+    facts: Facts,
+    numbers: dict[str, Any],
+    lane: dict[str, Any],
+    rows: Array | int,
 ) -> Fits:
     arrays = with_stand_ins(numbers | lane) if "linked" in lane else numbers | lane
     valid = keeps_rules(arrays, facts.family, whole_decisions=not method.weighs_by_design)
@@ -211,7 +220,7 @@ def _as_fitted(arrays: dict[str, Any]) -> dict[str, Any]:
         return to_host(with_stand_ins(arrays)) if "linked" in arrays else arrays
 
 
-def _check_records(given: dict[str, Any], arrays: dict[str, Any]) -> None:
+def _check_records(given: dict[str, object], arrays: dict[str, Any]) -> None:
     if "missed_rate" in given and "unlinked_response" not in given:
         raise JaxlinkError("missed_rate describes unlinked_response: give that too.")
     if "unlinked_offset" in given and "offset" not in given:

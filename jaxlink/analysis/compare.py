@@ -1,7 +1,8 @@
 """Every applicable method on one data set, side by side."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain
 from typing import TYPE_CHECKING, Any, Unpack
 
@@ -12,8 +13,9 @@ from jaxlink.analysis.fit import fit_prepared, require_clusters
 from jaxlink.correction.estimator import Estimator, Outcome
 from jaxlink.correction.methods import dispensable, method_from, offered, rests_on_design, unusable
 from jaxlink.errors import JaxlinkError, warn
+from jaxlink.estimand.estimates import Estimates, Quantities, Shown, fitted_apart
 from jaxlink.estimand.regression.fit import Fit
-from jaxlink.estimand.result import Path, Result, level
+from jaxlink.estimand.result import Facts, Path, level
 from jaxlink.fitting import kernel
 from jaxlink.fitting.prepare import Prepared, prepare
 from jaxlink.fitting.request import Request, read_columns, read_request
@@ -22,12 +24,13 @@ from jaxlink.formula.formula import Formula
 from jaxlink.inputs import COMPARE, INPUTS, RECORD_INPUTS, FitOptions, Kind, shows
 from jaxlink.io.write.render import Table
 from jaxlink.linkage.columns import marked
-from jaxlink.linkage.described import described
+from jaxlink.linkage.described import Data, described
 from jaxlink.linkage.review import avoids_safe, only_design_will_do
 from jaxlink.runtime.batching import run_jobs
 from jaxlink.runtime.progress import progress
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -35,8 +38,10 @@ _OF_SEVERAL = {"also", "brings"}  # `prepare` knows which methods can take these
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison(Result):
-    """Several methods' fits of one regression. It has `summary`, `plot` and `to_dict`.
+class Comparison(Estimates):
+    """Several methods' fits of one regression, as `Estimates` by method and term.
+
+    Only estimates by the same method have a covariance, so `derive` works within each method.
 
     Attributes:
         fits: A `Fit` for each method, by its name.
@@ -45,6 +50,40 @@ class Comparison(Result):
 
     fits: dict[str, Fit]
     skipped: dict[str, str]
+
+    _title = "Methods side by side"
+
+    @property
+    def naive(self) -> Fit:
+        return self._first.naive
+
+    @cached_property
+    def _all(self) -> Quantities:
+        return _by_method(self.fits)
+
+    @property
+    def _values(self) -> pd.Series:
+        return self._all.values
+
+    @property
+    def _uncorrected(self) -> Quantities:
+        return self._all.naive
+
+    def _cov_of(self, places: np.ndarray) -> np.ndarray:
+        return self._all._cov_of(places)
+
+    @property
+    def df_resid(self) -> float | None:  # type: ignore[override]
+        return self._first.df_resid
+
+    def _about(self) -> Facts:
+        return self._first._about()
+
+    def derive(self, function: Callable[[Any], Any]) -> Estimates:
+        """A function of the coefficients, which it takes by their terms, under each method."""
+        found = _by_method({label: fit.derive(function) for label, fit in self.fits.items()})
+        remarks = {"facts": self._about(), "notes": self.notes, "warnings": self.warnings}
+        return found.described(title=f"Derived from: {self._title}", **remarks)
 
     def table(self, alpha: float = 0.05) -> pd.DataFrame:
         """A row for each term and method: `coef`, `se`, `lower` and `upper`."""
@@ -61,13 +100,16 @@ class Comparison(Result):
         return self._first._sample.model.ratio_name
 
     def summary(self, alpha: float = 0.05) -> Table:
-        facts, frame = self._first._about(), self.table(alpha)
-        return self._table("Methods side by side", facts, frame, alpha, ratio=self.ratio_name)
+        frame = self.table(alpha)
+        return self._table(self._title, self._about(), frame, alpha, ratio=self.ratio_name)
 
-    def plot(self, path: Path = None, *, alpha: float = 0.05) -> "Figure":
-        """A panel for each term but the intercept, saved to `path` if one is given."""
+    def plot(self, path: Path = None, *, ax: "Axes | None" = None, alpha: float = 0.05) -> "Figure":
+        """A panel for each term but the intercept; or with `ax`, all of them on that."""
         from jaxlink.plots.intervals import methods_plot
 
+        if ax is not None:
+            series = {label: fit._frame(alpha) for label, fit in self.fits.items()}
+            return Shown.of_coefficients(series, self.ratio_name).plot(alpha, path, ax)
         table, ratio = self.table(alpha), self.ratio_name
         if ratio is not None:
             table[["coef", "lower", "upper"]] = np.exp(table[["coef", "lower", "upper"]])
@@ -76,20 +118,18 @@ class Comparison(Result):
         return methods_plot(table, is_naive, xlabel, int(bool(ratio)), path)
 
     @property
-    def notes(self) -> list[str]:  # type: ignore[override]
+    def notes(self) -> list[str]:
         on_inputs = (fit._prepared.rows.notes() for fit in self.fits.values())
         skipped = (f"{label} was skipped. {reason}" for label, reason in self.skipped.items())
         return list(dict.fromkeys(chain(self._first.naive.notes, *on_inputs, skipped)))
 
     def to_dict(self) -> dict[str, Any]:
         """Plain Python values, as `--json` prints them."""
-        return {
-            "fits": {name: f.to_dict() for name, f in self.fits.items()},
-            "skipped": self.skipped,
-        }
+        fits = {label: fit.to_dict() for label, fit in self.fits.items()}
+        return self._plain("skipped", fits=fits)
 
     @property
-    def warnings(self) -> list[str]:  # type: ignore[override]
+    def warnings(self) -> list[str]:
         methods: dict[str, list[str]] = {}
         for label, fit in self.fits.items():
             for warning in fit.warnings:
@@ -101,10 +141,20 @@ class Comparison(Result):
         return next(iter(self.fits.values()))
 
 
+def _by_method(results: Mapping[str, Estimates]) -> Quantities:
+    first = next(iter(results.values()))
+    index = pd.MultiIndex.from_product([results, first._values.index], names=["method", "term"])
+    found, naive = (
+        fitted_apart([(own._values, own.cov_params().to_numpy()) for own in each], index)
+        for each in (results.values(), [first._uncorrected] * len(results))
+    )
+    return found.beside(naive).described(df_resid=first.df_resid)
+
+
 @shows(COMPARE)
 def compare(
     formula: str,
-    table: Any,
+    table: Data,
     *,
     methods: Sequence[str | Estimator] | None = None,
     family: str = "binomial",

@@ -2,10 +2,11 @@
 
 import ast
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 
+from jaxlink.aliases import Label, Times
 from jaxlink.analysis.kaplan_meier import MOST_GROUPS, without_nested_terms
 from jaxlink.correction.augmented.estimator import Augmented
 from jaxlink.correction.baselines import Naive
@@ -22,7 +23,7 @@ from jaxlink.fitting.request import read_request
 from jaxlink.fitting.run import run
 from jaxlink.inputs import CUMULATIVE_INCIDENCE, LinkageOptions, shows
 from jaxlink.io.categories import find_levels
-from jaxlink.linkage.described import described
+from jaxlink.linkage.described import Data, described
 from jaxlink.model.sample import Sample
 
 _MOST_CAUSES = 30
@@ -32,10 +33,10 @@ _NO_EVENT = ("none", 0, "censored", "alive")
 @shows(CUMULATIVE_INCIDENCE)
 def cumulative_incidence(
     formula: str,
-    table: Any,
+    table: Data,
     *,
-    times: Any = None,
-    censored: Any = None,
+    times: Times | None = None,
+    censored: Label = None,
     method: str | Estimator | None = None,
     alpha: float = 0.05,
     **options: Unpack[LinkageOptions],
@@ -95,7 +96,7 @@ def cumulative_incidence(
     )
 
 
-def _with_causes(prepared: Prepared, censored: Any) -> tuple[Prepared, list[Any]]:
+def _with_causes(prepared: Prepared, censored: Label) -> tuple[Prepared, list[Label]]:
     """With the response as any entry, the cause, the time and whether there was an event."""
     sample, (labels,) = without_nested_terms(prepared.sample), prepared.rows.columns["y"].levels
     places = {

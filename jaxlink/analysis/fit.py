@@ -1,7 +1,7 @@
 """`fit`: a formula and a linkage in, corrected coefficients out."""
 
 from collections.abc import Sequence
-from typing import Any, Unpack
+from typing import Unpack
 
 from jaxlink.correction.estimator import Estimator, Outcome
 from jaxlink.errors import JaxlinkError, warn
@@ -12,14 +12,14 @@ from jaxlink.fitting.prepare import Prepared, prepare
 from jaxlink.fitting.request import Request, read_request
 from jaxlink.fitting.run import run
 from jaxlink.inputs import FIT, FitOptions, shows
-from jaxlink.linkage.described import described
+from jaxlink.linkage.described import Data, described
 from jaxlink.model.sample import Sample
 
 
 @shows(FIT)
 def fit(
     formula: str,
-    table: Any,
+    table: Data,
     *,
     method: str | Estimator | None = None,
     family: str = "binomial",

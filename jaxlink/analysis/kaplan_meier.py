@@ -1,10 +1,11 @@
 """`kaplan_meier`: survival curves by group, corrected for false links."""
 
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 
+from jaxlink.aliases import Times
 from jaxlink.analysis.shares import for_shares
 from jaxlink.correction.augmented.estimator import Augmented
 from jaxlink.correction.chambers import AtStatedRates
@@ -15,12 +16,13 @@ from jaxlink.estimand.regression.fit import Fit
 from jaxlink.estimand.survival.curves import curves
 from jaxlink.estimand.survival.kaplan_meier import KaplanMeier
 from jaxlink.estimand.survival.kernels import Curves
+from jaxlink.estimand.survival.steps import group_names
 from jaxlink.fitting.checks.unsure import Decided, remark_on_unsure_answers
 from jaxlink.fitting.prepare import prepare
 from jaxlink.fitting.request import read_request
 from jaxlink.fitting.run import run
 from jaxlink.inputs import KAPLAN_MEIER, RATE_INPUTS, LinkageOptions, shows
-from jaxlink.linkage.described import described
+from jaxlink.linkage.described import Data, described
 from jaxlink.model.sample import Sample
 
 MOST_GROUPS, _MOST_COPIES = 50, 20_000_000
@@ -29,10 +31,10 @@ MOST_GROUPS, _MOST_COPIES = 50, 20_000_000
 @shows(KAPLAN_MEIER)
 def kaplan_meier(
     formula: str,
-    table: Any,
+    table: Data,
     *,
     method: str | Estimator | None = None,
-    times: Any = None,
+    times: Times | None = None,
     alpha: float = 0.05,
     **options: Unpack[LinkageOptions],
 ) -> KaplanMeier:
@@ -104,7 +106,7 @@ def without_nested_terms(sample: Sample) -> Sample:
 
 def _for_each_group(sample: Sample) -> Sample:
     """A stranger's time bears on every curve. The copies of a link make one cluster."""
-    groups = len(sample.labels.get("strata", ["all"]))
+    groups = len(group_names(sample))
     if groups * sample.count() > _MOST_COPIES:
         raise JaxlinkError(
             f"At a stated rate, groups times links may be {_MOST_COPIES:,} at most. "

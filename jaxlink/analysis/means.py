@@ -3,11 +3,13 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, Unpack
+from functools import partial
+from typing import NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
 
+from jaxlink.aliases import Names
 from jaxlink.analysis.totals import corrected, prepared_for_totals
 from jaxlink.correction.estimator import Estimator
 from jaxlink.errors import JaxlinkError
@@ -27,18 +29,22 @@ from jaxlink.inputs import MEAN, QUANTILE, TOTAL, Input, Kind, LinkageOptions, s
 from jaxlink.io import columns
 from jaxlink.io.number_text import looks_numeric
 from jaxlink.linkage.columns import option_columns
-from jaxlink.linkage.described import Described, described
+from jaxlink.linkage.described import Data, Described, described
 
 _NUMBER, _CATEGORY = Input(Kind.NUMBER, "", "finite", np.isfinite), Input(Kind.GROUP, "")
 _MOST_LEVELS, _MOST_PREDICTING = 100, 10
-Names = str | Sequence[str]
-Estimate = Callable[[Population, Values, list[str]], Quantities]
+
+
+class _Estimand(NamedTuple):
+    name: str
+    estimate: Callable[[Population, Values, list[str]], Quantities]  # given the columns' names
+    needs_group_sizes: bool = False
 
 
 @shows(MEAN)
 def mean(
     variables: Names,
-    table: Any,
+    table: Data,
     *,
     by: Names | None = None,
     method: str | Estimator | None = None,
@@ -62,15 +68,13 @@ def mean(
         >>> risks = jl.mean("admitted", links, by="smoker")
         >>> gap = risks.derive(lambda risk: {"difference": risk[1] - risk[0]})
     """
-    return _analysed(
-        variables, described(table, options, MEAN), by, method, "Means", _sums(as_means=True)
-    )
+    return _analysed(variables, described(table, options, MEAN), by, method, _MEANS)
 
 
 @shows(TOTAL)
 def total(
     variables: Names,
-    table: Any,
+    table: Data,
     *,
     by: Names | None = None,
     method: str | Estimator | None = None,
@@ -93,15 +97,13 @@ def total(
         >>> found = jl.total(["admitted", "smoker"], links)
         >>> ratio = found.derive(lambda total: {"ratio": total["admitted"] / total["smoker"]})
     """
-    return _analysed(
-        variables, described(table, options, TOTAL), by, method, "Totals", _sums(as_means=False)
-    )
+    return _analysed(variables, described(table, options, TOTAL), by, method, _TOTALS)
 
 
 @shows(QUANTILE)
 def quantile(
     variable: str,
-    table: Any,
+    table: Data,
     shares: float | Sequence[float] = 0.5,
     *,
     by: Names | None = None,
@@ -139,31 +141,28 @@ def quantile(
             population, values, given, population.groups.labelled(share=given.tolist())
         )
 
-    return _analysed(
-        variable, described(table, options, QUANTILE), by, method, "Quantiles", estimate
+    linkage = described(table, options, QUANTILE)
+    return _analysed(variable, linkage, by, method, _Estimand("Quantiles", estimate))
+
+
+def _sums(population: Population, values: Values, names: list[str], as_means: bool) -> Quantities:
+    groups = population.groups
+    index = (
+        groups.labelled() if groups.names and len(names) == 1 else groups.labelled(variable=names)
     )
+    return population.estimates(values, index, as_means=as_means)
 
 
-def _sums(*, as_means: bool) -> Estimate:
-    def estimate(population: Population, values: Values, names: list[str]) -> Quantities:
-        groups = population.groups
-        index = (
-            groups.labelled()
-            if groups.names and len(names) == 1
-            else groups.labelled(variable=names)
-        )
-        return population.estimates(values, index, as_means=as_means)
-
-    return estimate
+_MEANS = _Estimand("Means", partial(_sums, as_means=True))
+_TOTALS = _Estimand("Totals", partial(_sums, as_means=False), needs_group_sizes=True)
 
 
 def _analysed(
     variables: Names,
     linkage: Described,
     by: Names | None,
-    method: Any,
-    what: str,
-    estimate: Estimate,
+    method: str | Estimator | None,
+    what: _Estimand,
 ) -> Estimates:
     table, rows = linkage.table, len(linkage.table)
     if not (response := [_variable(table, name) for name in column_names(variables)]):
@@ -195,20 +194,25 @@ def _analysed(
         blank_rows(table, name)[is_unlinked].all() for name in groups.names
     )
     alike = 0 * groups.codes if is_of_links else groups.codes
-    title = f"{what} of {', '.join(name for name, _ in response)}"
+    title = f"{what.name} of {', '.join(name for name, _ in response)}"
     prepared.notes.extend([*groups.notes, *_whom(prepared, [] if is_of_links else groups.names)])
     prepared.warnings.extend([*warnings, *thin_groups(prepared.sample, groups)])
 
     def found_by(counted: Counted) -> Quantities:
         population = Population.of(counted, groups, alike)
-        found = replace(estimate(population, values, names), title=title)
+        found = replace(what.estimate(population, values, names), title=title)
         if counted.sample is prepared.sample and not counted.sample.link_is_outcome:
             found.warnings.extend(
                 predictors_of_a_true_link(
                     prepared, population.counted, values.linked[:_MOST_PREDICTING], alike
                 )
             )
-            if what == "Totals" and groups.names and counted.sample.link_terms and not is_of_links:
+            if (
+                what.needs_group_sizes
+                and groups.names
+                and counted.sample.link_terms
+                and not is_of_links
+            ):
                 found.warnings.extend(uneven_groups(counted, groups))
         if (is_bare := found.values.isna()).any():
             found.notes.append(

@@ -13,7 +13,7 @@ from jaxlink.estimand.imputed.pooled import Pooled, by_rubins_rules
 from jaxlink.estimand.result import labels_of
 
 
-def pool(results: Iterable[Any], *, df_complete: float | None = None) -> Pooled:
+def pool(results: Iterable[object], *, df_complete: float | None = None) -> Pooled:
     """Combine the fits to imputed tables, by Rubin's rules.
 
     Args:
@@ -104,7 +104,7 @@ def _read(result: Any, number: int) -> tuple[pd.Series, pd.DataFrame, float]:
     )
 
 
-def _flat(params: Any, cov: Any, number: int) -> pd.Series:
+def _flat(params: pd.DataFrame, cov: pd.DataFrame, number: int) -> pd.Series:
     """A table of estimates, by rows or by columns as its covariance has them."""
     if isinstance(params, pd.DataFrame) and isinstance(cov, pd.DataFrame) and cov.index.nlevels > 1:
         first, last = (list(cov.index.unique(level)) for level in (0, -1))

@@ -36,7 +36,7 @@ from jaxlink.fitting.methods_text import CITATION, links_and_review
 from jaxlink.fitting.prepare import Prepared, prepare
 from jaxlink.fitting.request import Request, read_request
 from jaxlink.inputs import POSTERIOR, SURVEY_INPUTS, RegressionOptions, shows
-from jaxlink.linkage.described import described
+from jaxlink.linkage.described import Data, described
 from jaxlink.model.glm import Family
 from jaxlink.model.sample import Sample
 from jaxlink.runtime.kernels import run_kernel
@@ -54,7 +54,7 @@ _CANNOT = {
 @shows(POSTERIOR)
 def posterior(
     formula: str,
-    table: Any,
+    table: Data,
     *,
     family: str = "binomial",
     prior: Mapping[str, Sequence[float]] | None = None,
@@ -134,7 +134,7 @@ def posterior(
     return result
 
 
-def _request(formula: str, table: Any, family: str, options: Mapping[str, Any]) -> Request:
+def _request(formula: str, table: Data, family: str, options: Mapping[str, object]) -> Request:
     linkage = described(table, options, POSTERIOR).preferring("review", ["mismatch_rate"])
     for names, reason in _CANNOT.items():
         if refused := [name for name in names if name in linkage.options]:
@@ -171,7 +171,12 @@ def _data(prepared: Prepared) -> tuple[model.Data, Quantities]:
 
 
 def _result(
-    request: Request, prepared: Prepared, found: Any, rates: Any, chances: Any, naive: Quantities
+    request: Request,
+    prepared: Prepared,
+    found: Any,
+    rates: np.ndarray,
+    chances: np.ndarray,
+    naive: Quantities,
 ) -> Posterior:
     sample, terms = prepared.sample, prepared.sample.terms
     each = list(np.moveaxis(found.positions, 2, 0))

@@ -4,9 +4,9 @@ The review is of links, and a person has several episodes. So the links are coun
 episode of each state then counts as its state does. Its effects go back to its link.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -43,7 +43,7 @@ _MOST_COVARIATES = 20
 class SplitFit(Fit):
     """Its rows are episodes, and what it says of the linkage is of the links."""
 
-    _of_links: Any = None  # the same estimates, as `Quantities`
+    _of_links: Quantities = field(kw_only=True)  # the same estimates
     _reviewed: int = 0
     _false_link_rate: float | None = None
 
@@ -56,11 +56,11 @@ class SplitFit(Fit):
         return self._false_link_rate
 
     @property
-    def notes(self) -> list[str]:  # type: ignore[override]
+    def notes(self) -> list[str]:
         return list(dict.fromkeys([*self._of_links.notes, *self._prepared.notes]))
 
     @cached_property
-    def naive(self) -> Fit:  # type: ignore[override]
+    def naive(self) -> Fit:
         naive = self._of_links.naive
         if naive is self._of_links:
             return self
@@ -73,9 +73,9 @@ class SplitFit(Fit):
         return [("Formula", self.formula), *self._of_links.facts, ("Episodes", f"{self.nobs:,}")]
 
     def _in_words(self) -> str:
-        return self._of_links.in_words  # type: ignore[no-any-return]
+        return self._of_links.in_words
 
-    def predict_survival(self, *_: Any, **__: Any) -> pd.DataFrame:
+    def predict_survival(self, *_: object, **__: object) -> pd.DataFrame:
         raise JaxlinkError("A curve needs covariates that stay fixed: fit the cohort before split.")
 
     def proportional_hazards_test(self, transform: str = "km") -> pd.DataFrame:
@@ -216,7 +216,7 @@ def _fitted(episodes: _Episodes, counted: Counted) -> Quantities:
     status, (params, effects) = found[0, 0], np.split(found[1:], 2)
     outcome = kernel.converged(Outcome(params[:, 0], np.zeros(0), int(status)), Naive(), sample)
 
-    def by_link(chosen: np.ndarray) -> Any:
+    def by_link(chosen: np.ndarray) -> sparse.csr_array:
         owner = sparse.csr_array(
             (1.0 * chosen, (row, np.arange(len(row)))), (counted.sample.rows, len(row))
         )

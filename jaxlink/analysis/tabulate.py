@@ -1,5 +1,6 @@
 """`tabulate`: proportions and two-way tables, corrected for false links."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import product
 from typing import Any, Unpack
@@ -24,7 +25,7 @@ from jaxlink.fitting.request import Request
 from jaxlink.fitting.run import run
 from jaxlink.formula.formula import Formula
 from jaxlink.inputs import RATE_INPUTS, SURVEY_INPUTS, TABULATE, LinkageOptions, shows
-from jaxlink.linkage.described import described
+from jaxlink.linkage.described import Data, described
 from jaxlink.model.sample import Sample
 
 _MOST_CELLS = 400
@@ -42,7 +43,7 @@ _NEED_RAO_SCOTT = {
 
 @shows(TABULATE)
 def tabulate(
-    row: str, col: Any = None, table: Any = None, **options: Unpack[LinkageOptions]
+    row: str, col: Any = None, table: Data | None = None, **options: Unpack[LinkageOptions]
 ) -> Tabulation:
     """Cross two columns, or with `tabulate(row, table)` count one, correcting for false links.
 
@@ -64,8 +65,8 @@ def tabulate(
         >>> bool(risks.params["risk ratio"] > risks.naive.params["risk ratio"])
         True
     """
-    col, table = (None, col) if table is None else (col, table)
-    linkage = described(table, options, TABULATE).preferring("review", RATE_INPUTS)
+    col, data = (None, col) if table is None else (col, table)
+    linkage = described(data, options, TABULATE).preferring("review", RATE_INPUTS)
     formula = Formula.listing([name for name in (row, col) if name is not None], linkage.table)
     if len(set(names := formula.response_variables)) < len(names):
         raise JaxlinkError(f"{quoted(names[0])} cannot be crossed with itself.")
@@ -118,7 +119,7 @@ def tabulate(
     )
 
 
-def _in_cells(prepared: Prepared, names: Any) -> tuple[Prepared, list[pd.Index]]:
+def _in_cells(prepared: Prepared, names: Sequence[str]) -> tuple[Prepared, list[pd.Index]]:
     """With the response as the number of a cell, among the categories that occur."""
     sample, axes, cells = prepared.sample, [], np.array(0)
     states = [sample.y, sample.records.unlinked_response][: 1 + sample.link_is_outcome]

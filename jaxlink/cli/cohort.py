@@ -47,7 +47,9 @@ def add_band_arguments(parser: argparse.ArgumentParser, flag: str = "", dest: st
         )
 
 
-def with_flags(steps: Mapping[str, Mapping[str, Any]], args: argparse.Namespace) -> dict[str, Any]:
+def with_flags(
+    steps: Mapping[str, Mapping[str, object]], args: argparse.Namespace
+) -> dict[str, Any]:
     """A linkage file's steps, each overridden by its flags."""
     found = {}
     for step, start in {"follow_up": "dates_", "split": "split_"}.items():

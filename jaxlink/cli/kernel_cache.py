@@ -42,7 +42,7 @@ def kept_kernels() -> Iterator[None]:
         _prune(folder, _MOST_KERNELS)
 
 
-def _configure(settings: dict[str, Any]) -> None:
+def _configure(settings: dict[str, object]) -> None:
     import jax
     from jax.experimental.compilation_cache import compilation_cache
 

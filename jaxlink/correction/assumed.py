@@ -1,7 +1,6 @@
 """Estimates under assumed rates of false and of missed links, which need no review."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -69,7 +68,9 @@ class Assumed(Estimator):
         return self, sample
 
 
-def over_rates(method: Estimator, links: Links, mismatch: Array, missed: Array) -> Any:
+def over_rates(
+    method: Estimator, links: Links, mismatch: Array, missed: Array
+) -> tuple[Array, ...]:
     """The estimates and their covariance for each row of rates, which has one for each cell."""
 
     def one(rates: tuple[Array, Array]) -> tuple[Array, Array]:

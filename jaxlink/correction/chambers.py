@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Literal, Self
+from typing import ClassVar, Literal, Self
 
 import jax
 import jax.numpy as jnp
@@ -186,7 +186,7 @@ class Chambers(Estimator):
         details["mismatch_rate"] = exchange.rate @ weights / jnp.sum(weights)
         return Fitted(estimate, None, details, first)
 
-    def with_settings(self, model: Model, given: set[str], **settings: Any) -> Self:
+    def with_settings(self, model: Model, given: set[str], **settings: object) -> Self:
         has_choice = isinstance(model, Family) and not given & _ONLY_UNMIXED
         if not has_choice and settings.get("weighting", self.weighting) != "blue":
             raise JaxlinkError(

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxlink.correction import thin_review
+from jaxlink.correction.details import Details
 from jaxlink.correction.hooks import Hooks
 from jaxlink.engine.roots import find_root, root_at
 from jaxlink.engine.status import Status
@@ -70,6 +71,11 @@ class Outcome(NamedTuple):
     naive: tuple[np.ndarray, np.ndarray] | None = None
     match_prob: np.ndarray | None = None
     influence: np.ndarray | None = None
+
+    @property
+    def known(self) -> Details:
+        """Those of its details that jaxlink's own methods give."""
+        return Details._make(map(self.details.get, Details._fields))
 
 
 NO_OUTCOME = Outcome(np.zeros(0), np.zeros((0, 0)))  # to describe links that no method has fitted
@@ -217,7 +223,7 @@ def fit_counted(links: Links, counts: Array | None) -> Fitted:
 
 
 def solve_links(
-    h: Callable[[Array, Any], Array],
+    h: IndexFunction,
     links: Links,
     *,
     multiplier: Array | None = None,

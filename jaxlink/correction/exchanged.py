@@ -57,7 +57,7 @@ def stands_for(links: Links, weights: Array) -> Array:
     if links.link_predictors is None:
         return inside
     weighted = replace(links, frequency=weights, sampling_weight=None)
-    return model_rows(only_subgroup(weighted), None).counts(inside)  # type: ignore[no-any-return]
+    return model_rows(only_subgroup(weighted), None).counts(inside)
 
 
 def variance_of(totals: Totals, links: Links, audit_size: Array | None) -> tuple[Array, Array]:

@@ -64,7 +64,7 @@ class Hooks:
         is_listed = model.name in self.families or model.name not in FAMILIES
         return isinstance(model, self.model_kind) and is_listed
 
-    def with_settings(self, model: Model, given: set[str], **settings: Any) -> Self:
+    def with_settings(self, model: Model, given: set[str], **settings: object) -> Self:
         """The method for a call with these inputs, all of which it accepts."""
         return replace(self, **settings)
 

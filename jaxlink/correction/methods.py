@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from typing import Any
 
 from jaxlink.correction.augmented.estimator import Augmented
 from jaxlink.correction.baselines import Naive, Reviewed
@@ -69,7 +68,7 @@ def rests_on_design(options: Collection[str]) -> bool:
 
 
 def chosen_method(
-    method: str | Estimator | None, model: Model, options: Mapping[str, Any]
+    method: str | Estimator | None, model: Model, options: Mapping[str, object]
 ) -> Estimator:
     """The method, or else the default, once it is sure to serve the model and use every option."""
     chosen = default_method(options) if method is None else method_from(method)
@@ -88,7 +87,7 @@ def chosen_method(
     return _require_usable(chosen.with_settings(model, set(options), **settings), options)
 
 
-def _require_usable(method: Estimator, options: Mapping[str, Any]) -> Estimator:
+def _require_usable(method: Estimator, options: Mapping[str, object]) -> Estimator:
     if refused := sorted(unusable(method, options)):
         name = refused[0]
         able = [other.name for other in offered(options) if not unusable(other, [name])]

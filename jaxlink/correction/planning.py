@@ -111,7 +111,7 @@ class Influence(NamedTuple):
     """What each row adds to the estimates, and which rows vary together."""
 
     # Each time that its link counts, given the links' weights and those times π.
-    unit: Callable[[Any, np.ndarray], np.ndarray]
+    unit: Callable[[float | np.ndarray, np.ndarray], np.ndarray]
     base: np.ndarray | int = 0  # and anyway
     cluster: np.ndarray | None = None
     rivals: np.ndarray | None = None  # records, where only one of a record's links can be true
@@ -126,11 +126,13 @@ class Forecast(NamedTuple):
 
     influence: Influence
     match_prob: np.ndarray
-    weights_under: Callable[[np.ndarray, np.ndarray], Any]  # the default's, given π and the chances
+    weights_under: Callable[
+        [np.ndarray, np.ndarray], float | np.ndarray
+    ]  # the default's, given π and the chances
     in_pilot: np.ndarray
     pilot_prob: np.ndarray
     safe: np.ndarray
-    noise: Any = 0  # the variance that reviewers' errors add to a decision
+    noise: float | np.ndarray = 0  # the variance that reviewers' errors add to a decision
     has_score: bool = False
     band: np.ndarray | None = None  # codes, for a review that takes fixed numbers from each
     floor: float = _FLOOR

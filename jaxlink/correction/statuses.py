@@ -33,9 +33,9 @@ def answer_evidence(sample: Sample) -> np.ndarray:
     if_true = said * sensitivity + (1 - said) * (1 - sensitivity)
     if_false = said * (1 - specificity) + (1 - said) * specificity
     with np.errstate(divide="ignore"):
-        return np.clip(np.log(if_true) - np.log(if_false), -CERTAIN, CERTAIN)  # type: ignore[no-any-return]
+        return np.clip(np.log(if_true) - np.log(if_false), -CERTAIN, CERTAIN)
 
 
 def settled_log_odds(sample: Sample) -> np.ndarray:
     """What is added for a safe link, which is true, and for an unlinked record, which is none."""
-    return CERTAIN * (1.0 * sample.safe - ~sample.linked)  # type: ignore[no-any-return]
+    return CERTAIN * (1.0 * sample.safe - ~sample.linked)

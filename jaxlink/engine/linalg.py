@@ -29,7 +29,7 @@ def invert(matrix: Array) -> Array:
 def _inverse_by_numpy(matrix: np.ndarray) -> np.ndarray:
     scale = 1 / np.max(np.abs(matrix), axis=1)
     with suppress(np.linalg.LinAlgError):
-        return np.linalg.inv(matrix * scale[:, None]) * scale[None, :]  # type: ignore[no-any-return]
+        return np.linalg.inv(matrix * scale[:, None]) * scale[None, :]
     return np.full_like(matrix, np.nan)
 
 

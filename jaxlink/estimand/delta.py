@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxlink.aliases import Label
 from jaxlink.engine.psi.problem import tracing_errors
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import label, listed, quoted
 from jaxlink.runtime.kernels import run_once
 
 
-class ByName(Mapping[Any, Array]):
+class ByName(Mapping[Label, Array]):
     """A name may also be given as it prints, and without its last part if all have the same."""
 
     def __init__(self, names: pd.Index, values: Array) -> None:
@@ -24,7 +25,7 @@ class ByName(Mapping[Any, Array]):
         if names.nlevels == 2 and names.get_level_values(1).nunique() == 1:
             self._others |= {label(name[0]): at for name, at in self._places.items()}
 
-    def __getitem__(self, name: Any) -> Array:
+    def __getitem__(self, name: Label) -> Array:
         if (place := self._places.get(name, self._others.get(label(name)))) is None:
             known = listed(list(self._places), 12)
             raise JaxlinkError(f"There is no estimate {quoted(name)}. There are {known}.")
@@ -33,7 +34,7 @@ class ByName(Mapping[Any, Array]):
     def __contains__(self, name: object) -> bool:
         return name in self._places or label(name) in self._others
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Label]:
         return iter(self._places)
 
     def __len__(self) -> int:
@@ -43,14 +44,14 @@ class ByName(Mapping[Any, Array]):
 class Linearised(NamedTuple):
     """At each of several points."""
 
-    names: list[Any]
+    names: list[Label]
     values: np.ndarray  # by point and name
     slopes: np.ndarray  # by point, name and estimate
 
 
 def linearised(function: Callable[[Array], Any], points: np.ndarray) -> Linearised:
     """`function` takes one point's estimates, and gives a dict of values, an array or a number."""
-    names: list[Any] = []
+    names: list[Label] = []
 
     def flat(estimates: Array) -> tuple[Array, Array]:
         try:
@@ -87,8 +88,9 @@ def carried(slopes: np.ndarray, cov_of: Callable[[np.ndarray], np.ndarray]) -> n
     """slopes · cov · slopes', from the covariance of those estimates alone that have a slope."""
     used = np.flatnonzero((slopes != 0).any(axis=0))
     slopes, cov = slopes[:, used], cov_of(used) if len(used) else np.zeros((0, 0))
-    # An unknown variance spoils only the values that depend on it.
-    is_unknown = ((slopes != 0) @ np.isnan(np.diag(cov))) | ~np.isfinite(slopes).all(axis=1)
+    # An unknown variance or covariance spoils only the values that depend on it.
+    uses = 1.0 * (slopes != 0)
+    is_unknown = (uses @ np.isnan(np.diag(cov)) > 0) | ~np.isfinite(slopes).all(axis=1)
     slopes = np.where(is_unknown[:, None], 0, slopes)
-    found = slopes @ np.nan_to_num(cov) @ slopes.T
-    return np.where(is_unknown[:, None] | is_unknown, np.nan, found)
+    is_spoilt = is_unknown[:, None] | is_unknown | (uses @ np.isnan(cov) @ uses.T > 0)
+    return np.where(is_spoilt, np.nan, slopes @ np.nan_to_num(cov) @ slopes.T)

@@ -1,7 +1,7 @@
 """`Estimates`: names, values and a covariance, with the uncorrected ones beside them."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from math import erfc, sqrt
@@ -14,7 +14,7 @@ from jax import Array
 from jaxlink.engine.psi.solution import normal_quantile
 from jaxlink.errors import JaxlinkError
 from jaxlink.estimand.delta import ByName, carried, linearised
-from jaxlink.estimand.result import Facts, Path, Result, labels_of, level
+from jaxlink.estimand.result import Facts, Path, Result, labels_of, level, with_names
 from jaxlink.fitting.link_effects import EffectsOf, LinkEffects, if_planning
 from jaxlink.io.write.render import Table
 
@@ -29,6 +29,24 @@ class Shown(NamedTuple):
     series: dict[str, pd.DataFrame]
     kind: str
     are_ratios: bool = False
+
+    @staticmethod
+    def of_coefficients(series: dict[str, pd.DataFrame], ratio: str | None) -> "Shown":
+        """Without the intercept, and as ratios where the model has them."""
+        shown = {
+            name: frame.drop("Intercept", errors="ignore") if len(frame) > 1 else frame
+            for name, frame in series.items()
+        }
+        shown = {name: np.exp(frame) if ratio else frame for name, frame in shown.items()}
+        return Shown(shown, ratio or "coefficient", bool(ratio))
+
+    def label(self, alpha: float) -> str:
+        return f"{self.kind[0].upper()}{self.kind[1:]}, with {level(alpha)} limits"
+
+    def plot(self, alpha: float, path: Path, ax: "Axes | None") -> "Figure":
+        from jaxlink.plots.intervals import intervals_plot
+
+        return intervals_plot(self.series, self.label(alpha), path, ax, are_ratios=self.are_ratios)
 
 
 class Estimates(Result):
@@ -50,9 +68,14 @@ class Estimates(Result):
         (True, ['Intercept', 'smoker', 'age'])
     """
 
-    # A subclass gives `_values`, `_cov_of`, and `naive`.
-    _title = "Estimates"
-    naive: Any
+    if TYPE_CHECKING:  # A subclass gives each as a field or as a property.
+
+        @property
+        def naive(self) -> Any: ...
+
+        @property
+        def _title(self) -> str: ...
+
     df_resid: float | None = None  # of Student's t; None for normal limits
 
     @property
@@ -60,7 +83,7 @@ class Estimates(Result):
     def _values(self) -> pd.Series: ...
 
     @abstractmethod
-    def _cov_of(self, places: Any) -> np.ndarray: ...
+    def _cov_of(self, places: np.ndarray) -> np.ndarray: ...
 
     @property
     def _errors(self) -> np.ndarray:
@@ -68,7 +91,7 @@ class Estimates(Result):
 
     @property
     def _uncorrected(self) -> "Estimates":
-        return self.naive  # type: ignore[no-any-return]
+        return self.naive
 
     def _about(self) -> Facts:
         return ()
@@ -79,10 +102,10 @@ class Estimates(Result):
             "times, and what is derived from those. For a regression, give its formula."
         )
 
-    def _shaped(self, values: np.ndarray) -> Any:
+    def _shaped(self, values: np.ndarray) -> pd.Series | pd.DataFrame:
         return pd.Series(values, self._values.index, copy=True)
 
-    def _by_name(self, values: Array) -> Any:
+    def _by_name(self, values: Array) -> ByName:
         return ByName(self._values.index, values)
 
     def _reach(self, alpha: float) -> float:
@@ -102,11 +125,11 @@ class Estimates(Result):
         return self._shaped(self._values.to_numpy())
 
     @property
-    def bse(self) -> Any:
+    def bse(self) -> pd.DataFrame | pd.Series:
         return self._shaped(self._errors)
 
     @property
-    def tvalues(self) -> Any:
+    def tvalues(self) -> pd.Series:
         return self._shaped(self._z)
 
     @property
@@ -115,7 +138,7 @@ class Estimates(Result):
             return self._values.to_numpy() / self._errors
 
     @property
-    def pvalues(self) -> Any:
+    def pvalues(self) -> pd.Series:
         if self.df_resid is None:
             return self._shaped(np.array([erfc(abs(z) / sqrt(2)) for z in self._z]))
         from scipy.special import stdtr
@@ -191,23 +214,23 @@ class Estimates(Result):
         Returns:
             A `Table`. Print it, or call `to_markdown`, `to_latex`, `to_csv` or `to_html`.
         """
-        frame = self._frame(alpha)
-        names = frame.index.to_frame(index=False).astype(str).rename(columns={0: "name"})
-        shown = pd.concat([names, frame.reset_index(drop=True)], axis=1)
-        return self._table(self._title, self._about(), shown, alpha)
+        return self._table(self._title, self._about(), with_names(self._frame(alpha)), alpha)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain Python values, as `--json` prints them. They hold no rows of your table."""
         return self._plain(**self._numbers())
 
-    def _numbers(self) -> dict[str, Any]:
-        frame = self._frame(0.05)
-        return {
-            "params": frame["estimate"],
-            "bse": frame["se"],
-            "conf_int": dict(zip(frame.index, self._limits(0.05).T.tolist(), strict=True)),
+    def _plain(self, *attributes: str, **more: object) -> dict[str, Any]:
+        return super()._plain(*attributes, **self._with_errors() | more)
+
+    def _with_errors(self) -> dict[str, object]:
+        return {"params": self._values, "bse": pd.Series(self._errors, self._values.index)}
+
+    def _numbers(self) -> dict[str, object]:
+        return self._with_errors() | {
+            "conf_int": dict(zip(self._values.index, self._limits(0.05).T.tolist(), strict=True)),
             "cov_params": dict(self.cov_params().iterrows()),
-            "naive_params": frame["naive"],
+            "naive_params": self._uncorrected._values,
         }
 
     def plot(self, path: Path = None, *, ax: "Axes | None" = None, alpha: float = 0.05) -> "Figure":
@@ -221,11 +244,7 @@ class Estimates(Result):
         Returns:
             The figure.
         """
-        from jaxlink.plots.intervals import intervals_plot
-
-        series, kind, are_ratios = self._for_a_paper(alpha)
-        xlabel = f"{kind[0].upper()}{kind[1:]}, with {level(alpha)} limits"
-        return intervals_plot(series, xlabel, path, ax, are_ratios=are_ratios)
+        return self._for_a_paper(alpha).plot(alpha, path, ax)
 
     def _for_a_paper(self, alpha: float) -> Shown:
         return Shown(self._series(alpha), "estimate")
@@ -282,14 +301,14 @@ class Quantities(Estimates):
         return self.values
 
     @property
-    def _title(self) -> str:  # type: ignore[override]
+    def _title(self) -> str:
         return self.title
 
     @property
-    def naive(self) -> "Quantities":  # type: ignore[override]
+    def naive(self) -> "Quantities":
         return self.uncorrected or self
 
-    def _cov_of(self, places: Any) -> np.ndarray:
+    def _cov_of(self, places: np.ndarray) -> np.ndarray:
         return self.cov[np.ix_(places, places)]
 
     def _about(self) -> Facts:
@@ -298,3 +317,11 @@ class Quantities(Estimates):
 
 def _through(source: Estimates, derivatives: np.ndarray, slopes: np.ndarray) -> LinkEffects:
     return source._link_effects(slopes @ derivatives)
+
+
+def fitted_apart(fits: Sequence[tuple[pd.Series, np.ndarray]], index: pd.Index) -> Quantities:
+    """The same terms of several fits in turn. The covariance between two fits is not known."""
+    fit, term = np.divmod(np.arange(len(index)), len(fits[0][0]))
+    covs = np.array([cov for _, cov in fits])
+    cov = np.where(fit[:, None] == fit, covs[fit[:, None], term[:, None], term], np.nan)
+    return Quantities(pd.Series(np.hstack([values for values, _ in fits]), index), cov)

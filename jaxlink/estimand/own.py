@@ -85,22 +85,22 @@ class Corrected(Solution, Estimates):  # type: ignore[misc]
         return str(self.summary()) if is_one_fit else repr(self)
 
     @property
-    def naive(self) -> "Corrected":  # type: ignore[override]
+    def naive(self) -> "Corrected":
         return self.uncorrected or self
 
     @property
-    def notes(self) -> list[str]:  # type: ignore[override]
+    def notes(self) -> list[str]:
         return list(self.remarks)
 
     @property
-    def warnings(self) -> list[str]:  # type: ignore[override]
+    def warnings(self) -> list[str]:
         return list(self.doubts)
 
     @property
     def _values(self) -> pd.Series:
         return pd.Series(np.hstack([np.ravel(x) for x in jax.tree.leaves(self.params)]), self.names)
 
-    def _cov_of(self, places: Any) -> np.ndarray:
+    def _cov_of(self, places: np.ndarray) -> np.ndarray:
         return np.asarray(self.cov)[np.ix_(places, places)]
 
     def _about(self) -> Facts:

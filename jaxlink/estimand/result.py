@@ -1,6 +1,5 @@
 """What every result can do: print itself, draw itself, and give plain values."""
 
-import os
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -8,6 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from jaxlink.aliases import FilePath
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import label
 from jaxlink.io.write.render import Table
@@ -15,13 +15,18 @@ from jaxlink.io.write.render import Table
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Path: TypeAlias = str | os.PathLike[str] | None
+Path: TypeAlias = FilePath | None
 Facts: TypeAlias = Sequence[tuple[str, str]]
 
 
 class Result:
-    notes: list[str]  # choices that were made, and guesses about the data
-    warnings: list[str]  # reasons for doubt, which were raised as `JaxlinkWarning` too
+    if TYPE_CHECKING:  # A subclass gives each as a field or as a property.
+
+        @property
+        def notes(self) -> list[str]: ...
+
+        @property
+        def warnings(self) -> list[str]: ...
 
     @abstractmethod
     def summary(self) -> Table: ...
@@ -79,7 +84,7 @@ class Result:
 
     def _plain(self, *attributes: str, **more: Any) -> dict[str, Any]:
         named = {name: getattr(self, name) for name in attributes} | more
-        return plain_values(named | {"notes": self.notes, "warnings": self.warnings})  # type: ignore[no-any-return]
+        return plain_values(named | {"notes": self.notes, "warnings": self.warnings})
 
 
 def level(alpha: float) -> str:
@@ -98,7 +103,13 @@ def labels_of(index: pd.Index) -> list[str]:
     ]
 
 
-def plain_values(value: Any) -> Any:
+def with_names(frame: pd.DataFrame, unnamed: str = "name") -> pd.DataFrame:
+    """With its index as columns of text, whatever those are called."""
+    names = frame.index.to_frame(index=False).astype(str).rename(columns={0: unnamed})
+    return pd.concat([names, frame.reset_index(drop=True)], axis=1)
+
+
+def plain_values(value: object) -> Any:
     """As JSON can hold it: a frame is a list of its rows, and what is not finite is None."""
     if isinstance(value, pd.DataFrame):
         value = value.to_dict("records")

@@ -4,7 +4,6 @@ import ast
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -45,7 +44,9 @@ def dropped_note(table: pd.DataFrame, missing: Missing) -> list[str]:
     return [f"Rows dropped for a missing value: {', '.join(parts)}.{way_out}"] if parts else []
 
 
-def biased_losses(request: Request, missing: Missing, y: Any, counts: np.ndarray) -> list[str]:
+def biased_losses(
+    request: Request, missing: Missing, y: np.ndarray | list[np.ndarray], counts: np.ndarray
+) -> list[str]:
     """Blanks that go with the response `y`, or stand for one of its values."""
     formula, model, table = request.formula, request.model, request.table
     if not missing:

@@ -42,7 +42,7 @@ def false_link_rate(sample: Sample, outcome: Outcome) -> float | None:
         weights = links.weights * links.review_weight
         unseen = links.weights.sum() - links.review_pool().weights.sum()
         return float(np.clip(weights @ (1 - links.matched) / (weights.sum() + unseen), 0, 1))
-    rate = outcome.details.get("mismatch_rate")
+    rate = outcome.known.mismatch_rate
     if rate is None and outcome.match_prob is not None:
         rate = 1 - np.average(outcome.match_prob, weights=links.weights)
     return None if rate is None else float(rate)
@@ -59,8 +59,8 @@ def notes(
     yield from costly_correction(sample, outcome)
     yield from records.notes(sample, outcome)
     yield from sample.model.notes_on(sample.only_links(), outcome.details)
-    if "dispersion" in outcome.details:
-        yield f"Dispersion: {outcome.details['dispersion']:.4g}."
+    if (dispersion := outcome.known.dispersion) is not None:
+        yield f"Dispersion: {dispersion:.4g}."
     if test and (rival := method.rival_on(sample)):
         yield f"Test of {rival.test}: {test.in_words()}."
     if "cluster" in sample.labels and (method.is_correction or degrees):

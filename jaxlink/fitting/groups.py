@@ -1,11 +1,12 @@
 """The groups that some columns make."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxlink.aliases import Label, Names
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import listed
 from jaxlink.io import columns
@@ -18,11 +19,11 @@ class Groups(NamedTuple):
     """The combinations that occur, with the last column running fastest."""
 
     codes: np.ndarray
-    keys: list[tuple[Any, ...]]
+    keys: list[tuple[Label, ...]]
     names: list[str]
     notes: list[str]
 
-    def labelled(self, **within: Any) -> pd.Index:
+    def labelled(self, **within: Iterable[Label]) -> pd.Index:
         """For each group, or for each combination of a group and of these labels."""
         keys = self.keys
         for labels in within.values():
@@ -45,14 +46,14 @@ class Groups(NamedTuple):
         ]
 
 
-def column_names(given: Any) -> list[str]:
+def column_names(given: Names | None) -> list[str]:
     return [] if given is None else [given] if isinstance(given, str) else list(given)
 
 
 def groups_of(table: pd.DataFrame, names: Sequence[str]) -> Groups:
     """No row may be blank in these columns."""
     codes, notes = np.zeros(len(table), np.intp), []
-    keys: list[tuple[Any, ...]] = [()]
+    keys: list[tuple[Label, ...]] = [()]
     names = [columns.find_column(table, name) for name in names]
     if len(set(names)) < len(names):
         raise JaxlinkError(f"A column is named twice among {listed(names)}.")

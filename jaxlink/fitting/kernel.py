@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
+from jaxlink.aliases import Selection
 from jaxlink.correction.baselines import Naive
 from jaxlink.correction.estimator import Estimator, Outcome, as_seen_by, run_estimator
 from jaxlink.engine.status import Status
@@ -53,9 +55,9 @@ def run(method: Estimator, sample: Sample, *, with_influence: bool = False) -> O
 
 def run_together(jobs: Sequence[Job]) -> list[Outcome]:
     """In one kernel, in which methods share the arrays and the steps that they have in common."""
-    held: list[Any] = []
+    held: list[np.ndarray] = []
 
-    def place_of(values: Any) -> int:
+    def place_of(values: np.ndarray) -> int:
         same = (at for at, other in enumerate(held) if len(jobs) > 1 and _equal(other, values))
         if (place := next(same, len(held))) == len(held):
             held.append(values)
@@ -72,12 +74,12 @@ def run_together(jobs: Sequence[Job]) -> list[Outcome]:
     return list(map(_outcome, results, expansions))
 
 
-def _equal(one: Any, other: Any) -> bool:
+def _equal(one: np.ndarray, other: np.ndarray) -> bool:
     one, other = np.asarray(one), np.asarray(other)
     return one.dtype == other.dtype and np.array_equal(one, other, equal_nan=True)
 
 
-def _outcome(result: Any, expand: Any) -> Outcome:
+def _outcome(result: Any, expand: Selection) -> Outcome:
     (params, cov, status, details, naive), per_link = result
     match_prob, influence, more = jax.tree.map(lambda values: values[..., expand], per_link)
     return Outcome(params, cov, int(status), details | more, naive, match_prob, influence)
@@ -95,7 +97,7 @@ def without_each(method: Estimator, sample: Sample, part: np.ndarray) -> np.ndar
         )
 
 
-def _params_of(method: Estimator, facts: Facts, arrays: dict[str, Any]) -> Any:
+def _params_of(method: Estimator, facts: Facts, arrays: dict[str, Array]) -> Array:
     with shared_steps():
         return run_estimator(method, _links(facts, arrays)).estimate.params
 
@@ -123,7 +125,7 @@ def by_row(
         given = (arrays, (padded, *more))
         with jax.enable_x64(True), progress("Fitting"):
             kernel = kernel or kernel_for(_apply, static, given, calls=calls)
-            return kernel(*given)[..., layout.back]  # type: ignore[no-any-return]
+            return kernel(*given)[..., layout.back]
 
     return of_rows
 
@@ -140,7 +142,7 @@ def with_rows(
     return whole, jax.tree.map(lambda each: each[..., layout.back], of_rows)
 
 
-def _facts(method: Estimator, sample: Sample, arrays: dict[str, Any]) -> Facts:
+def _facts(method: Estimator, sample: Sample, arrays: dict[str, np.ndarray]) -> Facts:
     room = None
     if method.gathers_review and len(arrays["weights"]) > _FEWEST_TO_GATHER and "review" in arrays:
         reviewed = np.count_nonzero((arrays["review"] >= 0) & (arrays["weights"] > 0))
@@ -151,17 +153,21 @@ def _facts(method: Estimator, sample: Sample, arrays: dict[str, Any]) -> Facts:
 
 @full_precision
 def _apply(
-    function: Callable[..., Any], method: Estimator, facts: Facts, arrays: Any, more: Any
+    function: Callable[..., Any],
+    method: Estimator,
+    facts: Facts,
+    arrays: dict[str, Array],
+    more: Any,
 ) -> Any:
     return function(method, as_seen_by(method, _links(facts, arrays)), *more)
 
 
-def _links(facts: Facts, arrays: dict[str, Any]) -> Links:
+def _links(facts: Facts, arrays: dict[str, Array]) -> Links:
     match_design = arrays.pop("match_design", None)
     return links_from_arrays(arrays, rows_last=True, match_design=match_design, **facts._asdict())
 
 
-def _fit_all(tasks: tuple[Any, ...], held: list[Any]) -> list[Any]:
+def _fit_all(tasks: tuple[Any, ...], held: list[Array]) -> list[Any]:
     with shared_steps():
         return [
             _fit(method, _links(facts, {name: held[at] for name, at in places}), with_influence)
@@ -178,13 +184,13 @@ def _fit(method: Estimator, links: Links, with_influence: bool) -> Any:
     return found, (match_prob, influence, per_link | (declared or {}))
 
 
-def _following_the_rows(method: Estimator, links: Links, details: dict[str, Any]) -> list[str]:
+def _following_the_rows(method: Estimator, links: Links, details: dict[str, Array]) -> list[str]:
     """The details with a value for each link. Another may have as many values by chance."""
     rows = links.frequency.shape
     if not (alike := [name for name, values in details.items() if np.shape(values)[-1:] == rows]):
         return []
 
-    def twice_as_long(leaf: Any) -> Any:
+    def twice_as_long(leaf: Array) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct((*leaf.shape[:-1], 2 * leaf.shape[-1]), leaf.dtype)
 
     longer = jax.eval_shape(partial(run_estimator, method), jax.tree.map(twice_as_long, links))

@@ -1,11 +1,12 @@
 """One data set as a kernel takes it: collapsed where it is discrete, or sorted, and padded."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from jaxlink.aliases import Selection
 from jaxlink.correction.estimator import Estimator
 from jaxlink.engine.psi.counts import representatives, row_codes
 from jaxlink.model.sample import Sample
@@ -15,21 +16,21 @@ _MOST_CELLS = 4096
 
 
 class Layout(NamedTuple):
-    taken: Any  # the data's row behind each of the kernel's
+    taken: Selection  # the data's row behind each of the kernel's
     frequency: np.ndarray  # of each of those
-    back: Any  # the kernel's row for each of the data's
+    back: Selection  # the kernel's row for each of the data's
 
 
 def laid_out(
     sample: Sample, method: Estimator, *, collapse: bool = True
-) -> tuple[dict[str, Any], Layout]:
+) -> tuple[dict[str, np.ndarray], Layout]:
     """Arrays with rows last, and where those rows came from."""
     arrays = {name: values for name, values in sample.arrays.items() if name != "weights"}
     layout = (_as_cells(sample, arrays) if collapse else None) or _as_rows(sample)
     rows = len(layout.frequency)
     length = fit_length(rows, (method, sample.model, len(sample.terms)))
 
-    def stacked(columns: Sequence[np.ndarray], dtype: Any = float) -> np.ndarray:
+    def stacked(columns: Sequence[np.ndarray], dtype: type | np.dtype = float) -> np.ndarray:
         matrix = aligned_empty((len(columns), length), dtype)
         for padded, column in zip(matrix, columns, strict=True):
             padded[:rows] = column[layout.taken]
@@ -49,7 +50,7 @@ def laid_out(
     return arrays, layout
 
 
-def _as_cells(sample: Sample, arrays: dict[str, Any]) -> Layout | None:
+def _as_cells(sample: Sample, arrays: Mapping[str, object]) -> Layout | None:
     is_grouped = bool(arrays.keys() & {"cluster", "record"})
     if is_grouped or not sample.model.takes_frequencies or sample.match_design is not None:
         return None

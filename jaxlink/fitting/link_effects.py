@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
 
 from jaxlink.correction.estimator import Estimator, Outcome
@@ -22,7 +23,7 @@ Kept = TypeVar("Kept")
 
 
 class LinkEffects(NamedTuple):
-    positions: Any  # of the rows in the whole table
+    positions: pd.Index  # of the rows in the whole table
     match_prob: np.ndarray | None
     unit: np.ndarray  # each time that a row's link counts
     base: np.ndarray  # and anyway

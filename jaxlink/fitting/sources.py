@@ -101,4 +101,4 @@ def stranger_means(request: Request, sample: Sample) -> np.ndarray:
         raise JaxlinkError(
             f"The register has no response in block {quoted(sample.labels['block'][at])}."
         )
-    return (totals[places] / sizes[places])[sample.stated.block]  # type: ignore[no-any-return]
+    return (totals[places] / sizes[places])[sample.stated.block]

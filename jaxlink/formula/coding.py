@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxlink.aliases import Label
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import listed, quoted
 from jaxlink.formula import grammar
@@ -57,9 +58,9 @@ class Basis(Coding):
 
 @dataclass(frozen=True)
 class Category(Coding):
-    levels: list[Any]
+    levels: list[Label]
     contrast: str
-    reference: Any
+    reference: Label
 
     def width(self, reduced: bool) -> int:
         return len(self.levels) - reduced
@@ -150,7 +151,7 @@ def _category(
     )
 
 
-def _in_given_order(name: str, found: Categories, given: list[Any]) -> list[Any]:
+def _in_given_order(name: str, found: Categories, given: list[Label]) -> list[Label]:
     order = [code for code in dict.fromkeys(find_levels(given, found.labels)) if code >= 0]
     if absent := [label for code, label in enumerate(found.labels) if code not in order]:
         raise JaxlinkError(f"In {quoted(name)}, the list of levels leaves out {listed(absent)}.")

@@ -96,7 +96,7 @@ class Contrasts:
         else:
             yield from self._between_groups(name, own, values)
 
-    def _at(self, name: str, value: Any, held: list[Step] | None = None) -> Design:
+    def _at(self, name: str, value: object, held: list[Step] | None = None) -> Design:
         fixed = {ast.dump(step.tree): self.data.exact(step.tree) for step in held or []}
         return self.design.rebuild(self.table.assign(**{name: value}), fixed)
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxlink.aliases import Label
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import plain, quoted
 from jaxlink.formula.coding import Category, Coding, choose_coding
@@ -44,7 +45,7 @@ class Design:
     columns: list[np.ndarray]
     offset: np.ndarray | None
     variables: list[str]
-    levels: dict[str, list[Any]]
+    levels: dict[str, list[Label]]
     notes: list[str]
     warnings: list[str]
     _recipe: _Recipe = field(repr=False)
@@ -65,7 +66,7 @@ class Design:
                 raise JaxlinkError(f"Column {where}. Fill it in or remove the row.")
         return _build(self._recipe, self.evaluator(table, fixed))
 
-    def evaluator(self, table: pd.DataFrame, fixed: dict[str, Any] | None = None) -> Evaluator:
+    def evaluator(self, table: pd.DataFrame, fixed: dict[str, object] | None = None) -> Evaluator:
         labelled = self._recipe.labelled
         return Evaluator(with_labels_of(labelled, table), self._recipe.learned, None, fixed)
 

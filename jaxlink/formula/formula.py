@@ -182,7 +182,15 @@ class Formula:
 def parse_condition(text: str, table: pd.DataFrame) -> Formula:
     if re.search(r"(?<![=!<>])=(?!=)", re.sub(r"'[^']*'|\"[^\"]*\"|`[^`]*`", "", text)):
         raise JaxlinkError(f"In the condition {quoted(text)}, write == to compare, and not =.")
-    return Formula.parse(f"I({text}) ~ 1", table, response=True)
+    try:
+        tree = FormulaText(f"I({text}) ~ 1").response().tree
+    except JaxlinkError:
+        raise JaxlinkError(
+            f"Cannot read the condition {quoted(text)}. Write it as in age >= 65 and sex == 'F', "
+            "with backticks around a name that has spaces or punctuation."
+        ) from None
+    parts = [Factor(text, tree)]
+    return Formula(text, [], [()], [], text, _variables(parts, table), parts)
 
 
 def _split_strata(all_terms: list[Term], table: pd.DataFrame) -> tuple[list[Term], list[str]]:

@@ -37,7 +37,7 @@ def learn(
     return Transform(name, options, {})
 
 
-def _scaling(name: str, options: dict[str, Any], x: np.ndarray, f: np.ndarray) -> dict[str, Any]:
+def _scaling(name: str, options: dict[str, object], x: np.ndarray, f: np.ndarray) -> dict[str, Any]:
     centre = options.get("center", True)
     scale = options.get("scale", options.get("rescale", name != "center"))
     if centre is True:

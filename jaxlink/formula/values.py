@@ -66,7 +66,7 @@ class Evaluator(Variables):
         with np.errstate(all="ignore"):
             return np.broadcast_to(self._value(node, term), len(self.table))
 
-    def transform(self, call: ast.Call, options: dict[str, Any], term: str) -> Any:
+    def transform(self, call: ast.Call, options: dict[str, object], term: str) -> Any:
         """Apply one of formulaic's transforms, which learns its constants from the first table."""
         values, known = self.exact(call.args[0], term), self.learned.transforms
         try:
@@ -77,7 +77,7 @@ class Evaluator(Variables):
         except (ValueError, TypeError, IndexError, ArithmeticError, RuntimeError) as error:
             raise JaxlinkError(f"Cannot compute {quoted(term)}: {plain(error)}") from None
 
-    def finite(self, values: Any, term: str) -> Any:
+    def finite(self, values: np.ndarray, term: str) -> np.ndarray:
         if not columns.all_finite(np.asarray(values)):
             position = int(np.argmin(np.isfinite(values)))
             raise JaxlinkError(
@@ -91,7 +91,7 @@ class Evaluator(Variables):
         # Every step is checked: a comparison would turn the NaN of log(-1) into a plain 0.
         return self.finite(np.asarray(self._step(node, term), dtype=np.float64), term)
 
-    def _step(self, node: ast.expr, term: str) -> Any:
+    def _step(self, node: ast.expr, term: str) -> float | np.ndarray:
         if self.fixed and ast.dump(node) in self.fixed:
             return self.fixed[ast.dump(node)]
         function = grammar.called(node)
@@ -128,7 +128,7 @@ class Evaluator(Variables):
             "name goes in backticks, not quotes."
         )
 
-    def _condition(self, node: ast.expr, term: str) -> Any:
+    def _condition(self, node: ast.expr, term: str) -> np.ndarray:
         values = self.numbers(node, term)
         if not np.isin(values, (0, 1)).all():
             raise JaxlinkError(
@@ -137,11 +137,11 @@ class Evaluator(Variables):
             )
         return values == 1
 
-    def _combine(self, both: bool, operands: list[ast.expr], term: str) -> Any:
+    def _combine(self, both: bool, operands: list[ast.expr], term: str) -> np.ndarray:
         conditions = (self._condition(operand, term) for operand in operands)
         return reduce(np.logical_and if both else np.logical_or, conditions)
 
-    def _compare(self, op: ast.cmpop, left: ast.expr, right: ast.expr, term: str) -> Any:
+    def _compare(self, op: ast.cmpop, left: ast.expr, right: ast.expr, term: str) -> np.ndarray:
         negated = isinstance(op, ast.NotIn | ast.NotEq)
         if isinstance(op, ast.In | ast.NotIn):
             return self._is_among(left, grammar.literal(right), term) != negated
@@ -168,7 +168,7 @@ class Evaluator(Variables):
         days = self.finite(own.days, names[0])
         return [days if isinstance(side, ast.Name) else stated.days for side in sides]
 
-    def _is_among(self, node: ast.expr, wanted: list[Any], term: str) -> Any:
+    def _is_among(self, node: ast.expr, wanted: list[Any], term: str) -> np.ndarray:
         if all(isinstance(item, int | float) for item in wanted):
             return np.isin(self._value(node, term), wanted)
         found, name = self.categories(node, term), ast.unparse(node)

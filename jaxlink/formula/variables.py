@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxlink.aliases import Label
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import listed, plain, quoted
 from jaxlink.formula.transforms import Transform
@@ -27,12 +28,12 @@ _MOST_WAVES = 12  # So few dates may well name the waves of a study.
 class Learned:
     """What the formula and the fitted data decided, so that new data are coded the same way."""
 
-    declared: dict[str, set[Any]] = field(default_factory=dict)  # levels, by column
+    declared: dict[str, set[Label]] = field(default_factory=dict)  # levels, by column
     kinds: dict[str, str] = field(default_factory=dict)  # "number", "binary" or "category"
     transforms: dict[str, Transform] = field(default_factory=dict)
-    labels: dict[str, list[Any]] = field(default_factory=dict)  # of columns compared with text
+    labels: dict[str, list[Label]] = field(default_factory=dict)  # of columns compared with text
 
-    def levels_of(self, name: str) -> set[Any]:
+    def levels_of(self, name: str) -> set[Label]:
         return self.declared.setdefault(name_key(name), set())
 
 
@@ -50,7 +51,7 @@ class Variables:
     def says_yes_or_no(self, name: str) -> bool:
         return self._kind(name) == "binary" or self._series(name).dtype.kind == "b"
 
-    def as_stored(self, node: ast.expr, items: list[Any]) -> list[Any]:
+    def as_stored(self, node: ast.expr, items: list[Label]) -> list[Label]:
         """A number in a formula is a stored code, and text a label: each as the column holds it."""
         if not isinstance(node, ast.Name):
             return items
@@ -174,7 +175,7 @@ class Variables:
             self.notes.append(note)
 
 
-def _refuse_measurements(name: str, labels: list[Any]) -> None:
+def _refuse_measurements(name: str, labels: list[Label]) -> None:
     """Many labels such as "72 kg" are numbers with a unit."""
     matches = [re.fullmatch(r"-?[\d.,]+ ?(\D+)", str(label)) for label in labels[:100]]
     units = [found[1] for found in matches if found]

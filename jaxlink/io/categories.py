@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxlink.aliases import Label
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import quoted
 from jaxlink.io.cells import MISSING_MARKERS, fold, tidy
@@ -28,7 +29,7 @@ class Categories(NamedTuple):
 
 
 def categorize(
-    series: pd.Series, *, declared_order: bool = False, declared: Collection[Any] = ()
+    series: pd.Series, *, declared_order: bool = False, declared: Collection[Label] = ()
 ) -> Categories:
     """Code the values that occur, in sorted order or that of a pandas Categorical.
 
@@ -80,7 +81,7 @@ def categorize(
     return Categories(recode[codes], [spellings[group[0]] for group in members], merged)
 
 
-def find_levels(wanted: Sequence[Any], levels: Sequence[Any]) -> list[int]:
+def find_levels(wanted: Sequence[Label], levels: Sequence[Label]) -> list[int]:
     """The position of each among the levels, or -1: as it is spelt, or else by a looser key."""
     wanted = [tidy(label) if isinstance(label, str) else clean_label(label) for label in wanted]
     found = [-1] * len(wanted)
@@ -97,7 +98,7 @@ def find_levels(wanted: Sequence[Any], levels: Sequence[Any]) -> list[int]:
     return found
 
 
-def clean_label(value: Any, declared: Collection[str] = ()) -> Any:
+def clean_label(value: object, declared: Collection[str] = ()) -> object:
     """None for a missing value, and 2 for 2.0, as formats differ in which they store."""
     if isinstance(value, bytes):
         value = value.decode(errors="backslashreplace")
@@ -117,7 +118,7 @@ def label_key(label: object) -> str:
     return fold(str(label)).removesuffix(".")
 
 
-def label_order(label: Any) -> tuple[bool, float, str, str]:
+def label_order(label: Label) -> tuple[bool, float, str, str]:
     """Numbers by value, also when written as text, and then words in any case."""
     number = _number_key(label)
     if isinstance(number, float):
@@ -125,7 +126,7 @@ def label_order(label: Any) -> tuple[bool, float, str, str]:
     return True, 0.0, number, str(label)
 
 
-def _number_key(label: Any) -> float | str:
+def _number_key(label: Label) -> float | str:
     if isinstance(label, Real):
         return float(label)
     text = label_key(label)

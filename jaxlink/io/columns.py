@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from jaxlink.aliases import Label
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import listed, quoted
 from jaxlink.io.binary_words import binary_meaning, read_binary_words
@@ -274,7 +275,7 @@ def _not_binary(series: pd.Series, categories: Categories, role: str) -> Jaxlink
     )
 
 
-def label_column(table: pd.DataFrame, name: str, declared: Collection[Any] = ()) -> Categories:
+def label_column(table: pd.DataFrame, name: str, declared: Collection[Label] = ()) -> Categories:
     """The column as labels, in their declared order if they have one."""
     name = find_column(table, name)
     found = categorize(table[name], declared_order=True, declared=declared)

@@ -91,11 +91,11 @@ def _day(year: int, month: int, day: int) -> int:
     return datetime.date(year, month, day).toordinal() - _EPOCH
 
 
-def _is_implausible(days: Any) -> Any:
+def _is_implausible(days: np.ndarray) -> np.ndarray:
     return (days < _day(_FIRST_YEAR, 1, 1)) | (days > _day(_LAST_YEAR, 1, 1))
 
 
-def _distinct(series: pd.Series) -> tuple[np.ndarray, list[Any]]:
+def _distinct(series: pd.Series) -> tuple[np.ndarray, list[object]]:
     """Millions of rows hold some thousands of days, once their times of day are gone."""
     if holds_numbers(series):
         codes, cells = pd.factorize(np.floor(stored_numbers(series).astype(float)))
@@ -110,7 +110,7 @@ def _distinct(series: pd.Series) -> tuple[np.ndarray, list[Any]]:
     return np.append(merged, -1)[codes], cells.tolist()
 
 
-def _written(cell: Any) -> str:
+def _written(cell: object) -> str:
     return str(cell).removesuffix(".0") if isinstance(cell, Real) else str(cell)
 
 

@@ -6,12 +6,13 @@ from typing import Any
 
 import pandas as pd
 
+from jaxlink.aliases import Label
 from jaxlink.io.categories import Categories, find_levels
 from jaxlink.io.columns import find_column, holds_numbers
 from jaxlink.io.originals import value_labels
 
 
-def as_held(table: pd.DataFrame, name: str, values: Sequence[Any]) -> list[Any]:
+def as_held(table: pd.DataFrame, name: str, values: Sequence[Label]) -> list[Label]:
     """A number is a stored code, and text a label: each in the form that the column holds."""
     labels = value_labels(table, name)
     codes, held = list(labels), list(labels if holds_numbers(table[name]) else labels.values())
@@ -28,7 +29,7 @@ def as_held(table: pd.DataFrame, name: str, values: Sequence[Any]) -> list[Any]:
 
 
 def find_groups(
-    table: pd.DataFrame, name: str, groups: Categories, wanted: Sequence[Any]
+    table: pd.DataFrame, name: str, groups: Categories, wanted: Sequence[Label]
 ) -> list[int]:
     """The position of each code or label among the column's groups, or -1."""
     return find_levels(as_held(table, find_column(table, name), wanted), groups.labels)

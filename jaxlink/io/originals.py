@@ -25,10 +25,10 @@ class ByColumn(dict[str, Any]):
 
     rows: pd.DataFrame | None = None
 
-    def __deepcopy__(self, _: Any) -> "ByColumn":
+    def __deepcopy__(self, _: object) -> "ByColumn":
         return self
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return dict, (dict(self),)
 
 
@@ -112,6 +112,6 @@ def restored(table: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
-def _converted(text: pd.Series, *, numbers: bool) -> Any:
+def _converted(text: pd.Series, *, numbers: bool) -> object:
     cells = trimmed_cells(pa.table({"text": pa.array(text, from_pandas=True)})["text"])
     return (cells.cast(pa.float64()) if numbers else cells).to_pandas().array

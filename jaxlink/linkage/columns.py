@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxlink.aliases import Label
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import quoted
 from jaxlink.formula.formula import parse_condition
@@ -20,14 +21,14 @@ from jaxlink.io.read.frames import as_frame
 class Column(NamedTuple):
     values: Any  # an array, a list of them, or one number for every row
     source: str
-    labels: list[Any] | None = None
+    labels: Sequence[Label] | None = None
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     answers: Answers | None = None  # behind a review
-    levels: Sequence[list[Any]] = ()  # of each part of a response that holds categories
+    levels: Sequence[list[Label]] = ()  # of each part of a response that holds categories
 
     def at(self, rows: np.ndarray) -> "Column":
-        def taken(values: Any) -> Any:
+        def taken(values: np.ndarray) -> np.ndarray:
             return values[rows] if np.ndim(values) else values
 
         is_list = isinstance(self.values, list)
@@ -215,4 +216,4 @@ def decisions_in(table: pd.DataFrame, options: Mapping[str, Any]) -> np.ndarray:
     }
     if "review" not in review:
         return np.full(len(table), np.nan)
-    return option_columns(table, review)["review"].values  # type: ignore[no-any-return]
+    return option_columns(table, review)["review"].values

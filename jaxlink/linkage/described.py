@@ -2,11 +2,12 @@
 
 from collections.abc import Iterable, Mapping
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from jaxlink.aliases import Source
 from jaxlink.errors import JaxlinkError
 from jaxlink.inputs import (
     FIT,
@@ -30,6 +31,7 @@ from jaxlink.linkage.if_unlinked import stated_pairs
 from jaxlink.linkage.margins import read_margins
 
 _CHANCES = {"review_prob", "review_strata"}  # two ways to say one thing
+_NEVER_SET_ASIDE = ("where", "weights")  # Without them, other rows would be counted.
 
 
 class Description:
@@ -40,6 +42,9 @@ class Description:
     _follow_up: FollowUp | None
     _bands: Bands
     _index: pd.Index  # of the table, as it was when the options were given
+
+
+Data: TypeAlias = Description | Source  # a linkage or a table
 
 
 class Described(NamedTuple):
@@ -78,7 +83,7 @@ class Described(NamedTuple):
         return [*of_dates, *([note] if self.unused else [])]
 
 
-def described(table: Any, keywords: Mapping[str, Any], takes: Takes) -> Described:
+def described(table: Data, keywords: Mapping[str, Any], takes: Takes) -> Described:
     """From a table or a linkage, and the keywords of a call."""
     own = table._options if isinstance(table, Description) else {}
     source = table._source if isinstance(table, Description) else table
@@ -100,6 +105,9 @@ def described(table: Any, keywords: Mapping[str, Any], takes: Takes) -> Describe
             f"{takes.function} takes each person's whole follow-up, and only fit takes episodes. "
             "Give it the cohort as it was before split."
         )
+    for name in _NEVER_SET_ASIDE:
+        if name in kept and (reason := takes.reason_against(name)):
+            raise JaxlinkError(f"{takes.function} cannot use {name}: {reason}.")
     found = found.without(name for name in kept if takes.reason_against(name))
     if "linked" not in found.options and not _may_lack_linked(takes, found.options):
         found = found.without(["link_model"])  # There are no unlinked records to stand for.
@@ -124,7 +132,7 @@ def _require_same_rows(linkage: Description) -> None:
         )
 
 
-def _as_held(name: str, value: Any, source: Any) -> Any:
+def _as_held(name: str, value: Any, source: Source) -> Any:
     if name == "calibrate":
         return read_margins(value)
     if name == "also":
@@ -132,14 +140,14 @@ def _as_held(name: str, value: Any, source: Any) -> Any:
     return value if name == "register" else aligned(value, name, source)
 
 
-def _may_lack_linked(takes: Takes, options: Mapping[str, Any]) -> bool:
+def _may_lack_linked(takes: Takes, options: Mapping[str, object]) -> bool:
     """follow_up may yet say which rows are links, and some analyses can take every row as one."""
     return (
         takes in (LINKAGE, MEAN, TOTAL, QUANTILE, POPULATION_SIZE) and "if_unlinked" not in options
     )
 
 
-def _both(table: pd.DataFrame, *conditions: Any) -> Any:
+def _both(table: pd.DataFrame, *conditions: object) -> str | np.ndarray:
     if all(isinstance(each, str) for each in conditions):
         return " and ".join(f"({each})" for each in conditions)
     return np.prod(

@@ -1,8 +1,9 @@
 """Follow-up cut into bands of age, of calendar time and of time since entry."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import reduce
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -33,7 +34,7 @@ class Episodes(NamedTuple):
         return self.stop - self.start
 
 
-def checked_bands(**given: Any) -> dict[str, np.ndarray]:
+def checked_bands(**given: object) -> dict[str, np.ndarray]:
     found = {}
     for scale, edges in given.items():
         if edges is None:
@@ -79,14 +80,16 @@ def origins(table: pd.DataFrame, scales: Sequence[str], *bands: Bands) -> list[n
     return found
 
 
-def band_names(edges: np.ndarray) -> list[str]:
+def band_names(edges: np.ndarray, scale: str = "age") -> list[str]:
+    over, under = ("later", "before") if scale == "period" else ("over", "under")
+
     def name(low: float, high: float) -> str:
         if np.isinf(high):
-            return "all" if np.isinf(low) else f"{low:g} and over"
+            return "all" if np.isinf(low) else f"{low:g} and {over}"
         if np.isinf(low):
-            return f"under {high:g}"
+            return f"{under} {high:g}"
         if np.any(edges[np.isfinite(edges)] % 1):
-            return f"{low:g} to under {high:g}"
+            return f"{low:g} to {under} {high:g}"
         return f"{low:g}" if high - low == 1 else f"{low:g} to {high - 1:g}"
 
     return [name(*pair) for pair in pairwise(edges)]
@@ -118,7 +121,7 @@ def episodes(
     uppers = [np.append(each, np.inf) for each in edges]
     while len(rows):
         leaves = [u[band] - at for u, band, at in zip(uppers, bands, at_entry, strict=True)]
-        stop = np.min([time, *leaves], axis=0)
+        stop = reduce(np.minimum, leaves, time)
         is_last = stop >= time - _ROUNDING
         yield Episodes(rows, start, np.where(is_last, time, stop), is_last, bands)
         on = np.flatnonzero(~is_last)
@@ -153,7 +156,7 @@ def split_table(
         new |= {"start_age": age + start, "exit_age": age + stop}
     for place, (scale, edges) in zip(places, bands.items(), strict=True):
         new[f"{scale}_band"] = pd.Categorical.from_codes(
-            place[kept] - 1, band_names(edges), ordered=True
+            place[kept] - 1, band_names(edges, scale), ordered=True
         )
     return found.assign(**new)
 

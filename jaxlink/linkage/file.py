@@ -13,6 +13,7 @@ from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import plain, quoted
 from jaxlink.inputs import LINKAGE, LINKAGE_INPUTS, Kind
 from jaxlink.io.read.toml import settings_in
+from jaxlink.io.write.files import check_folder
 from jaxlink.io.write.whole import output_file
 from jaxlink.linkage.episodes import SCALES
 from jaxlink.linkage.follow_up import ARGUMENTS
@@ -37,18 +38,20 @@ def read_options(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Steps]:
         return options, steps
 
 
-def _keyed(settings: Mapping[str, Any]) -> dict[str, Any]:
+def _keyed(settings: Mapping[str, object]) -> dict[str, object]:
     """People type a key as they would its flag."""
     return {key.replace("-", "_"): value for key, value in settings.items()}
 
 
-def _step(name: str, settings: Any) -> dict[str, Any]:
+def _step(name: str, settings: object) -> dict[str, object]:
     if not isinstance(settings, Mapping) or _keyed(settings).keys() - _STEPS[name]:
         raise JaxlinkError(f"[{name}] is a table whose keys are {', '.join(_STEPS[name])}.")
     return _keyed(settings)
 
 
-def write_options(options: Mapping[str, Any], steps: Steps, path: str | os.PathLike[str]) -> None:
+def write_options(
+    options: Mapping[str, object], steps: Steps, path: str | os.PathLike[str]
+) -> None:
     check_name(path)
     stored = {name: _plain(value) for name, value in options.items()}
     if isinstance(stored.get("if_unlinked"), str | list):  # as the command line gives it
@@ -70,11 +73,10 @@ def write_options(options: Mapping[str, Any], steps: Steps, path: str | os.PathL
 def check_name(path: str | os.PathLike[str]) -> None:
     if Path(path).suffix.lower() != ".toml":
         raise JaxlinkError(f"The name of a linkage file must end in .toml, not {plain(path)}.")
-    if not Path(path).expanduser().parent.is_dir():
-        raise JaxlinkError(f"Cannot write {plain(path)}: its folder does not exist.")
+    check_folder(path)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if isinstance(value, Mapping):
         return {key: _plain(part) for key, part in value.items()}
     if isinstance(value, os.PathLike):
@@ -86,7 +88,7 @@ def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def is_storable(name: str, value: Any) -> bool:
+def is_storable(name: str, value: object) -> bool:
     """Whether it is names of columns, and numbers where one may stand for every row."""
     declared, value = LINKAGE_INPUTS[name], _plain(value)
     if name == "also":
@@ -102,6 +104,6 @@ def is_storable(name: str, value: Any) -> bool:
     return bool(parts) and all(type(part) in kinds for part in parts)
 
 
-def storable(options: Mapping[str, Any]) -> dict[str, Any]:
+def storable(options: Mapping[str, object]) -> dict[str, object]:
     """Those of a call's options that a linkage file could hold."""
     return {n: _plain(v) for n, v in options.items() if n in LINKAGE_INPUTS and is_storable(n, v)}

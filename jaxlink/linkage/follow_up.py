@@ -108,7 +108,7 @@ def _read(table: pd.DataFrame, given: Mapping[str, Any]) -> tuple[dict[str, np.n
 
 
 def _by_column(
-    table: pd.DataFrame, given: Any, option: str, known: Mapping[str, Any]
+    table: pd.DataFrame, given: object, option: str, known: Mapping[str, object]
 ) -> dict[str, str]:
     """A word for every column, under "", or for some of them by name."""
     if given is None:
@@ -124,7 +124,7 @@ def _by_column(
     return found
 
 
-def _column_or_date(table: pd.DataFrame, given: Any, role: str) -> pd.Series:
+def _column_or_date(table: pd.DataFrame, given: str | datetime.date, role: str) -> pd.Series:
     if isinstance(given, datetime.date | np.datetime64):
         return pd.Series([str(given)], name=role)
     is_date = isinstance(given, str) and looks_like_a_date(given)
@@ -144,7 +144,7 @@ def _in_centuries(read: Dates, name: str, entry: np.ndarray | None) -> Dates:
 
 
 def _linked(
-    table: pd.DataFrame, options: Mapping[str, Any], event: np.ndarray
+    table: pd.DataFrame, options: Mapping[str, object], event: np.ndarray
 ) -> tuple[np.ndarray, Any]:
     """Which rows are links, and the option or the column that says so, if there is one."""
     stated = options.get("linked", "linked" if "linked" in table else None)
@@ -179,8 +179,8 @@ def _outcome(
 
 def _require_one_for_a_record(
     table: pd.DataFrame,
-    options: Mapping[str, Any],
-    arguments: Mapping[str, Any],
+    options: Mapping[str, object],
+    arguments: Mapping[str, object],
     dates: Mapping[str, np.ndarray],
 ) -> None:
     """Only the event comes with a candidate link. The other dates are the person's own."""
@@ -197,7 +197,7 @@ def _require_one_for_a_record(
             )
 
 
-def _require_born(lived: np.ndarray, arguments: Mapping[str, Any]) -> None:
+def _require_born(lived: np.ndarray, arguments: Mapping[str, object]) -> None:
     if (is_unborn := lived < 0).any():
         raise JaxlinkError(
             f"{quoted(arguments['birth'])} is later than the entry {remarks.in_rows(is_unborn)}. "

@@ -30,7 +30,7 @@ FURTHER = {
 FURTHER_ARRAYS = tuple(f"further_{name}" for name in FURTHER)
 
 
-def further_links(given: Any) -> list[dict[str, Any]]:
+def further_links(given: object) -> list[dict[str, Any]]:
     """Each one's options, from dicts or from the words of the command line."""
     links = [given] if isinstance(given, Mapping) else given
     if not isinstance(links, list | tuple) or not all(

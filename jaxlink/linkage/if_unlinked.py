@@ -19,7 +19,7 @@ from jaxlink.io.originals import LABELS, value_labels
 _EXAMPLE = '{"died": 0}, or --if-unlinked died=0'
 
 
-def named_columns(table: pd.DataFrame, given: Any) -> dict[str, Any]:
+def named_columns(table: pd.DataFrame, given: object) -> dict[str, Any]:
     """What it says of each column, by the table's own spelling."""
     pairs = stated_pairs(given)
     named = {columns.find_column(table, name): value for name, value in pairs}
@@ -38,7 +38,7 @@ def with_labels_for(table: pd.DataFrame, stated: Mapping[str, pd.Series]) -> pd.
     return table
 
 
-def stated_pairs(given: Any) -> list[tuple[str, Any]]:
+def stated_pairs(given: object) -> list[tuple[str, Any]]:
     if isinstance(given, Mapping):
         return list(given.items())
     texts = [given] if isinstance(given, str) else given
@@ -77,7 +77,7 @@ def stated_values(table: pd.DataFrame, name: str, value: Any, may_be_blank: bool
     return pd.Series(as_held(table, name, distinct.tolist())).take(codes).set_axis(table.index)
 
 
-def _meaning(table: pd.DataFrame, name: str, text: str) -> Any:
+def _meaning(table: pd.DataFrame, name: str, text: str) -> pd.Series | float | str:
     """A number, another column, or a label of a column of text."""
     with suppress(ValueError):
         return float(text)

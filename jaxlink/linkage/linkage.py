@@ -1,8 +1,9 @@
 """`Linkage`: a table, and what is known of how it was linked."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence, Sized
 from copy import copy
+from datetime import date
 from typing import Any, Unpack
 
 import pandas as pd
@@ -15,7 +16,7 @@ from jaxlink.io.columns import numeric_column
 from jaxlink.io.originals import published
 from jaxlink.io.read.table import load_table
 from jaxlink.linkage.columns import option_columns
-from jaxlink.linkage.described import Described, Description, described
+from jaxlink.linkage.described import Data, Described, Description, described
 from jaxlink.linkage.episodes import (
     added_by_split,
     checked_bands,
@@ -51,7 +52,7 @@ class Linkage(Description):
     """
 
     @shows(LINKAGE)
-    def __init__(self, table: Any, **options: Unpack[LinkageOptions]) -> None:
+    def __init__(self, table: Data, **options: Unpack[LinkageOptions]) -> None:
         found = described(table, options, LINKAGE)
         self._options, self._source = found.options, found.table
         self._follow_up, self._bands, self._is_published = found.follow_up, {**found.bands}, False
@@ -91,7 +92,7 @@ class Linkage(Description):
         """The options that were given, by name."""
         return {name: copy(value) for name, value in self._options.items()}
 
-    def where(self, condition: Any) -> "Linkage":
+    def where(self, condition: str | Sized) -> "Linkage":
         """A subgroup, which keeps the whole file's review design.
 
         Cutting the table would lose that design, and the strangers whose responses false links
@@ -112,7 +113,7 @@ class Linkage(Description):
         """
         return Linkage(self, where=condition)
 
-    def also(self, **options: Any) -> "Linkage":
+    def also(self, **options: object) -> "Linkage":
         """Describe a further link of each row, where three files or more were joined.
 
         A row then counts only if all of its links are true.
@@ -134,9 +135,9 @@ class Linkage(Description):
 
     def follow_up(
         self,
-        entry: Any,
+        entry: str | date,
         event: str,
-        end: Any,
+        end: str | date,
         *,
         censor: str | None = None,
         birth: str | None = None,
@@ -184,7 +185,13 @@ class Linkage(Description):
         warn(*follow_up.warnings)
         return found
 
-    def split(self, *, age: Any = None, period: Any = None, time: Any = None) -> "Linkage":
+    def split(
+        self,
+        *,
+        age: Sequence[float] | None = None,
+        period: Sequence[float] | None = None,
+        time: Sequence[float] | None = None,
+    ) -> "Linkage":
         """Cut each person's follow-up into bands, for a regression on attained age or on period.
 
         In a formula, `time` and `event` are then those of an episode, and `age_band`, `period_band`
@@ -229,7 +236,7 @@ class Linkage(Description):
         write_options(self._own_options(), steps, path)
 
     @staticmethod
-    def load(table: Any, path: str | os.PathLike[str]) -> "Linkage":
+    def load(table: Data, path: str | os.PathLike[str]) -> "Linkage":
         """Describe a table by the options in a linkage file.
 
         Args:

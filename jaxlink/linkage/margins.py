@@ -114,7 +114,7 @@ def _indicators(
             f"The margins have no total for {quoted(name)} = {quoted(own.labels[refused[0]])}. Add "
             "one."
         )
-    return 1.0 * (own.codes == places[:, None])  # type: ignore[no-any-return]
+    return 1.0 * (own.codes == places[:, None])
 
 
 def _independent(gram: np.ndarray) -> np.ndarray:

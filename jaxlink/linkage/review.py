@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import quoted
@@ -14,7 +15,7 @@ from jaxlink.linkage.rules import MARK_SAFE
 _SAFE_LINKS_EXPECTED = 9
 
 
-def unbiased(said: Any, accuracy: Any) -> Any:
+def unbiased(said: Array | np.ndarray, accuracy: Any) -> Array | np.ndarray:
     """From the decisions of reviewers who err at known rates, what has the mean of the truth."""
     if accuracy is None:
         return said

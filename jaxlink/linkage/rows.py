@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxlink.aliases import Label
 from jaxlink.errors import JaxlinkError
 from jaxlink.linkage.columns import Column, frequency_of, marked
 from jaxlink.linkage.review import with_chances
@@ -59,7 +60,7 @@ class Rows(NamedTuple):
     def warnings(self) -> Iterator[str]:
         return (warning for column in self.columns.values() for warning in column.warnings)
 
-    def as_arrays(self, *, safe_unseen: bool) -> tuple[dict[str, Any], dict[str, list[Any]]]:
+    def as_arrays(self, *, safe_unseen: bool) -> tuple[dict[str, Any], dict[str, list[Label]]]:
         """The values by option, and each group's labels.
 
         With `safe_unseen`, safe links lose any decision and any chance of review.

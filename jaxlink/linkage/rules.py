@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import quoted
@@ -73,7 +74,7 @@ def _parts(given: Any, count: int) -> Any:
 
 def keeps_rules(
     arrays: Mapping[str, Any], model: HasResponse | None = None, *, whole_decisions: bool = False
-) -> Any:
+) -> Array:
     """For traced arrays, which can only set a status."""
     rules = _rules(arrays, model, whole_decisions)
     return ~jnp.any(reduce(or_, (rule.is_broken for rule in rules), False))
@@ -110,7 +111,7 @@ def check_ranges(
 ) -> None:
     """`rows` are positions in the user's table. `allow_gaps` is for rows that a fit may drop."""
 
-    def place(name: str, row: Any) -> str:
+    def place(name: str, row: int) -> str:
         return f"row {rows[row] + 1} of {quoted(columns[name].source)}"
 
     def found(name: str, row: int, value: float) -> str:
@@ -118,7 +119,7 @@ def check_ranges(
         way_out = f". {MARK_SAFE}" if name == "review_prob" and bool(value == 0) else ""
         return f"{place(name, row)} {holds}{way_out}"
 
-    def is_gap(name: str, values: Any) -> Any:
+    def is_gap(name: str, values: np.ndarray) -> np.ndarray:
         is_undrawn = (values == 0) & (name == "review_prob") & (np.ndim(values) > 0)
         return allow_gaps & (np.isnan(values) | is_undrawn)
 

@@ -3,11 +3,13 @@
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 from jaxlink.engine.psi.arguments import is_traced
 from jaxlink.errors import JaxlinkError, warn
 from jaxlink.escaping import quoted
 from jaxlink.linkage.columns import Column, Columns, frequency_of, marked
+from jaxlink.linkage.parts import Values
 
 _FEW_BLANK_SCORES, _MOST_BLANK_SCORES = 0.05, 0.5
 
@@ -39,7 +41,7 @@ def with_scores_filled(columns: Columns) -> dict[str, Column]:
     return {**columns, "score": filled}
 
 
-def score_array_filled(score: Any, linked: Any = 1) -> Any:
+def score_array_filled(score: Any, linked: Values = 1) -> Array | np.ndarray:
     """The same for arrays with links on the last axis. Too many blanks stay, and are refused."""
     if (
         is_traced(score)

@@ -65,7 +65,7 @@ def _units_by_stratum(
                 "sampling_strata varies within a record. It must describe the record."
             )
         units = np.bincount(of_unit, np.bincount(unit, frequency) > 0)
-    if len(lonely := np.flatnonzero(units == 1)):
+    if lonely := np.flatnonzero(units == 1).tolist():
         raise JaxlinkError(
             f"There is only one {word} in stratum "
             f"{listed([(strata.labels or [])[at] for at in lonely])}, so its variance is unknown. "
@@ -87,7 +87,7 @@ def _about_stratum_means(
         return np.array([np.bincount(group, frequency * own)[group] for own in values])
 
     n = units[stratum]
-    return n / (n - 1) * ((values if unit is None else totals(unit)) - totals(stratum) / n)  # type: ignore[no-any-return]
+    return n / (n - 1) * ((values if unit is None else totals(unit)) - totals(stratum) / n)
 
 
 def _raked_column(given: Column, factor: np.ndarray, names: list[str]) -> Column:

@@ -1,6 +1,6 @@
 """Cox's regression, with delayed entry, strata, and Efron's or Breslow's ties."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -55,7 +55,7 @@ class Cox(Model):
         entry = " and delayed entry" if self.has_entry else ""
         return f"Cox's regression, with {self.ties.capitalize()}'s method for ties{entry},"
 
-    def with_options(self, parts: int, ties: str | None = None, **_: Any) -> "Cox":
+    def with_options(self, parts: int, ties: str | None = None, **_: object) -> "Cox":
         if (ties := str(ties or self.ties).lower()) not in _TIES:
             raise JaxlinkError(f"Unknown ties {ties!r}. Choose from {', '.join(_TIES)}.")
         return replace(self, ties=ties, has_entry=parts == 3)
@@ -72,12 +72,12 @@ class Cox(Model):
         places = len(links.frequency) // (_ROWS_PER_TIME if self.has_few_times else 1)
         return RiskSets.of(links.response[-2], entry, links.strata, links.order, places=places)
 
-    def row_order(self, arrays: Any) -> np.ndarray:
+    def row_order(self, arrays: Mapping[str, np.ndarray]) -> np.ndarray:
         order = np.argsort(arrays["y"][-2])
         strata = arrays.get("strata")
         return order if strata is None else order[np.argsort(strata[order], kind="stable")]
 
-    def sized_for(self, arrays: Any) -> "Cox":
+    def sized_for(self, arrays: Mapping[str, np.ndarray]) -> "Cox":
         if len(order := arrays.get("order", ())) < _LONG_FILE:
             return self
         is_new = np.diff(arrays["y"][-2][order]) != 0
@@ -152,7 +152,7 @@ class Cox(Model):
         label = "Events in the pairs" if sample.has_candidates else "Events"
         return [(label, f"{sample.count(sample.y[-1] == 1):,}")]
 
-    def notes_on(self, sample: Sample, details: Any) -> Iterator[str]:
+    def notes_on(self, sample: Sample, details: Mapping[str, np.ndarray]) -> Iterator[str]:
         yield from survival_data.notes(sample, details.get("left_out"))
 
 

@@ -1,7 +1,7 @@
 """The reviewed links, gathered: in a large file they are a few rows among very many."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,8 @@ from jax import Array
 from jaxlink.engine.rows import positions_of
 from jaxlink.engine.status import Status
 from jaxlink.model.links import Links
+
+Rows = TypeVar("Rows")  # any arrays that have the links on their last axis
 
 
 def review_room(most: float, rows: int) -> int | None:
@@ -26,7 +28,7 @@ class Gathered(NamedTuple):
     links: Links
     positions: Array | None = None
     is_real: Array | None = None
-    is_whole: Any = True
+    is_whole: Array | bool = True
 
     @staticmethod
     def of(links: Links) -> "Gathered":
@@ -38,7 +40,7 @@ class Gathered(NamedTuple):
         few = review.taken(replace(links, arrangement=None))
         return review._replace(links=replace(few, frequency=few.frequency * is_real))
 
-    def taken(self, rows: Any) -> Any:
+    def taken(self, rows: Rows) -> Rows:
         if self.positions is None:
             return rows
         return jax.tree.map(lambda leaf: leaf[..., self.positions] if leaf.ndim else leaf, rows)

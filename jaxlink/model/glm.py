@@ -37,7 +37,7 @@ class Family(Model):
     log_density: Callable[[Array, Array, Array], Array]
     draw: Callable[[Array, Array, Array], Array]  # from a key, the means and the dispersion
     stabilise: Callable[[Array], Array]  # to roughly normal, with constant variance
-    information: Callable[[Any], Any] = np.ones_like
+    information: Callable[[np.ndarray], np.ndarray] = np.ones_like
     ratio_name: str | None = None
     has_dispersion: bool = False
     is_binary: bool = False
@@ -45,7 +45,7 @@ class Family(Model):
     link_name: str = ""
     options: ClassVar = frozenset({"link"})
 
-    def with_options(self, parts: int, link: str | None = None, **_: Any) -> "Family":
+    def with_options(self, parts: int, link: str | None = None, **_: object) -> "Family":
         return self if link is None else with_link(self.usual or self, str(link).lower())
 
     @property
@@ -91,17 +91,17 @@ class Family(Model):
             "The poisson family gives ratios, and the gaussian differences, with no such limit."
         )
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> str | tuple[object, ...]:
         # Unpickling gives the same object, so compiled kernels are found again.
         return (with_link, (self.usual, self.link_name)) if self.usual else self.name.upper()
 
 
 def index_equations(
-    h: Callable[[Array, Any], Array], links: "Links", multiplier: Array | None = None
+    h: Callable[[Array, "Links"], Array], links: "Links", multiplier: Array | None = None
 ) -> IndexEquations:
     """The engine's form of Σ multiplier · x · h(x'β + offset, link)."""
 
-    def term(index: Array, row: tuple[Any, Array | None]) -> Array:
+    def term(index: Array, row: tuple["Links", Array | None]) -> Array:
         link, factor = row
         value = h(index if link.offset is None else index + link.offset, link)
         return value if factor is None else factor * value

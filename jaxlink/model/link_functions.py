@@ -56,7 +56,7 @@ def with_link(usual: Any, name: str) -> Any:
         mu, _, weight = per_unit(eta)
         return (y - mu) * weight
 
-    def information(eta: Any) -> np.ndarray:
+    def information(eta: np.ndarray) -> np.ndarray:
         with working_precision():
             _, slope, weight = per_unit(jnp.asarray(eta))
             return np.asarray(slope * weight)

@@ -97,7 +97,7 @@ class Links:
             return jnp.zeros_like(self.frequency)
         return jnp.where(self.reviewed, unbiased(self.review, self.reviewer_accuracy), 0)
 
-    def reviewer_noise(self, match_prob: Array) -> Any:
+    def reviewer_noise(self, match_prob: Array) -> Array | int:
         if self.reviewer_accuracy is None:
             return 0
         return (self.doubtful > 0) * reviewer_noise(match_prob, self.reviewer_accuracy)

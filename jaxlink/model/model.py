@@ -1,7 +1,7 @@
 """What a correction, and the analysis around it, may ask of any model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxlink.engine.equations import Equations
 from jaxlink.engine.factored import Factored
+from jaxlink.escaping import listed
 from jaxlink.inputs import Input
 from jaxlink.model.counts import RowCounts
 from jaxlink.model.evidence import Evidence, normal_evidence
@@ -40,7 +41,7 @@ class Model(ABC):
     takes_frequencies = True  # if not, a row is repeated as often as it counts
     options: ClassVar[frozenset[str]] = frozenset()  # the inputs of a model that it can use
     # Of a row about its index, in NumPy.
-    information: Callable[[Any], Any] = staticmethod(np.ones_like)
+    information: Callable[[np.ndarray], np.ndarray] = staticmethod(np.ones_like)
 
     @property
     def in_words(self) -> str:
@@ -73,11 +74,11 @@ class Model(ABC):
         """What its equations need of the links whatever they count, kept as `links.arrangement`."""
         return None
 
-    def row_order(self, arrays: Any) -> np.ndarray | None:
+    def row_order(self, arrays: Mapping[str, np.ndarray]) -> np.ndarray | None:
         """The order that `arrange` would sort the rows into, since NumPy sorts much faster."""
         return None
 
-    def sized_for(self, arrays: Any) -> "Model":
+    def sized_for(self, arrays: Mapping[str, np.ndarray]) -> "Model":
         """The same model, told any bound on these arrays that lets its kernel do less."""
         return self
 
@@ -87,7 +88,7 @@ class Model(ABC):
 
     def steadied(
         self, links: "Links", counts: RowCounts, beta: Array
-    ) -> tuple[Any, dict[str, Array]]:
+    ) -> tuple["Links", dict[str, Array]]:
         """The links without any part that these counts are too noisy for, and details of that."""
         return links, {}
 
@@ -102,8 +103,12 @@ class Model(ABC):
     def facts_on(self, sample: "Sample") -> list[tuple[str, str]]:
         return []
 
-    def notes_on(self, sample: "Sample", details: Any) -> Iterator[str]:
+    def notes_on(self, sample: "Sample", details: Mapping[str, np.ndarray]) -> Iterator[str]:
         yield from ()
+
+    def estimates_in_words(self, sample: "Sample", terms: np.ndarray, rows: np.ndarray) -> str:
+        """For a warning on the terms at these places, each of which rests most on one of `rows`."""
+        return f"the coefficient of {listed([sample.terms[at] for at in terms], len(terms))}"
 
     def failure_in_words(self) -> str:
         """What else to try when a fit fails for no cause that `no_estimate` finds."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -127,21 +126,21 @@ def _unit_scores(events: Events, ended: Array, counted: Array, index: Array, x: 
         (_, sums), pull = jax.vjp(
             lambda weights: (events.ended(weights), events.sums(weights * jnp.exp(index))), counted
         )
-        return events.happened * index + pull(slopes_at(sums))[0]  # type: ignore[no-any-return]
+        return events.happened * index + pull(slopes_at(sums))[0]
 
     # One column at a time, so that no more than that of the tangents is ever stored.
     return lax.map(jax.linearize(by_weight, index)[1], x)
 
 
 def _slopes(events: Events, ended: Array, sums: Sums) -> tuple[Array, Sums]:
-    return jax.grad(partial(_of_risk_sets, events), (0, 1))(ended, sums)  # type: ignore[no-any-return]
+    return jax.grad(partial(_of_risk_sets, events), (0, 1))(ended, sums)
 
 
 @reused
 def _curvatures(events: Events, ended: Array, sums: Sums) -> list[tuple[Array, Sums]]:
     """How the slopes move with each of the sums. One time's do not depend on another's."""
 
-    def along(at: int) -> Any:
+    def along(at: int) -> tuple[Array, Sums]:
         def slopes(part: Array) -> tuple[Array, Sums]:
             return _slopes(events, ended, (*sums[:at], part, *sums[at + 1 :]))
 
@@ -156,7 +155,7 @@ def _slopes_near(
     """`_slopes` to first order, which costs a step for each time and none for each row."""
     at_centre, curvatures = _slopes(events, ended, centre), _curvatures(events, ended, centre)
 
-    def slopes(sums: Sums) -> Any:
+    def slopes(sums: Sums) -> tuple[Array, Sums]:
         moves = jnp.stack(sums) - jnp.stack(centre)
         # As a product this is stored. XLA would redo a plain sum for every row that reads it.
         return jax.tree.map(

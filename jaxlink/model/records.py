@@ -39,7 +39,7 @@ class ModelRows(NamedTuple):
     status: Any = Status.CONVERGED.value
     details: dict[str, Array] = {}  # noqa: RUF012
 
-    def counts(self, counts: Any) -> Any:
+    def counts(self, counts: Array | None) -> Any:
         if self.scale is None:
             return counts
         scaled = self.scale if counts is None else self.scale * jnp.tile(counts, self.states)
@@ -85,9 +85,18 @@ def record_share(links: Links) -> Array:
     return ratio_or(ones, own_group_total(ones * (links.frequency > 0), links.record), 0)
 
 
+def log_record_share(links: Links) -> Array:
+    return jnp.log(jnp.maximum(record_share(links), 1e-9))  # A padded row has no share.
+
+
+def has_rivals(links: Links) -> bool:
+    """Whether a record may have several candidates, of which only one can be true."""
+    return links.record is not None and not links.many_links
+
+
 def counts_at_face_value(links: Links) -> Array | None:
     """None if every link counts once. Where only one of a record's can be true, they share it."""
-    return None if links.record is None or links.many_links else record_share(links)
+    return record_share(links) if has_rivals(links) else None
 
 
 def face_value(links: Links) -> Array:
@@ -117,7 +126,7 @@ def arrangement_of(links: Links) -> Any:
 
 
 def has_one_true_link_at_most(links: Links) -> Array:
-    if links.record is None or links.many_links or links.reviewer_accuracy is not None:
+    if not has_rivals(links) or links.reviewer_accuracy is not None:
         return jnp.asarray(True)
     known = jnp.asarray(links.review == 1) | (links.safe == 1)
     return jnp.all(own_group_total(known * links.frequency, links.record) <= 1)

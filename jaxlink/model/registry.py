@@ -20,7 +20,7 @@ def model_named(name: str) -> Model:
 
 
 def settled_model(
-    model: Model, parts: int, options: Mapping[str, Any]
+    model: Model, parts: int, options: Mapping[str, object]
 ) -> tuple[Model, dict[str, Any]]:
     """The model with its own settings, and the options that are left for the method."""
     own = {name: value for name, value in options.items() if INPUTS[name].of_model}

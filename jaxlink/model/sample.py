@@ -1,13 +1,15 @@
 """One table's links on the host, checked and named: what a method looks at outside its kernel."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 
+from jaxlink.aliases import Label
 from jaxlink.engine.rows import Survey
 from jaxlink.linkage.parts import Matrix, Records, Review, Stated, Values, Weighting
 from jaxlink.linkage.review import unbiased
@@ -26,9 +28,11 @@ class Sample:
     arrays: Mapping[str, Any]
     terms: list[str] = field(default_factory=list)
     response_name: str = ""
-    positions: Any  # of each row in the whole table
+    positions: pd.Index  # of each row in the whole table
     dropped: int = 0  # for a missing value; a row with a frequency of zero was never a link
-    labels: Mapping[str, list[Any]] = field(default_factory=dict)  # of blocks, strata and clusters
+    labels: Mapping[str, Sequence[Label]] = field(
+        default_factory=dict
+    )  # of blocks, strata and clusters
     predictor_names: list[str] = field(default_factory=list)
     match_design: np.ndarray | None = None
     describe: Callable[[int], list[str]] = lambda _: []  # a row's variables, as "age = 40"

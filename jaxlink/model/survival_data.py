@@ -33,7 +33,7 @@ def notes(sample: Sample, left_out: np.ndarray | None) -> Iterator[str]:
     if sample.strata is not None:
         events = np.bincount(sample.strata, status * sample.frequency)
         if len(bare := np.flatnonzero(events == 0)):
-            names = [sample.labels["strata"][code] for code in bare]
+            names = [sample.labels["strata"][code] for code in bare.tolist()]
             yield f"There is no event in {len(bare):,} of the strata: {listed(names)}."
     if left_out is None:
         return

@@ -6,6 +6,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from jaxlink.errors import JaxlinkError
+from jaxlink.io.write.files import check_folder
 from jaxlink.io.write.whole import output_file
 
 _SUFFIXES = (".png", ".svg", ".pdf")
@@ -21,5 +22,4 @@ def save_plot(figure: Figure, path: str | os.PathLike[str] | None) -> None:
 def check_plot_path(path: str | os.PathLike[str]) -> None:
     if Path(path).suffix.lower() not in _SUFFIXES:
         raise JaxlinkError(f"A plot's file name must end in {', '.join(_SUFFIXES)}.")
-    if not Path(path).parent.is_dir():
-        raise JaxlinkError(f"Cannot write {os.fspath(path)}: its folder does not exist.")
+    check_folder(path)

@@ -4,12 +4,15 @@ import os
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from jaxlink.errors import JaxlinkError
 from jaxlink.plots.files import save_plot
-from jaxlink.plots.style import BLUE, GUIDE, ORANGE, balanced_columns, panels, text
+from jaxlink.plots.style import BLUE, GUIDE, ORANGE, balanced_columns, canvas, panels, text
+
+_PANEL = (3.4, 2.8)  # inches
 
 
 def rates_plot(
@@ -19,11 +22,17 @@ def rates_plot(
     ratio_name: str | None,
     level: str,
     path: str | os.PathLike[str] | None,
+    ax: Axes | None,
 ) -> Figure:
     """Of one term, from the frames of a `Sensitivity`."""
     if not (count := paths["rate"].nunique()):
         raise JaxlinkError("Every rate is zero, so there is nothing to plot.")
-    figure, each = panels(count, balanced_columns(count, 3), (3.4, 2.8), sharey=True)
+    if ax is None:
+        figure, each = panels(count, balanced_columns(count, 3), _PANEL, sharey=True)
+    elif count == 1:
+        figure, each = canvas(ax, _PANEL)[0], [ax]
+    else:
+        raise JaxlinkError(f"ax has room for one rate, and {count} vary. Vary one, or give no ax.")
     shown = np.exp if ratio_name else np.asarray
     for axes, (rate, rows) in zip(each, paths.groupby("rate", sort=False), strict=True):
         label = f"estimate, with {level} limits"
@@ -39,10 +48,13 @@ def rates_plot(
         axes.set_xlabel(text(rate, 36))
         axes.xaxis.set_major_formatter(PercentFormatter(1))
         axes.locator_params(axis="x", nbins=6)
-    figure.supylabel(
-        f"{ratio_name or 'coefficient'} of {text(grid['term'].iloc[0], 30)}", fontsize=10
-    )
+    label = f"{ratio_name or 'coefficient'} of {text(grid['term'].iloc[0], 30)}"
     keys = {line.get_label(): line for axes in each for line in axes.get_legend_handles_labels()[0]}
-    figure.legend(handles=list(keys.values()), loc="outside lower center", ncols=3, frameon=False)
+    if ax is None:
+        figure.supylabel(label, fontsize=10)
+        figure.legend(handles=[*keys.values()], loc="outside lower center", ncols=3, frameon=False)
+    else:
+        ax.set_ylabel(label)
+        ax.legend(handles=[*keys.values()], frameon=False)
     save_plot(figure, path)
     return figure

@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
+from jaxlink.aliases import Label
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import listed, quoted
 from jaxlink.plots.files import save_plot
@@ -58,7 +60,7 @@ def curves_plot(
 
 def incidence_plot(
     whole: pd.DataFrame,
-    cause: Any,
+    cause: Label,
     labels: tuple[str, str],
     start: float,
     path: str | os.PathLike[str] | None,
@@ -98,7 +100,7 @@ def incidence_plot(
 
 def _draw(
     axes: Axes, whole: pd.DataFrame, naive: pd.DataFrame, origin: Origin
-) -> list[tuple[str, Any]]:
+) -> list[tuple[str, Line2D]]:
     key = []
     for place, (group, rows) in enumerate(whole.groupby("group", sort=False)):
         colour, name = COLOURS[place % len(COLOURS)], text(group, 30)

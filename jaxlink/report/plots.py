@@ -12,7 +12,7 @@ from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import listed
 from jaxlink.estimand.estimates import Estimates
 from jaxlink.estimand.regression.fit import Fit
-from jaxlink.estimand.result import Path, level
+from jaxlink.estimand.result import Path
 from jaxlink.estimand.survival.kaplan_meier import KaplanMeier
 from jaxlink.plots.intervals import intervals_plot
 from jaxlink.report.side_by_side import by_heading
@@ -44,13 +44,12 @@ def forest_plot(
     """
     if isinstance(comparison, Fit) and ax is None:
         comparison = Comparison({fit.method: fit for fit in (comparison.naive, comparison)}, {})
-    if isinstance(comparison, Comparison) and ax is None:
-        return comparison.plot(path, alpha=alpha)
+    if isinstance(comparison, Comparison):
+        return comparison.plot(path, ax=ax, alpha=alpha)
     if isinstance(comparison, Estimates):
         return Estimates.plot(comparison, path, ax=ax, alpha=alpha)
-    models = comparison.fits if isinstance(comparison, Comparison) else comparison
-    _require(models, Mapping | list | tuple, "fit or compare")
-    shown = {heading: model._for_a_paper(alpha) for heading, model in by_heading(models).items()}
+    _require(comparison, Mapping | list | tuple, "fit or compare")
+    shown = {name: model._for_a_paper(alpha) for name, model in by_heading(comparison).items()}
     first = next(iter(shown.values()))
     if len(kinds := {each.kind for each in shown.values()}) > 1:
         if not all(each.are_ratios for each in shown.values()):
@@ -58,13 +57,7 @@ def forest_plot(
         first = first._replace(kind="ratio")
     both = {heading: list(each.series.values()) for heading, each in shown.items()}
     series = {heading: own[0] for heading, own in both.items()}
-    # Among methods the naive one has a row of its own.
-    naive = (
-        {}
-        if isinstance(comparison, Comparison)
-        else {h: own[1] for h, own in both.items() if own[1:]}
-    )
-    xlabel = f"{first.kind[0].upper()}{first.kind[1:]}, with {level(alpha)} limits"
+    naive, xlabel = {name: own[1] for name, own in both.items() if own[1:]}, first.label(alpha)
     return intervals_plot(series, xlabel, path, ax, are_ratios=first.are_ratios, uncorrected=naive)
 
 

@@ -1,14 +1,12 @@
 """`side_by_side`: several models as one table for a paper."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxlink.errors import JaxlinkError, require_count
-from jaxlink.estimand.estimates import Estimates
-from jaxlink.estimand.result import level
+from jaxlink.estimand.estimates import Estimates, Shown
 from jaxlink.io.write.render import Table
 
 _FACTS = ("Subgroup", "Records", "Links used", "Links reviewed")
@@ -62,10 +60,10 @@ def side_by_side(
     kind = next(iter(kinds.values())) if is_one_kind else "estimate"
     notes = [] if is_one_kind else [f"{heading}: {kind}." for heading, kind in kinds.items()]
     notes += _warnings(named)
-    return Table(f"{kind[0].upper()}{kind[1:]}, with {level(alpha)} limits", [], frame, notes)
+    return Table(Shown({}, kind).label(alpha), [], frame, notes)
 
 
-def by_heading(models: Any) -> dict[str, Estimates]:
+def by_heading(models: object) -> dict[str, Estimates]:
     if isinstance(models, list | tuple):
         models = {f"Model {number}": model for number, model in enumerate(models, 1)}
     if not (

@@ -2,12 +2,13 @@
 
 import os
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxlink.aliases import FilePath
 from jaxlink.errors import JaxlinkError, first_true
 from jaxlink.escaping import plain, quoted
 from jaxlink.io.answers import answer_column
@@ -39,7 +40,7 @@ def answer_files(sources: Any, review: str) -> Iterator[AnswerFile]:
             raise JaxlinkError(f"{name}: {error}") from None
 
 
-def _sheets(path: Any) -> list[Any]:
+def _sheets(path: FilePath) -> list[str | None]:
     """Those of a workbook that hold answers."""
     from python_calamine import CalamineError, CalamineWorkbook
 
@@ -56,7 +57,7 @@ def _sheets(path: Any) -> list[Any]:
     return [name for name, rows in tops.items() if _heads_pairs(rows)] or [None]
 
 
-def _heads_pairs(rows: list[list[Any]]) -> bool:
+def _heads_pairs(rows: Sequence[Sequence[object]]) -> bool:
     return any(name_key(str(cell)) in ("pair", name_key(PAIR)) for row in rows for cell in row)
 
 

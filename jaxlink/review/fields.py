@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxlink.aliases import Names, Source
 from jaxlink.errors import JaxlinkError, warn
 from jaxlink.escaping import listed, quoted
 from jaxlink.io.categories import clean_label
@@ -36,7 +37,12 @@ class _Source(NamedTuple):
     rows: np.ndarray
 
 
-def fields_of(wave: Wave, show: Any, files: Any, ids: Any) -> list[Field]:
+def fields_of(
+    wave: Wave,
+    show: Sequence[str | tuple[str, str]],
+    files: Sequence[Source] | None,
+    ids: Names | None,
+) -> list[Field]:
     if not (show := [show] if isinstance(show, str) else list(show or ())):
         raise JaxlinkError("Name the fields that reviewers should compare, with show (--show).")
     records = [] if files is None else _records(wave, files, ids)
@@ -138,7 +144,7 @@ def _in_table(table: pd.DataFrame, name: str, side: int) -> list[str]:
     ]
 
 
-def _key(value: Any) -> str:
+def _key(value: object) -> str:
     text = str(clean_label(value))
     return text.lstrip("0") if text.isdecimal() else text
 

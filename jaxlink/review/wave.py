@@ -10,7 +10,7 @@ from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import listed
 from jaxlink.inputs import LINKAGE
 from jaxlink.io.columns import matching_columns, numeric_column
-from jaxlink.linkage.described import Described, described, telling_columns
+from jaxlink.linkage.described import Data, Described, described, telling_columns
 from jaxlink.linkage.file import storable
 from jaxlink.linkage.waves import BEFORE, CHANCE, ORDER, PAIR, PLANNED, hidden_columns
 
@@ -32,11 +32,11 @@ class Wave(NamedTuple):
         return list(self.table[PAIR].iloc[self.rows])
 
 
-def wave_of(given: Any) -> Wave:
+def wave_of(given: Plan | Data) -> Wave:
     """From a plan, or from its table or a linkage of that."""
     if isinstance(given, Plan) and given.links is None:
         raise JaxlinkError("This plan drew no links. Give plan a budget or a target_se.")
-    source = given.links if isinstance(given, Plan) else given
+    source: Any = given.links if isinstance(given, Plan) else given
     linkage = described(source, {}, LINKAGE)
     names = (CHANCE, ORDER, PAIR, BEFORE, PLANNED)
     spelt = {own: name for name in names for own in matching_columns(linkage.table, name)[:1]}

@@ -1,12 +1,14 @@
 """A review as a workbook, with a sheet for each reviewer."""
 
 import re
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 from openpyxl import Workbook
+from openpyxl.cell import Cell
 from openpyxl.styles import Alignment, Font, PatternFill
 from openpyxl.utils import get_column_letter
 from openpyxl.worksheet.datavalidation import DataValidation
+from openpyxl.worksheet.worksheet import Worksheet
 
 from jaxlink.io.cells import fold
 from jaxlink.io.write.files import xlsx_value
@@ -44,7 +46,7 @@ def write_workbook(
     book.save(file)
 
 
-def _put(sheet: Any, row: int, column: int, text: str) -> Any:
+def _put(sheet: Worksheet, row: int, column: int, text: str) -> Cell:
     cell = sheet.cell(row, column, xlsx_value(text) or None)
     if text:
         # openpyxl would store text that starts with = as a formula, as would Excel on an edit.
@@ -53,7 +55,7 @@ def _put(sheet: Any, row: int, column: int, text: str) -> Any:
     return cell
 
 
-def _laid_out(sheet: Any, pairs: int) -> None:
+def _laid_out(sheet: Worksheet, pairs: int) -> None:
     choices = DataValidation(
         "list", formula1='"match,no match,unsure"', allow_blank=True, showErrorMessage=True
     )

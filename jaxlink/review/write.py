@@ -13,10 +13,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxlink.aliases import Source
+from jaxlink.analysis.plan.result import Plan
 from jaxlink.errors import JaxlinkError, require_count
 from jaxlink.escaping import plain
 from jaxlink.io.cells import name_key, tidy
 from jaxlink.io.write.whole import output_file
+from jaxlink.linkage.described import Data
 from jaxlink.review.fields import Field, fields_of
 from jaxlink.review.wave import FORMAT, wave_of
 
@@ -24,11 +27,11 @@ _MOST_REVIEWERS = 50
 
 
 def write_review(
-    plan: Any,
+    plan: Plan | Data,
     path: str | os.PathLike[str],
     show: Sequence[str | tuple[str, str]] = (),
     *,
-    files: Sequence[Any] | None = None,
+    files: Sequence[Source] | None = None,
     ids: str | Sequence[str] | None = None,
     reviewers: int | Sequence[str] = 1,
     overlap: float = 0.1,
@@ -67,7 +70,7 @@ def write_review(
             file.write(_page(wave.pairs, fields, queues).encode())
 
 
-def _queues(pairs: int, reviewers: Any, overlap: Any) -> dict[str, list[int]]:
+def _queues(pairs: int, reviewers: Any, overlap: float) -> dict[str, list[int]]:
     """Each reviewer's places in the order. They take turns, and so move through it together."""
     if isinstance(reviewers, Integral):
         require_count(reviewers, "reviewers", least=1)

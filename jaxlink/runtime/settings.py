@@ -42,7 +42,7 @@ def _collector_paused() -> Iterator[None]:
 
 def _one_blas_thread() -> AbstractContextManager[Any]:
     """Our products are small. With a core busy, waiting for its thread took 20 times as long."""
-    return _blas_libraries().limit(limits=1)  # type: ignore[no-any-return]
+    return _blas_libraries().limit(limits=1)
 
 
 @cache

@@ -30,7 +30,7 @@ def once(step: Callable[..., Result], *arguments: Any) -> Result:
     key = (step, structure, get_opaque_trace_state())
     for other, held, result in known:
         if other == key and all(map(_same, held, leaves)):
-            return result  # type: ignore[no-any-return]
+            return result
     known.append((key, leaves, result := step(*arguments)))
     return result
 

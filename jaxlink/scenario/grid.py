@@ -45,7 +45,7 @@ def grid(base: Any, **settings: Iterable[Any] | Mapping[str, Any]) -> list[Scena
     ]
 
 
-def scenarios_from(given: Any) -> list[Scenario]:
+def scenarios_from(given: object) -> list[Scenario]:
     """A flat list from a scenario, a design letter, or lists of them."""
     if isinstance(given, Scenario):
         return [given]
@@ -79,7 +79,7 @@ def _levels(name: str, values: Any) -> list[tuple[str | None, Any]]:
     return levels
 
 
-def _point(base: Scenario, chosen: dict[str, tuple[str | None, Any]]) -> Scenario:
+def _point(base: Scenario, chosen: dict[str, tuple[str | None, object]]) -> Scenario:
     settings = {setting.name: getattr(base, setting.name) for setting in fields(base)}
     settings |= {name: value for name, (_, value) in chosen.items()}
     idle = sorted(chosen.keys() - set(GENERATOR_SETTINGS))

@@ -92,7 +92,7 @@ def _quadrature(process: Process, order: int) -> Links:
     grid = np.indices([order] * process.covariates.count).reshape(process.covariates.count, -1)
     probs = np.prod(weights[grid] / weights.sum(), axis=0)
     kept = probs > 1e-22
-    return run_kernel(_outcomes_at, (), process, nodes[grid][:, kept], probs[kept])  # type: ignore[no-any-return]
+    return run_kernel(_outcomes_at, (), process, nodes[grid][:, kept], probs[kept])
 
 
 def _outcomes_at(process: Process, independent: Array, probs: Array) -> Links:

@@ -74,7 +74,7 @@ Profile = np.ndarray | Curve | Computed
 
 
 def checked_profile(
-    setting: Any, what: str, covariates: Covariates, allows: Callable[[Any], Any], allowed: str
+    setting: object, what: str, covariates: Covariates, allows: Callable[[Any], Any], allowed: str
 ) -> Profile:
     """A number, a number for each discrete value, a Curve or a function, in a form to trace."""
     if isinstance(setting, Curve):

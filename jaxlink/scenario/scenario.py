@@ -173,7 +173,7 @@ class Scenario:
             raise JaxlinkError("omitted must be an Omitted, without Permuted.")
         return self.omitted.checked(covariates)
 
-    def _linkage(self, covariates: Covariates, family: Any) -> Any:
+    def _linkage(self, covariates: Covariates, family: Cox | Family) -> Any:
         if self.linkage is None:
             return None
         if not isinstance(self.linkage, LINKAGES) or isinstance(self.match_rate, Permuted):

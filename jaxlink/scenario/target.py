@@ -20,7 +20,7 @@ _TIMES = 48  # nodes of the integral over follow-up
 def target_of(process: Process) -> np.ndarray:
     """The limit of the fit to the true links alone. It is `beta` if the formula is exact."""
     if process.omitted is None:
-        return process.beta  # type: ignore[no-any-return]
+        return process.beta
     with jax.enable_x64(True):
         root = run_kernel(_solved, (), process, *covariate_points(process.covariates))
     if root.status != Status.CONVERGED:

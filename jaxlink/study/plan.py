@@ -77,7 +77,7 @@ def suits(method: Estimator, scenarios: list[Scenario]) -> bool:
     )
 
 
-def reference_among(labels: list[Any], chosen: Any) -> Any:
+def reference_among(labels: list[Any], chosen: str | None) -> str:
     """The method that efficiency is measured against: by default `reviewed`, or else the first."""
     if chosen is None:
         return "reviewed" if "reviewed" in labels else labels[0]

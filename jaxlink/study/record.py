@@ -91,7 +91,7 @@ def record_of(plan: StudyPlan) -> StudyRecord:
     return StudyRecord(int(plan.seed), plan.precision, plan.reference, methods, records)
 
 
-def has_functions(value: Any) -> bool:
+def has_functions(value: object) -> bool:
     if isinstance(value, dict):
         return any(map(has_functions, value.values()))
     return isinstance(value, str) and value == FUNCTION
@@ -129,7 +129,7 @@ def _settings(scenario: Scenario) -> dict[str, Any]:
     }
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if isinstance(value, Computed | Drawn):
         return FUNCTION
     if isinstance(value, Resampled):
@@ -157,7 +157,7 @@ def _options(method: Estimator) -> dict[str, Any]:
     return options
 
 
-def _brief(scenario: Scenario, name: str, settings: dict[str, Any]) -> Any:
+def _brief(scenario: Scenario, name: str, settings: dict[str, object]) -> Any:
     value = settings.get(name, "none")
     if has_functions(value):
         return getattr(getattr(scenario, name), "__name__", "function")
@@ -166,7 +166,7 @@ def _brief(scenario: Scenario, name: str, settings: dict[str, Any]) -> Any:
     return value if isinstance(value, int) else in_words(value)
 
 
-def in_words(value: Any) -> str:
+def in_words(value: object) -> str:
     """A recorded setting on one line."""
     if isinstance(value, list):
         return f"({', '.join(map(in_words, value))})"

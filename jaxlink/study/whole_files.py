@@ -28,7 +28,7 @@ def require_methods(files: Files, methods: tuple[Estimator, ...]) -> None:
 
 def drawn_files(scenario: Scenario, seed: int, number: int) -> Drawn:
     random = np.random.RandomState(np.random.PCG64([seed, number]))
-    return scenario.process.files.draw(random, scenario.n)  # type: ignore[no-any-return]
+    return scenario.process.files.draw(random, scenario.n)
 
 
 def analysed(

@@ -176,3 +176,31 @@ def test_a_method_that_only_gives_counts_serves_every_estimand():
         jl.fit(formula, links, method=Oracle()),
         jl.fit(formula, truth.drop(columns="linked"), method="naive"),
     )
+
+
+def test_a_comparison_derives_within_each_method_and_knows_nothing_between_them():
+    found = jl.compare("y ~ a + b", TABLE, review="is_match", methods=["naive", "reviewed"])
+    sums = found.derive(lambda b: {"sum": b["a"] + b["b"]})
+    for method, fit in found.fits.items():
+        assert found.params[method].equals(fit.params.rename_axis("term"))
+        assert np.allclose(found.conf_int().loc[method], fit.conf_int())
+        assert sums.bse[method, "sum"] ** 2 == pytest.approx(fit.cov_params().values[1:, 1:].sum())
+    assert np.allclose(sums.naive.params, found.fits["naive"].params[1:].sum())
+    gap = sums.derive(lambda s: s["reviewed", "sum"] - s["naive", "sum"])
+    assert np.isfinite(gap.params.item()) and np.isnan(gap.bse.item())
+
+
+@uncorrected
+def test_a_thin_curve_is_warned_of_by_its_group():
+    table = exchanged(500)[0].assign(arm=np.repeat(["rare", "usual"], [3, 497]))
+    with pytest.warns(jl.JaxlinkWarning, match="4 rows carry the curve for 'arm=rare', so"):
+        jl.kaplan_meier("Surv(time, event) ~ arm", table)
+
+
+@pytest.mark.parametrize(
+    ("condition", "message"),
+    [("a >", "Cannot read the condition 'a >'"), ("a > 0 & b > 0", "In 'a > 0 & b > 0', put")],
+)
+def test_a_condition_is_quoted_as_it_was_written(condition, message):
+    with pytest.raises(jl.JaxlinkError, match=message):
+        jl.Linkage(TABLE).where(condition)

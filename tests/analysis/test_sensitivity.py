@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
+from matplotlib.figure import Figure
 from support import cohort, design, followed_up, linked, logistic, numerical_sandwich
 
 import jaxlink as jl
@@ -177,3 +178,13 @@ def test_a_labelled_group_has_its_rates_by_its_code(tmp_path):
     table = jl.read_table(tmp_path / "t.dta")
     _, rates = (grid := read_grid(table, np.ones(2, bool), "sex", {1: 0.1, "2": 0.2}, 0)).points()
     assert rates[0, 0, grid.cell].tolist() == [0.1, 0.2]
+
+
+def test_given_axes_hold_one_rate_and_no_more():
+    axes, formula = Figure().subplots(), "died ~ x1 + x2"
+    jl.sensitivity(formula, COHORT, mismatch_rate=[0, 0.05], **ALIVE).plot(ax=axes)
+    assert axes.get_xlabel() == "mismatch_rate"
+    assert max(axes.lines[0].get_xdata()) == pytest.approx(0.05)
+    both = jl.sensitivity(formula, COHORT, mismatch_rate=[0, 0.05], missed_rate=[0, 0.1], **ALIVE)
+    with pytest.raises(jl.JaxlinkError, match="one rate, and 2 vary"):
+        both.plot(ax=axes)

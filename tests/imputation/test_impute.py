@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from matplotlib.figure import Figure
 from support import cohort, linked
 
 import jaxlink as jl
@@ -49,6 +50,7 @@ def test_the_pooled_fit_is_that_of_statsmodels_and_near_the_default():
     assert np.allclose([pooled.params, pooled.bse], [imputed.pooled.params, imputed.pooled.bse])
     assert np.all(abs(pooled.params - default.params) < default.bse) and not imputed.warnings
     assert "20 imputations" in imputed.methods_text() and imputed.plot().axes
+    assert imputed.plot(ax=(axes := Figure().subplots())).axes == [axes] and axes.has_data()
 
 
 def test_a_seed_settles_the_tables_and_the_linkage_is_left_alone():

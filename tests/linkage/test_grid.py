@@ -1,12 +1,14 @@
 """Every option of a linkage, in every function that takes one."""
 
 import json
+import os
 from types import SimpleNamespace
 from unittest.mock import patch
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from support import cohort, linked
 
 import jaxlink as jl
@@ -140,7 +142,11 @@ def test_the_grid_has_every_option():
 @pytest.mark.slow
 @pytest.mark.parametrize("option", CASES)
 @pytest.mark.parametrize("function", FUNCTIONS)
-def test_each_option_works_in_each_function_or_is_refused_with_a_reason(function, option):
+def test_each_option_works_in_each_function_or_is_refused_with_a_reason(
+    function, option, monkeypatch
+):
+    # A change to compiled code between two calls would move the last digits.
+    monkeypatch.setenv("JAXLINK_COMPILE", os.environ.get("JAXLINK_COMPILE", "never"))
     call, (table, others, value) = FUNCTIONS[function], CASES[option]
     if function in ("rates", "smr"):
         table, others, value = with_events(table), with_events(others), with_events(value)
@@ -172,13 +178,17 @@ def test_every_result_has_the_shared_attributes(function, tmp_path):
     assert isinstance(result.notes, list) and isinstance(result.warnings, list)
     assert result.summary().to_markdown() and json.dumps(result.to_dict(), allow_nan=False)
     assert result.plot(tmp_path / "plot.png").axes and (tmp_path / "plot.png").stat().st_size
-    if function in ("compare", "plan"):
+    axes = Figure().subplots()
+    assert result.plot(ax=axes).axes == [axes] and axes.has_data()
+    if function == "plan":  # A forecast is no estimate.
         return
     assert isinstance(result, jl.Estimates) and result.naive is not None
+    assert list(result.to_dict()["params"].values()) == list(np.ravel(result.params))
+    assert len(jl.side_by_side([result]).frame) and jl.forest_plot([result]).axes
     cov = result.cov_params()
     assert np.allclose(np.diag(cov), np.ravel(result.bse) ** 2)
     assert np.size(result.conf_int(0.1)) == 2 * np.size(result.params)
-    last = {"correct": -1, "sensitivity": "b"}.get(function, cov.index[-1])
+    last = {"correct": -1, "sensitivity": "b", "compare": "b"}.get(function, cov.index[-1])
     twice = result.derive(lambda values: {"twice": 2 * values[last]})
     assert twice.params.iloc[-1] == pytest.approx(2 * np.ravel(result.params)[-1])
     assert twice.bse.iloc[-1] == pytest.approx(2 * np.ravel(result.bse)[-1])

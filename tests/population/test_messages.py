@@ -128,3 +128,19 @@ def test_a_groups_quantile_has_that_groups_degrees_of_freedom():
 def test_a_group_of_one_link_is_warned_of():
     table = jl.example_links().assign(town=["Rye", *["Ely"] * 4999])
     assert "estimate for 'Rye'," in " ".join(jl.mean("age", table, by="town").warnings)
+
+
+def test_pairs_that_a_column_calls_unlinked_are_not_counted_silently():
+    pairs = {"a": range(30), "b": range(30), "linked": [1, 1, 0] * 10}
+    sizes = {"a": 60, "b": 50}
+    assert "'linked' is 0 in 10 rows" in " ".join(jl.population_size([pairs], sizes).warnings)
+    named = jl.population_size([pairs], sizes, linked="linked")
+    links_alone = jl.population_size([{"a": range(20), "b": range(20)}], sizes)
+    assert named.params.item() == pytest.approx(links_alone.params.item())
+
+
+@pytest.mark.parametrize("option", [{"where": "young == 1"}, {"weights": "times"}])
+def test_a_size_refuses_a_linkage_that_changes_which_pairs_count(option):
+    pairs = {"a": range(20), "b": range(20), "young": [0, 1] * 10, "times": [1, 2] * 10}
+    with pytest.raises(jl.JaxlinkError, match=f"cannot use {min(option)}: each list is taken"):
+        jl.population_size([jl.Linkage(pairs, **option)], {"a": 60, "b": 50})

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from jaxlink.fitting.checks.unsure import Decided, remark_on_unsure_answers
 from jaxlink.fitting.records.overlooked import candidate_pairs, unlinked_rows
 from jaxlink.inputs import AUDIT, LinkageOptions, shows
 from jaxlink.linkage.columns import marked, option_columns
-from jaxlink.linkage.described import described
+from jaxlink.linkage.described import Data, described
 from jaxlink.linkage.review import false_safe_links, review_notes
 from jaxlink.linkage.rows import Rows, subgroup_notes
 from jaxlink.linkage.rules import check_ranges
@@ -29,7 +29,7 @@ from jaxlink.model.sample import Sample
 
 @shows(AUDIT)
 def audit(
-    table: Any,
+    table: Data,
     *,
     by: str | Sequence[str] = (),
     bands: int | Sequence[float] | None = None,

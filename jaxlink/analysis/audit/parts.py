@@ -1,6 +1,6 @@
 """An audit's tables: precision by band, by group and by threshold, and the linker's calibration."""
 
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -19,19 +19,26 @@ _SHARES_DROPPED = np.array([0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5])
 _MOST_GROUPS = 100
 
 
-def precisions(sample: Sample, sets: dict[Any, np.ndarray], key: str, alpha: float) -> pd.DataFrame:
+def precisions(
+    sample: Sample,
+    sets: Mapping[str, np.ndarray] | Mapping[float, np.ndarray],
+    key: str,
+    alpha: float,
+) -> pd.DataFrame:
     found = [(n, *Tally.of(sample, s).precision(alpha)) for n, s in sets.items() if sample.count(s)]
     return pd.DataFrame(found, columns=[key, *Precision._fields])
 
 
-def banding_of(sample: Sample, read: dict[str, Column], bands: Any) -> Banding | None:
+def banding_of(
+    sample: Sample, read: dict[str, Column], bands: int | Sequence[float] | None
+) -> Banding | None:
     score = sample.stated.score
     if bands is None and (strata := read.get("review_strata")):
         order = np.arange(len(strata.labels or []))
         if score is not None:
             lowest = pd.Series(score).groupby(strata.values).min().reindex(order)
             order = np.argsort(lowest.to_numpy(), kind="stable")
-        names = [str((strata.labels or [])[code]) for code in order]
+        names = [str((strata.labels or [])[code]) for code in order.tolist()]
         return Banding(np.argsort(order)[strata.values], names)
     if score is None:
         return None
@@ -44,7 +51,9 @@ def banding_of(sample: Sample, read: dict[str, Column], bands: Any) -> Banding |
     return Banding(codes, [*found.names, "(missing)"])
 
 
-def by_group(sample: Sample, table: pd.DataFrame, by: list[str], alpha: float) -> Any:
+def by_group(
+    sample: Sample, table: pd.DataFrame, by: list[str], alpha: float
+) -> pd.DataFrame | None:
     parts = []
     for name in (columns.find_column(table, name) for name in by):
         groups = columns.label_column(table, name)
@@ -97,7 +106,7 @@ def calibration_of(
     return found.assign(verdict=np.where(is_safe, "not reviewed", verdict))
 
 
-def by_threshold(sample: Sample, thresholds: Any, alpha: float) -> pd.DataFrame:
+def by_threshold(sample: Sample, thresholds: Sequence[float] | None, alpha: float) -> pd.DataFrame:
     score = sample.stated.score
     if thresholds is None:
         known = ~np.isnan(score)

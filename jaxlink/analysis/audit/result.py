@@ -1,5 +1,6 @@
 """What `audit` returns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any
 
@@ -60,7 +61,7 @@ class Audit(Estimates):
     _title = "Linkage quality"
 
     @property
-    def naive(self) -> Estimates:  # type: ignore[override]
+    def naive(self) -> Estimates:
         """What an analysis assumes if it takes the links as they are."""
         return Quantities(1 + 0 * self._values, np.zeros((len(self._values),) * 2))
 
@@ -74,7 +75,7 @@ class Audit(Estimates):
             found.append(recall_of(self._tally, self._others, alpha)[1:])
         return np.reshape(found, (-1, 2)).T
 
-    def _cov_of(self, places: Any) -> np.ndarray:
+    def _cov_of(self, places: np.ndarray) -> np.ndarray:
         cov = np.diag(np.diff(self._limits(_ONE_ERROR), axis=0)[0] / 2) ** 2
         if self.recall is not None and len(cov) == 2:  # Both rise with the true links accepted.
             shared = cov[0, 0] * self.recall * (1 - self.recall) / self.precision
@@ -84,7 +85,7 @@ class Audit(Estimates):
     def summary(self) -> Table:  # type: ignore[override]
         """The overall figures. `tables` has the rest too."""
 
-        def with_limits(share: float, limits: Any) -> str:
+        def with_limits(share: float, limits: Sequence[float]) -> str:
             return f"{share:.2%} ({level(self.alpha)} limits {limits[0]:.2%} to {limits[1]:.2%})"
 
         facts = [
@@ -95,7 +96,7 @@ class Audit(Estimates):
         if self.reviewed:
             facts.append(("Precision", with_limits(self.precision, self.precision_interval)))
             facts.append(("False links", f"about {self.nobs * (1 - self.precision):,.0f}"))
-        if self.recall is not None:
+        if self.recall is not None and self.recall_interval is not None:
             facts.append(
                 ("Recall among candidates", with_limits(self.recall, self.recall_interval))
             )

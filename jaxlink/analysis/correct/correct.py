@@ -6,7 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
 
+from jaxlink.aliases import Names
 from jaxlink.analysis.correct.kernel import solved
 from jaxlink.analysis.correct.table import as_table, is_table, rows_for
 from jaxlink.correction import thin_review
@@ -42,9 +45,9 @@ def correct(
     theta0: Any,
     data: Any,
     *,
-    predictors: Any = None,
-    covariates: Any = None,
-    clusters: Any = None,
+    predictors: Names | ArrayLike | None = None,
+    covariates: Names | ArrayLike | None = None,
+    clusters: str | ArrayLike | None = None,
     max_steps: int = MAX_STEPS,
     **options: Any,
 ) -> Corrected:
@@ -154,7 +157,7 @@ def _of_table(
         raise JaxlinkError("Give predictors or prior_model, not both.")
 
     def solved_on(sample: Sample) -> Corrected:
-        arrays = {
+        arrays: dict[str, Any] = {
             name: np.transpose(values) if np.ndim(values) else np.full(sample.rows, values)
             for name, values in sample.arrays.items()
             if name not in ("x", "y", "unlinked_response", *_COUNTING) and np.size(values)
@@ -176,7 +179,7 @@ def _of_table(
     return replace(found, facts=facts, remarks=tuple(notes), doubts=tuple(doubts))
 
 
-def _per_row(value: Any, name: str, rows: int, *, allow_gaps: bool = False) -> Any:
+def _per_row(value: Any, name: str, rows: int, *, allow_gaps: bool = False) -> Array | np.ndarray:
     values, declared = as_array(value, name), INPUTS["predictors" if name == "covariates" else name]
     if declared.kind is Kind.MATRIX and values.ndim == 1:
         values = values[:, None]

@@ -79,7 +79,7 @@ class Completion:
         if (record := self._whole.columns.get("record")) is None:
             return np.arange(len(self.request.table))
         _, firsts, codes = np.unique(record.values, return_index=True, return_inverse=True)
-        return firsts[codes]  # type: ignore[no-any-return]
+        return firsts[codes]
 
     @cached_property
     def _as_they_are(self) -> np.ndarray:

@@ -1,7 +1,7 @@
 """`impute`: tables in which the errors of linkage are drawn away, for any software to analyse."""
 
 from collections.abc import Iterator
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
@@ -26,14 +26,14 @@ from jaxlink.fitting.methods_text import CITATION, links_and_review
 from jaxlink.fitting.prepare import Prepared, prepare
 from jaxlink.fitting.request import Request, read_request
 from jaxlink.inputs import IMPUTE, RegressionOptions, shows
-from jaxlink.linkage.described import described
+from jaxlink.linkage.described import Data, described
 from jaxlink.model.sample import Sample
 
 
 @shows(IMPUTE)
 def impute(
     formula: str,
-    table: Any,
+    table: Data,
     *,
     m: int = 20,
     seed: int = 0,

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from jaxlink.escaping import listed, quoted
 from jaxlink.fitting.checks.review import cautions
 from jaxlink.fitting.counted import Counted, counted
 from jaxlink.fitting.prepare import Prepared
+from jaxlink.fitting.records.overlooked import unlinked_rows
 from jaxlink.formula.formula import NO_RESPONSE
 from jaxlink.inputs import RATE_INPUTS, Input, Kind
 from jaxlink.io import columns
@@ -30,6 +31,7 @@ class Pairs(NamedTuple):
     ids: dict[str, np.ndarray]  # by list, as text
     prepared: Prepared
     rates: Columns  # stated ones, of false and of missed links
+    overlooked: list[str]  # signs of rows that are no links
 
     @staticmethod
     def of(
@@ -68,7 +70,8 @@ class Pairs(NamedTuple):
                 f"The pair in row {prepared.sample.positions[repeated.argmax()] + 1} is there "
                 "twice. Keep one."
             )
-        return Pairs(ids, prepared, rates)
+        overlooked = unlinked_rows(table, "name the column as linked (--linked).")
+        return Pairs(ids, prepared, rates, [] if "linked" in options else list(overlooked))
 
     @property
     def name(self) -> str:
@@ -90,7 +93,9 @@ class Pairs(NamedTuple):
             return replace(found, value=found.value * (1 - self.rate("mismatch_rate")))
         return _about_their_mean(found) if not found.noise.any() else found
 
-    def variance(self, counts: Counted, slopes: Any, missed_audit_size: float | None) -> np.ndarray:
+    def variance(
+        self, counts: Counted, slopes: sparse.csr_array, missed_audit_size: float | None
+    ) -> np.ndarray:
         """Of Σ slopes · count / (1 − missed), about the same over all true pairs."""
         missed, false = self.rate("missed_rate"), self.rate("mismatch_rate")
         unit = sparse.diags_array(1 / (1 - missed)) @ slopes
@@ -110,11 +115,11 @@ class Pairs(NamedTuple):
             errors = counts.expected * np.sqrt(false * (1 - false) / self.rate("audit_size"))
             by_block = sparse.csr_array((errors, (blocks, np.arange(len(blocks))))) @ unit
             found += (by_block.T @ by_block).toarray()
-        return found  # type: ignore[no-any-return]
+        return found
 
     def warnings(self) -> list[str]:
-        # A table of pairs holds only links, so its blanks are no sign of unlinked records.
-        found = [
+        # The sizes allow for unlinked records, so a regression's advice on those does not apply.
+        found = self.overlooked + [
             own for own in cautions(self.prepared, NO_OUTCOME) if "are unlinked records" not in own
         ]
         is_counted = self.prepared.sample.has_review or self.prepared.sample.has_candidates

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxlink.aliases import Label
 from jaxlink.analysis.plan.forecast import Basis, forecast_from, varying_together
 from jaxlink.correction.augmented.estimator import Augmented
 from jaxlink.correction.estimator import NO_OUTCOME
@@ -48,7 +49,7 @@ def for_the_linkage(linkage: Described, term: str | None) -> Basis:
     return Basis(prepared, forecast, [term], np.array([np.nan]), doubts, [("Aimed at", aim)])
 
 
-def for_an_analysis(analysis: Callable[[Linkage], Any], linkage: Described, term: Any) -> Basis:
+def for_an_analysis(analysis: Callable[[Linkage], Any], linkage: Described, term: Label) -> Basis:
     prepared, pi, doubts = _links_alone(linkage, ())
     data = prepared.sample
     with planning(), warnings.catch_warnings():
@@ -112,8 +113,8 @@ def _links_alone(
     return prepared, counted(prepared.method, data, 1, []).expected.copy(), doubts
 
 
-def assumed_chances(data: Sample, rates: Any) -> np.ndarray:
+def assumed_chances(data: Sample, rates: float | np.ndarray) -> np.ndarray:
     chances = np.where(data.safe, 1, 1 - rates) * data.linked
     if (record := data.records.record) is None or data.many_links:
-        return chances  # type: ignore[no-any-return]
-    return chances / np.maximum(np.bincount(record, chances)[record], 1)  # type: ignore[no-any-return]
+        return chances
+    return chances / np.maximum(np.bincount(record, chances)[record], 1)

@@ -2,10 +2,11 @@
 
 from collections import deque
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxlink.correction.estimator import Estimator, Outcome
 from jaxlink.correction.planning import (
@@ -91,7 +92,9 @@ def _no_weights(*_: np.ndarray) -> float:
     return 1.0
 
 
-def _weights_under(prepared: Prepared, outcome: Outcome) -> Callable[[np.ndarray, np.ndarray], Any]:
+def _weights_under(
+    prepared: Prepared, outcome: Outcome
+) -> Callable[[np.ndarray, np.ndarray], float | np.ndarray]:
     """The default's weights, as a function of π and of the chances of review."""
     method, sample = prepared.method, prepared.sample
     is_plain = sample.stated.score is None and sample.stated.safe is None
@@ -119,7 +122,7 @@ def _influence(prepared: Prepared, outcome: Outcome) -> Influence:
         return Influence(lambda weight, _: unit * weight, base, *together)
     x, residual, slope = _terms(prepared, outcome)
 
-    def weighted(weight: Any, expected_weight: np.ndarray) -> np.ndarray:
+    def weighted(weight: float | np.ndarray, expected_weight: np.ndarray) -> np.ndarray:
         # Through a QR factor of the design, so that a raw year costs no accuracy.
         with one_blas_thread:
             factor = np.linalg.qr((x * np.sqrt(expected_weight * -slope * data.weights)).T, "r")
@@ -129,7 +132,9 @@ def _influence(prepared: Prepared, outcome: Outcome) -> Influence:
     return Influence(weighted, 0, *together)
 
 
-def _terms(prepared: Prepared, outcome: Outcome) -> tuple[np.ndarray, Any, Any]:
+def _terms(
+    prepared: Prepared, outcome: Outcome
+) -> tuple[np.ndarray, np.ndarray | int, np.ndarray | int]:
     """Each link's score as x · residual, and the residual's slope."""
     data, model = prepared.sample, prepared.sample.model
     if isinstance(model, Family):
@@ -140,5 +145,5 @@ def _terms(prepared: Prepared, outcome: Outcome) -> tuple[np.ndarray, Any, Any]:
     return scores(outcome.match_prob), 1, -1
 
 
-def _unit_scores(_: Estimator, links: Links, counts: Any, params: Any) -> Any:
+def _unit_scores(_: Estimator, links: Links, counts: Array, params: Array) -> Array:
     return links.model.unit_scores(links, counts, params).dense()

@@ -9,6 +9,7 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
+from jaxlink.aliases import Label
 from jaxlink.analysis.bands import banded
 from jaxlink.analysis.plan import advice
 from jaxlink.analysis.plan.aims import ANY, for_an_analysis, for_the_linkage
@@ -24,7 +25,7 @@ from jaxlink.fitting.request import read_request
 from jaxlink.inputs import LINKAGE_INPUTS, PLAN, REVIEW_INPUTS, RegressionOptions, shows
 from jaxlink.io.originals import published
 from jaxlink.linkage.columns import decisions_in
-from jaxlink.linkage.described import Described, described
+from jaxlink.linkage.described import Data, Described, described
 from jaxlink.model.terms import chosen_term
 
 _BANDS, _TYPICAL_BUDGET, _MOST_BUDGETS = 4, 300, 1000
@@ -40,9 +41,9 @@ _USUAL_BUDGETS = (50, 100, 200, 500, 1000, 2000, 5000, 10_000, 20_000)
 @shows(PLAN)
 def plan(
     formula: Any = None,
-    table: Any = None,
+    table: Data | None = None,
     *,
-    term: Any = None,
+    term: Label = None,
     budget: int | None = None,
     target_se: float | None = None,
     budgets: Sequence[int] | None = None,
@@ -177,7 +178,9 @@ def _budget_for(target_se: float, expected: Callable[[int], float], pilot: int, 
     return sizes[bisect_left(sizes, True, key=lambda size: expected(size) <= target_se)]
 
 
-def _to_tabulate(budgets: Any, budget: int | None, pilot: int, most: int) -> list[int]:
+def _to_tabulate(
+    budgets: Sequence[int] | None, budget: int | None, pilot: int, most: int
+) -> list[int]:
     if budgets is None:
         budgets = ([0] if pilot else []) + [size for size in _USUAL_BUDGETS if size < most] + [most]
     shown = [*np.atleast_1d(budgets).tolist(), *([] if budget is None else [budget])]
@@ -188,7 +191,7 @@ def _to_tabulate(budgets: Any, budget: int | None, pilot: int, most: int) -> lis
     return sorted(set(shown))
 
 
-def _at(budget: int, forecast: Forecast, extremes: list[Forecast], aim: int) -> dict[str, Any]:
+def _at(budget: int, forecast: Forecast, extremes: list[Forecast], aim: int) -> dict[str, float]:
     chances = forecast.targeted(budget, aim)
     errors = [each.standard_errors(chances)[aim] for each in (forecast, *extremes)]
     found = {"budget": budget, "se": errors[0]}
@@ -205,7 +208,9 @@ def _without_empty_review(linkage: Described) -> Described:
     )
 
 
-def _check_request(options: Mapping[str, Any], budget: Any, target_se: Any, seed: int) -> None:
+def _check_request(
+    options: Mapping[str, Any], budget: int | None, target_se: float | None, seed: int
+) -> None:
     require_count(seed, "seed", least=0)
     if "review" in options and "mismatch_rate" in options:
         raise JaxlinkError(

@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Real
-from typing import Any, Unpack, cast
+from typing import Unpack, cast
 
 import numpy as np
 
+from jaxlink.aliases import Label, Source
 from jaxlink.analysis.rates.standardised import standardised
 from jaxlink.analysis.rates.study import beyond_the_last_bands, study_of
 from jaxlink.correction.estimator import Estimator
@@ -16,20 +17,20 @@ from jaxlink.estimand.rates.ratios import MortalityRatios, Rates
 from jaxlink.estimand.rates.reference import population_rates
 from jaxlink.fitting.groups import column_names
 from jaxlink.inputs import RATES, SMR, LinkageOptions, shows
-from jaxlink.linkage.described import described
+from jaxlink.linkage.described import Data, described
 from jaxlink.linkage.episodes import checked_bands
 
 
 @shows(RATES)
 def rates(
-    cohort: Any,
+    cohort: Data,
     *,
     by: str | Sequence[str] | None = None,
     age: Sequence[float] | None = None,
     period: Sequence[float] | None = None,
     time: Sequence[float] | None = None,
-    standard: Any = None,
-    outcome: Any = None,
+    standard: Source | None = None,
+    outcome: Label | Sequence[Label] = None,
     per: float = 1000,
     method: str | Estimator | None = None,
     **options: Unpack[LinkageOptions],
@@ -76,14 +77,14 @@ def rates(
 
 @shows(SMR)
 def smr(
-    cohort: Any,
-    population: Any,
+    cohort: Data,
+    population: Source,
     *,
     by: str | Sequence[str] | None = None,
     age: Sequence[float] | None = None,
     period: Sequence[float] | None = None,
     time: Sequence[float] | None = None,
-    outcome: Any = None,
+    outcome: Label | Sequence[Label] = None,
     method: str | Estimator | None = None,
     **options: Unpack[LinkageOptions],
 ) -> MortalityRatios:

@@ -1,10 +1,11 @@
 """Rates that are standardised directly."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
 
+from jaxlink.aliases import Label, Source
 from jaxlink.analysis.rates.study import study_of
 from jaxlink.correction.estimator import Estimator
 from jaxlink.errors import JaxlinkError
@@ -25,8 +26,8 @@ def standardised(
     linkage: Described,
     by: list[str],
     bands: Bands,
-    source: Any,
-    cause: Any,
+    source: Source,
+    cause: Label | Sequence[Label],
     method: str | Estimator | None,
 ) -> Ratios:
     standard = read_reference(source, linkage.table, "weight", "The standard population")
@@ -39,7 +40,9 @@ def standardised(
     others = {s: e for s, e in bands.items() if s != "age"}
     study = study_of(linkage, by, others | {"age": edges}, {}, [*standard.levels], cause, method)
     groups, table = study.lexis.groups, study.prepared.rows.table
-    index = groups.labelled(**{f"{scale}_band": band_names(own) for scale, own in others.items()})
+    index = groups.labelled(
+        **{f"{scale}_band": band_names(own, scale) for scale, own in others.items()}
+    )
 
     # Cells run by the standard's levels, and within those as the estimates do, and then by age.
     codes = standard.level_codes(table) * len(groups.keys) + groups.codes
@@ -62,7 +65,7 @@ def standardised(
 
 
 def _require_follow_up(
-    table: PersonTime, weights: Any, edges: np.ndarray, standard: Reference
+    table: PersonTime, weights: sparse.csr_array, edges: np.ndarray, standard: Reference
 ) -> None:
     states = table.exposure.linked if table.exposure.unlinked is None else table.exposure.unlinked
     by_age = [

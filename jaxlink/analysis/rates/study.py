@@ -1,11 +1,12 @@
 """A cohort, read and laid out in cells of groups by bands."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxlink.aliases import Label
 from jaxlink.analysis.totals import corrected, prepared_for_totals
 from jaxlink.correction.estimator import Estimator
 from jaxlink.errors import JaxlinkError
@@ -53,7 +54,7 @@ class Study(NamedTuple):
     ) -> Ratios:
         """`pooling` has the `weights` and the `index` of estimates that are sums over cells."""
         groups, bands = self.lexis.groups, self.lexis.bands
-        labels = {f"{scale}_band": band_names(edges) for scale, edges in bands.items()}
+        labels = {f"{scale}_band": band_names(edges, scale) for scale, edges in bands.items()}
         how = {"index": groups.labelled(**labels)} | pooling
         scale = next((s for s in reversed([*bands]) if f"{s}_band" in how["index"].names), "")
 
@@ -83,7 +84,7 @@ def study_of(
     bands: Bands,
     cuts: Bands,
     more: list[str],
-    cause: Any,
+    cause: Label | Sequence[Label],
     method: str | Estimator | None,
 ) -> Study:
     scales = list({**bands, **cuts})
@@ -108,7 +109,7 @@ def study_of(
     return Study(prepared, lexis, f" of {' or '.join(map(str, causes))}" if causes else "")
 
 
-def _of_cause(prepared: Prepared, cause: Any) -> tuple[Prepared, list[Any]]:
+def _of_cause(prepared: Prepared, cause: Label | Sequence[Label]) -> tuple[Prepared, list[Label]]:
     sample, (labels,) = prepared.sample, prepared.rows.columns["y"].levels
     wanted = list(cause) if isinstance(cause, list | tuple) else [cause]
     codes = find_levels(wanted, labels)

@@ -23,7 +23,7 @@ _MOST_CELLS, _MOST_POINTS = 1000, 2000
 
 class Axis(NamedTuple):
     name: str  # such as "mismatch_rate", or "mismatch_rate[sex=F]" for one group
-    labels: list[Any]  # a number or a column's name for each level
+    labels: list[float | str]  # a number or a column's name for each level
     rates: np.ndarray  # by level, kind and cell
     means: np.ndarray  # each level's mean rate, among the links that it is for
 
@@ -102,7 +102,7 @@ def _levels(
         yield f"{kind}[{by}={label}]", groups.codes == code, _listed(kind, by_code[code])
 
 
-def _listed(kind: str, given: Any) -> list[Any]:
+def _listed(kind: str, given: Any) -> list[float | str]:
     is_one = isinstance(given, str) or not np.iterable(given)
     if not is_one and length_hint(given) > _MOST_POINTS:
         raise JaxlinkError(f"{kind} lists too many rates: the limit is {_MOST_POINTS:,} fits.")
@@ -112,7 +112,7 @@ def _listed(kind: str, given: Any) -> list[Any]:
     return list(dict.fromkeys(each if isinstance(each, str) else float(each) for each in levels))
 
 
-def _rate(table: pd.DataFrame, linked: np.ndarray, kind: str, level: Any) -> Any:
+def _rate(table: pd.DataFrame, linked: np.ndarray, kind: str, level: float | str) -> Any:
     values: Any = columns.numeric_column(table, level) if isinstance(level, str) else level
     if not np.ndim(values):
         if not 0 <= values < 1:

@@ -10,12 +10,13 @@ import pandas as pd
 
 from jaxlink.engine.psi.solution import normal_quantile
 from jaxlink.estimand.delta import ByName, linearised
-from jaxlink.estimand.estimates import Estimates
+from jaxlink.estimand.estimates import Estimates, fitted_apart
 from jaxlink.estimand.result import Facts, Path, level
 from jaxlink.io.write.render import Table
 from jaxlink.model.terms import chosen_term
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _CONCLUSIONS = {-1: "below zero", 0: "not told from zero", 1: "above zero"}
@@ -70,7 +71,7 @@ class Sensitivity(Estimates):
     _tried: Tried | Any = None
 
     @property
-    def naive(self) -> Estimates:  # type: ignore[override]
+    def naive(self) -> Estimates:
         return self._tried.naive
 
     @cached_property
@@ -81,7 +82,15 @@ class Sensitivity(Estimates):
     def _errors(self) -> np.ndarray:
         return self.table["se"].to_numpy()
 
-    def _cov_of(self, places: Any) -> np.ndarray:
+    @property
+    def _uncorrected(self) -> Estimates:
+        naive = self.naive._values, self.naive.cov_params().to_numpy()
+        return fitted_apart([naive] * len(self._tried.points), self._values.index)
+
+    def _about(self) -> Facts:
+        return self._facts
+
+    def _cov_of(self, places: np.ndarray) -> np.ndarray:
         point, term = np.divmod(places, len(self._tried.terms))
         cov = self._tried.cov[len(self._tried.steps) + point[:, None], term[:, None], term]
         return np.where(point[:, None] == point, cov, np.nan)
@@ -90,10 +99,11 @@ class Sensitivity(Estimates):
         """The same analysis of a function of the coefficients, which it takes by their terms."""
         tried, terms = self._tried, pd.Index(self._tried.terms)
         names, params, slopes = linearised(lambda b: function(ByName(terms, b)), tried.params)
+        shown = [str(name) for name in names]
         cov = slopes @ tried.cov @ slopes.transpose(0, 2, 1)
-        tried = Tried(tried.steps, tried.points, names, params, cov, tried.naive.derive(function))
+        tried = Tried(tried.steps, tried.points, shown, params, cov, tried.naive.derive(function))
         remarks = self.notes, self.warnings, self._facts
-        return Sensitivity(names[0], *tried.frames(self.alpha), None, self.alpha, *remarks, tried)
+        return Sensitivity(shown[0], *tried.frames(self.alpha), None, self.alpha, *remarks, tried)
 
     def summary(self) -> Table:  # type: ignore[override]
         """The table for `term`, and where its conclusion changes."""
@@ -108,15 +118,20 @@ class Sensitivity(Estimates):
     def to_dict(self) -> dict[str, Any]:
         return self._plain("term", "table", "tipping")
 
-    def plot(self, path: Path = None, *, term: str | None = None) -> "Figure":  # type: ignore[override]
-        """One term's estimate and limits as each rate alone rises, in a panel for each rate."""
+    def plot(  # type: ignore[override]
+        self, path: Path = None, *, term: str | None = None, ax: "Axes | None" = None
+    ) -> "Figure":
+        """One term's estimate and limits as each rate alone rises, in a panel for each rate.
+
+        If only one rate varies, `ax` may be the axes to draw it on.
+        """
         from jaxlink.plots.sensitivity import rates_plot
 
         term = chosen_term(list(self.table["term"].unique()), term or self.term)
         paths, grid, tipping = (
             f[f["term"] == term] for f in (self.paths, self.table, self.tipping)
         )
-        return rates_plot(paths, grid, tipping, self.ratio_name, level(self.alpha), path)
+        return rates_plot(paths, grid, tipping, self.ratio_name, level(self.alpha), path, ax)
 
     def _tipping_in_words(self) -> Iterator[str]:
         for row in self.tipping[self.tipping["term"] == self.term].itertuples():

@@ -1,11 +1,12 @@
 """`sensitivity`: how the estimates depend on error rates that no review has measured."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxlink.aliases import Label
 from jaxlink.analysis.sensitivity.axes import KINDS, Grid, read_grid
 from jaxlink.analysis.sensitivity.result import Sensitivity, Tried
 from jaxlink.analysis.sensitivity.strangers import check_per_time, has_follow_up, with_strangers
@@ -21,10 +22,12 @@ from jaxlink.fitting.prepare import prepare
 from jaxlink.fitting.request import read_request
 from jaxlink.inputs import SENSITIVITY, shows
 from jaxlink.linkage.columns import option_columns
-from jaxlink.linkage.described import Described, described
+from jaxlink.linkage.described import Data, Described, described
 from jaxlink.model.sample import Sample
 from jaxlink.model.terms import chosen_term
 
+Levels = float | str | Sequence[float | str]  # numbers, or the names of columns
+Rates = Levels | Mapping[Label, Levels]
 _STEPS = np.linspace(0, 1, 11)
 
 
@@ -38,16 +41,16 @@ _USUAL_RATES, _NONE_MISSED = (0, 0.01, 0.02, 0.05, 0.1), _Unstated(0)
 @shows(SENSITIVITY)
 def sensitivity(
     formula: str,
-    table: Any,
+    table: Data,
     *,
-    mismatch_rate: Any = _USUAL_RATES,
-    missed_rate: Any = _NONE_MISSED,
+    mismatch_rate: Rates = _USUAL_RATES,
+    missed_rate: Rates = _NONE_MISSED,
     by: str | None = None,
     per_time: bool = False,
     term: str | None = None,
     alpha: float = 0.05,
     family: str = "binomial",
-    **options: Any,
+    **options: object,
 ) -> Sensitivity:
     """Fit a regression under every combination of assumed error rates. It needs no review.
 
@@ -76,7 +79,7 @@ def sensitivity(
         True
     """
     normal_quantile(alpha)
-    linkage, table, own = _without_rates(described(table, options, SENSITIVITY))
+    linkage, frame, own = _without_rates(described(table, options, SENSITIVITY))
     if mismatch_rate is _USUAL_RATES and (stated := own.get("mismatch_rate")) is not None:
         mismatch_rate = [0, stated] if isinstance(stated, str) else sorted([*_USUAL_RATES, stated])
     missed_rate = own.get("missed_rate", 0) if missed_rate is _NONE_MISSED else missed_rate
@@ -86,7 +89,7 @@ def sensitivity(
     if per_time:
         check_per_time(sample)
     naive = kernel.converged(kernel.naive(inside), Naive(), inside)
-    rows = table if len(table) == sample.rows else table.loc[sample.positions]
+    rows = frame if len(frame) == sample.rows else frame.loc[sample.positions]
     grid = read_grid(rows, sample.linked, by, mismatch_rate, missed_rate)
     labels, points = grid.points()
     varied = [axis for axis in grid.axes if axis.means.max() > 0]

@@ -10,7 +10,7 @@ from jaxlink.correction.augmented.working_model import WorkingModel, recalibrate
 from jaxlink.engine.rows import own_group_total, ratio_or, weighted_mean
 from jaxlink.model.evidence import Evidence, evidence_from
 from jaxlink.model.links import Links
-from jaxlink.model.records import only_links, record_share
+from jaxlink.model.records import has_rivals, log_record_share, only_links
 
 
 def evidence_on(links: Links, beta: Array, true_link_weights: Array) -> Evidence:
@@ -24,11 +24,10 @@ def evidence_on(links: Links, beta: Array, true_link_weights: Array) -> Evidence
 
 
 def working_model(links: Links, evidence: Evidence, score: Array | None) -> WorkingModel:
-    has_rivals = _has_rivals(links)
     more = [
         links.predictors,
         links.link_predictors,
-        *(_rivalry(links, score) if has_rivals else ()),
+        *(_rivalry(links, score) if has_rivals(links) else ()),
     ]
     more = [each for each in more if each is not None]
     seen = replace(only_links(links), predictors=jnp.vstack(more) if more else None)
@@ -38,13 +37,9 @@ def working_model(links: Links, evidence: Evidence, score: Array | None) -> Work
     return model._replace(match_prob=probs[0], held_out=probs[1])
 
 
-def _has_rivals(links: Links) -> bool:
-    return links.record is not None and not links.many_links
-
-
 def _rivalry(links: Links, score: Array | None) -> list[Array]:
     """How many candidates a link's record has, and where the link's score stands among theirs."""
-    count = -jnp.log(jnp.maximum(record_share(links), 1e-9))
+    count = -log_record_share(links)
     if score is None:
         return [count]
     gaps = []
@@ -57,7 +52,7 @@ def _rivalry(links: Links, score: Array | None) -> list[Array]:
 
 def once_per_record(links: Links, match_prob: Array) -> Array:
     """Shrink a record's doubtful links until its probabilities add up to 1 at most."""
-    if not _has_rivals(links):
+    if not has_rivals(links):
         return match_prob
     doubtful = links.doubtful > 0
     own, safe = own_group_total(

@@ -27,7 +27,8 @@ class EfficientWeights(Weights):
         That keeps nearly all of their gain, and the intervals hold better when π̄ is poorly known.
         """
         links, typical = self.links, self.model.typical
-        rate, noise = weighted_mean(links.reviewed, links.doubtful), 0
+        rate = weighted_mean(links.reviewed, links.doubtful)
+        noise: Array | int = 0
         if self.score is not None and links.unequal_review:
             rate = review_rate_by_score(links, self.score)
         if links.reviewer_accuracy is not None:

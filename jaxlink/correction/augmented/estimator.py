@@ -33,7 +33,7 @@ from jaxlink.runtime.sharing import once
 class _Start(NamedTuple):
     """What every variant finds before it weighs the links."""
 
-    naive: Estimate
+    naive: Estimate | None  # None where no estimate would help to tell true links from false
     pilot: Array
     evidence: Evidence
     model: WorkingModel
@@ -86,12 +86,13 @@ class Augmented(Estimator):
     def estimate(self, links: Links) -> Fitted:
         start = once(_start, links, self.use_score)
         weights = self._weights(links, start)
-        fitted = fitted_with(weights, start.naive, start.pilot)
+        naive = start.naive or naive_fit(links)
+        fitted = fitted_with(weights, naive, start.pilot)
         details = dict(fitted.details or {})
         if start.score is not None:
             details["score_scale"] = scale_of(links.score, links.doubtful)
         if "tilted_gap" in details:
-            plain = fitted_with(_unweighted(links, start), start.naive, start.pilot).estimate
+            plain = fitted_with(_unweighted(links, start), naive, start.pilot).estimate
             details["unweighted"] = jnp.stack([plain.params, jnp.sqrt(jnp.diag(plain.cov))])
         if isinstance(weights, LevelledWeights):
             details["trust"] = weights.levelled.trust
@@ -130,10 +131,11 @@ def evidence_and_score(links: Links) -> tuple[Evidence, Array | None]:
 
 
 def _start(links: Links, use_score: bool) -> _Start:
-    naive, score = naive_fit(links), None
+    naive, score = naive_fit(links) if links.model.informs_links else None, None
     if links.score is not None and use_score:
         score = standard_score(links.score, links.doubtful)
-    pilot, true_link_weights = naive.params, only_links(links).frequency
+    pilot = links.model.start(links) if naive is None else naive.params
+    true_link_weights = only_links(links).frequency
     is_blunt = not links.model.is_binary or links.record is not None
     if is_blunt and links.unlinked_response is None and links.model.informs_links:
         pilot, true_link_weights = _sharpened(links, pilot, score)

@@ -27,23 +27,24 @@ _SCALES = {
 
 
 def score_test(outcome: Outcome) -> ChiSquareTest | None:
-    found = outcome.details.get("tilted_gap")
+    found = outcome.known.tilted_gap
     return None if found is None else gap_test(found[0], found[1:])
 
 
 def leans_on_score(outcome: Outcome) -> bool:
     """Whether sure links counted for more, so that the estimates rest on the score's assumption."""
-    return "tilted_gap" in outcome.details and bool(outcome.details.get("trust", 1) > 0)
+    known = outcome.known
+    return known.tilted_gap is not None and (known.trust is None or bool(known.trust > 0))
 
 
 def notes(sample: Sample, outcome: Outcome) -> Iterator[str]:
-    if words := _SCALES.get(Scale(int(outcome.details.get("score_scale", Scale.PLAIN)))):
+    if words := _SCALES.get(Scale(int(outcome.known.score_scale or Scale.PLAIN))):
         yield f"The score {words}. To have it used as it is, subtract its mean."
     if leans_on_score(outcome):
         test = score_test(outcome)
         found = f"Test of that: {test.in_words()}." if test else "These data cannot test that."
         yield f"The weights assume that the regression is the same {_across(sample)}. {found}"
-    elif "tilted_gap" in outcome.details:
+    elif outcome.known.tilted_gap is not None:
         yield (
             "Counting sure links for more would gain little here, so the estimates do not assume "
             f"that the regression is the same {_across(sample)}."
@@ -52,21 +53,21 @@ def notes(sample: Sample, outcome: Outcome) -> Iterator[str]:
         chances = sample.review.chance[sample.linked & ~sample.safe]
         if np.isnan(chances).any():
             yield "Give review_prob for the unreviewed links too, and the score will gain more."
-    if "if_safe_false" in outcome.details and sample.safe.any():
+    if (if_safe_false := outcome.known.if_safe_false) is not None and sample.safe.any():
         rates = sample.for_every_row(sample.stated.safe_false_rate, SAFE_FALSE_RATE)
         yield (
             f"If {100 * rates[sample.safe].mean():.3g}% of the safe links were false "
             f"(safe_false_rate), with strangers' responses, the coefficients would be: "
-            f"{sample.by_term(outcome.details['if_safe_false'])}."
+            f"{sample.by_term(if_safe_false)}."
         )
 
 
 def costly_correction(sample: Sample, outcome: Outcome) -> Iterator[str]:
     """The terms for which the review's noise probably outweighs the bias that it removes."""
-    if outcome.naive is None or "by_model" not in outcome.details:
+    if outcome.naive is None or (by_model := outcome.known.by_model) is None:
         return
     (naive, naive_cov), error = outcome.naive, np.sqrt(np.diag(outcome.cov))
-    bias = np.abs(naive - outcome.details["by_model"])
+    bias = np.abs(naive - by_model)
     if outcome.match_prob is not None:
         # That is noisy. Strangers shrink a slope by about the share of false links,
         # so expect that much unless the review rules it out.

@@ -27,7 +27,7 @@ from jaxlink.engine.peak import Peak, find_peak
 from jaxlink.engine.rows import own_group_total, ratio_or, standardise, weighted_mean
 from jaxlink.linkage.parts import Values
 from jaxlink.model.links import Links
-from jaxlink.model.records import only_subgroup, record_share
+from jaxlink.model.records import has_rivals, log_record_share, only_subgroup, record_share
 from jaxlink.model.sample import Sample
 
 
@@ -86,8 +86,8 @@ def data_for(_: Estimator, strangers: Links, known: Known) -> tuple[Any, tuple[(
     design = [jnp.ones_like(weights), standardise(jnp.vstack(terms), weights)]
     if links.score is not None:
         design.append(standard_score(links.score, weights))
-    if _has_rivals(links):  # However many candidates a record has, they share one chance.
-        offset += jnp.log(jnp.maximum(record_share(links), 1e-9))
+    if has_rivals(links):  # However many candidates a record has, they share one chance.
+        offset += log_record_share(links)
     # A review that was aimed by a score that we lack must be weighted, as in the mixture.
     is_aimed = links.unequal_review and links.score is None and links.record is None
     naive = naive_fit(links)
@@ -104,15 +104,11 @@ def data_for(_: Estimator, strangers: Links, known: Known) -> tuple[Any, tuple[(
     return (found, naive[:3]), ()
 
 
-def _has_rivals(links: Links) -> bool:
-    return links.record is not None and not links.many_links
-
-
 class _Model:
     def __init__(self, data: Data) -> None:
         self.data, self.links = data, only_subgroup(data.strangers)
         self.densities = of_family(self.links, data.strangers, data.naive, data.marginal)
-        record = self.links.record if _has_rivals(self.links) else None
+        record = self.links.record if has_rivals(self.links) else None
         self.total = partial(log_total, record=record, is_row=self.links.frequency > 0)
         self.records = self.links.frequency * (1 if record is None else record_share(self.links))
         self.is_doubtful = data.is_doubtful
@@ -152,7 +148,7 @@ class _Model:
             answered = unanswered + weight * (answered - unanswered)
         likelihood = (answered - self.total(before)) @ self.records
         likelihood += log_false @ (self.links.frequency * known.response_share)
-        return likelihood + self.data.priors.log_density(at, *self.false_rate(before))  # type: ignore[no-any-return]
+        return likelihood + self.data.priors.log_density(at, *self.false_rate(before))
 
 
 def log_posterior(data: Data, position: Array) -> Array:

@@ -1,6 +1,6 @@
 """The posterior's priors: weak by default, and each one the user's to replace."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -46,10 +46,10 @@ class Priors(NamedTuple):
 class Given(NamedTuple):
     """As `posterior` was called."""
 
-    prior: Any
-    false_rate_prior: Any
-    link_prior: Any
-    dispersion_prior: Any
+    prior: Mapping[str, Sequence[float]] | None
+    false_rate_prior: Sequence[float] | None
+    link_prior: float | None
+    dispersion_prior: Sequence[float] | None
 
 
 def priors_for(sample: Sample, given: Given, link_terms: int) -> tuple[Priors, list[str]]:
@@ -81,7 +81,13 @@ def priors_for(sample: Sample, given: Given, link_terms: int) -> tuple[Priors, l
     return Priors(basis, means, scales, dispersion, false_rate, link_means, link_scales), words  # type: ignore[arg-type]
 
 
-def _numbers(given: Any, name: str, what: str, shape: tuple[int, ...], usual: Any = None) -> Any:
+def _numbers(
+    given: float | Sequence[float] | None,
+    name: str,
+    what: str,
+    shape: tuple[int, ...],
+    usual: Any = None,
+) -> np.ndarray:
     try:
         found = np.array(usual if given is None else given, float)
     except (TypeError, ValueError):
@@ -102,7 +108,9 @@ def _spread(sample: Sample) -> float:
     return (_moments(sample.y, sample)[1] or 1) if sample.model.name == "gaussian" else 1
 
 
-def _of_coefficients(sample: Sample, given: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, str]:
+def _of_coefficients(
+    sample: Sample, given: object
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, str]:
     """By default the intercept's is for the index at the covariates' means."""
     family: Any = sample.model
     centres, spreads = np.transpose([_moments(x, sample) for x in sample.x])
@@ -142,20 +150,20 @@ def _level(sample: Sample) -> float:
     return level - _moments(sample.for_every_row(sample.offset, 0), sample)[0]
 
 
-def _of_the_rate(sample: Sample, given: Any) -> np.ndarray:
+def _of_the_rate(sample: Sample, given: Sequence[float] | None) -> np.ndarray:
     stated = sample.stated
     if stated.mismatch_rate is None:
         what = "the two shapes of a beta distribution, each above 0"
         found = _numbers(given, "false_rate_prior", what, (2,), _FALSE_RATE)
         if found.min() <= 0:
             raise JaxlinkError(f"false_rate_prior must be {what}, not {given!r}.")
-        return found  # type: ignore[no-any-return]
+        return found
     if given is not None:
         raise JaxlinkError("mismatch_rate sets the prior of the rate. Give it or false_rate_prior.")
     rates = sample.for_every_row(stated.mismatch_rate, 0)
     rate = _moments(rates, sample.among((rates > 0) & ~sample.safe))[0]
     worth = _WORTH_OF_A_RATE if stated.audit_size is None else np.mean(stated.audit_size)
-    return worth * np.array([rate, 1 - rate])  # type: ignore[no-any-return]
+    return worth * np.array([rate, 1 - rate])
 
 
 def _linkers_slope(score: np.ndarray) -> tuple[float, str]:

@@ -1,13 +1,14 @@
 """What a record is given in place of a false link's response, from the regression on true links."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlink.aliases import Selection
 from jaxlink.correction.estimator import Estimator, solve_counted
 from jaxlink.engine.rows import ratio_or, weighted_mean
 from jaxlink.model.glm import Family
@@ -39,7 +40,7 @@ class Regression(NamedTuple):
     pearson: float  # the mean square of its Pearson residuals
 
 
-def regression(_: Estimator, links: Links, counts: Array) -> tuple[Any, Array]:
+def regression(_: Estimator, links: Links, counts: Array) -> tuple[tuple[Array, ...], Array]:
     found, squares, pearson = solve_counted(links, counts), jnp.ones_like(counts), jnp.ones(())
     if isinstance(model := links.model, Family) and not model.is_binary:
         mean = model.mean(links.index(found.params))
@@ -68,7 +69,7 @@ def _drawn_params(
     # The small addition is for a dispersion that is fixed, and so has no variance.
     root = np.linalg.cholesky(cov + np.diag(1e-9 * np.diag(cov) + 1e-30))
     noise = random.standard_normal(steps.shape) @ root.T
-    return fitted.params + steps - steps.mean(axis=0) + noise  # type: ignore[no-any-return]
+    return fitted.params + steps - steps.mean(axis=0) + noise
 
 
 def with_rows_kept(sample: Sample, statuses: np.ndarray) -> Iterator[Draw]:
@@ -133,15 +134,15 @@ def with_missed_events(
         )
 
 
-def _index(sample: Sample, params: np.ndarray, rows: Any) -> np.ndarray:
+def _index(sample: Sample, params: np.ndarray, rows: Selection) -> np.ndarray:
     terms = (coefficient * x[rows] for coefficient, x in zip(params[:-1], sample.x, strict=True))
-    return sum(terms, sample.for_every_row(sample.offset, 0.0)[rows])  # type: ignore[no-any-return]
+    return sum(terms, sample.for_every_row(sample.offset, 0.0)[rows])
 
 
 def _means(family: Family, index: np.ndarray) -> np.ndarray:
     padded = pad_rows(np.append(index, 0), 1 << len(index).bit_length())
     with jax.enable_x64(True):
-        return np.maximum(run_kernel(_mean, (family,), padded)[: len(index)], 0)  # type: ignore[no-any-return]
+        return np.maximum(run_kernel(_mean, (family,), padded)[: len(index)], 0)
 
 
 def _mean(family: Family, index: Array) -> Array:
@@ -156,7 +157,7 @@ def _responses(
     # The draws may depend on the padded length, so that must not depend on earlier calls.
     padded, words = pad_rows(index, 1 << len(index).bit_length()), random.integers(2**32, size=2)
     with jax.enable_x64(True):
-        return run_kernel(_drawn, (family,), words.astype("u4"), padded, dispersion)[: len(index)]  # type: ignore[no-any-return]
+        return run_kernel(_drawn, (family,), words.astype("u4"), padded, dispersion)[: len(index)]
 
 
 def _drawn(family: Family, words: Array, index: Array, dispersion: Array) -> Array:
@@ -174,14 +175,14 @@ def _nearest(sample: Sample, random: np.random.Generator) -> Callable[[np.ndarra
 
     def chosen(values: np.ndarray) -> np.ndarray:
         at = np.searchsorted((distinct[1:] + distinct[:-1]) / 2, values)
-        return rows[firsts[at] + (random.random(len(at)) * counts[at]).astype(int)]  # type: ignore[no-any-return]
+        return rows[firsts[at] + (random.random(len(at)) * counts[at]).astype(int)]
 
     return chosen
 
 
 def _untied(index: np.ndarray, random: np.random.Generator) -> np.ndarray:
     """From 0 to below 1, in the same order, and with ties in a random one."""
-    return (index - index.min()) / (2 * np.ptp(index) or 1) + 1e-9 * random.random(len(index))  # type: ignore[no-any-return]
+    return (index - index.min()) / (2 * np.ptp(index) or 1) + 1e-9 * random.random(len(index))
 
 
 def _alike(

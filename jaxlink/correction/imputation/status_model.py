@@ -24,7 +24,7 @@ from jaxlink.engine.status import Status
 from jaxlink.errors import JaxlinkError
 from jaxlink.linkage.parts import Values
 from jaxlink.model.links import Links
-from jaxlink.model.records import only_links, record_share
+from jaxlink.model.records import log_record_share, only_links
 from jaxlink.model.sample import Sample
 from jaxlink.runtime.kernels import run_kernel
 from jaxlink.runtime.padding import fit_length, pad_rows
@@ -49,7 +49,7 @@ def status_terms(_: Estimator, links: Links, __: object) -> tuple[Array, tuple[A
     evidence, score = evidence_and_score(links)
     more = [] if links.predictors is None else [links.predictors]
     if links.record is not None:
-        more.append(jnp.log(jnp.maximum(record_share(links), 1e-9)))
+        more.append(log_record_share(links))
     if links.unequal_review:  # Whatever the review was aimed at must be in the model.
         is_known = jnp.all(links.review_prob > 0)
         more.append(jnp.log(jnp.where(is_known, links.review_prob, 1)))
@@ -99,7 +99,7 @@ def drawn_coefficients(
     chosen = np.argsort(-log_weights - random.gumbel(size=len(normal)))[:count]
     centre = np.average(proposals, axis=0, weights=np.exp(log_weights - log_weights.max()))
     wider = _widening(terms.precision * proposals.var(axis=0), sample.review.decision[is_used])
-    return centre + wider * (proposals[random.permutation(chosen)] - centre)  # type: ignore[no-any-return]
+    return centre + wider * (proposals[random.permutation(chosen)] - centre)
 
 
 def _widening(left_to_the_prior: np.ndarray, answers: np.ndarray) -> float:

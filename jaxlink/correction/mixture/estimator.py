@@ -161,7 +161,7 @@ class Mixture(Estimator):
     def warnings_on(self, sample: Sample, outcome: Outcome) -> Iterator[str]:
         if self.review_use(sample):
             yield from thin_review.cautions(sample)
-        elif outcome.details.get("level_error", 0) > _VAGUEST_LOG_ODDS:
+        elif (outcome.known.level_error or 0) > _VAGUEST_LOG_ODDS:
             yield (
                 "The data say little about the share of false links, so the mixture is only weakly "
                 "identified. A review, safe links or a linker's score would help."
@@ -172,9 +172,10 @@ class Mixture(Estimator):
         if isinstance(sample.model, Cox):
             yield f"The baseline hazard is taken as constant within {PIECES} spans of time."
         covariates = sample.terms[sample.has_intercept :]
-        if len(values := outcome.details.get("prior_params", ())):
+        values, cov = outcome.known.prior_params, outcome.known.prior_cov
+        if values is not None and cov is not None and len(values):
             names = ["Intercept", *(sample.predictor_names or [*covariates, "offset"])]
-            terms = zip(names, values, np.sqrt(np.diag(outcome.details["prior_cov"])), strict=False)
+            terms = zip(names, values, np.sqrt(np.diag(cov)), strict=False)
             words = ", ".join(f"{name} {value:.3g} ({error:.2g})" for name, value, error in terms)
             yield f"Log odds of a true link (SE): {words}."
         if sample.stated.predictors is not None and set(covariates) - set(sample.predictor_names):

@@ -1,7 +1,6 @@
 """Find the cells of discrete covariates, and whether the review reaches every one of them."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -9,7 +8,9 @@ from jaxlink.engine.psi.counts import row_codes
 from jaxlink.model.sample import Sample
 
 
-def cell_codes(x: Any, offset: np.ndarray | None, limit: int) -> np.ndarray | None:
+def cell_codes(
+    x: list[np.ndarray] | np.ndarray, offset: np.ndarray | None, limit: int
+) -> np.ndarray | None:
     """A code for each distinct x, or None if there are more than `limit` of them."""
     return row_codes([*x] if offset is None else [*x, offset], len(x[0]), limit)
 

@@ -35,7 +35,7 @@ class Reviews(NamedTuple):
         links = range(len(self.draws))
         return [own for size in range(len(links) + 1) for own in combinations(links, size)]
 
-    def chance(self, subset: Subset) -> Any:
+    def chance(self, subset: Subset) -> Array | float:
         by_draw = (
             [self.chances[k] for k in subset if self.draws[k] == draw] for draw in {*self.draws}
         )

@@ -12,6 +12,7 @@ from jaxlink.correction.several.estimator import Link, SeveralLinks
 from jaxlink.correction.thin_review import FEWEST_REVIEWS, TOO_THIN
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import listed
+from jaxlink.linkage.parts import Values
 from jaxlink.model.glm import GAUSSIAN
 from jaxlink.model.sample import Sample
 
@@ -119,7 +120,11 @@ def _are_on_the_same_rows(
 
 
 def _on_a_link(
-    sample: Sample, at: int, options: Mapping[str, Any], decisions: Any, chances: np.ndarray
+    sample: Sample,
+    at: int,
+    options: Mapping[str, Any],
+    decisions: Values,
+    chances: np.ndarray,
 ) -> Iterator[str]:
     """A note, and then any warnings. The first link's review gets the usual ones."""
     if "review" not in options:

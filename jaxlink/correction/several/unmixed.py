@@ -6,7 +6,7 @@ Columns from one file move together, so it is their product that is unmixed.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -54,7 +54,7 @@ def unmixed_regression(
             within = within.at[at].set(
                 jax.vmap(unmix)(values[at] * residual) - unmixed[at] * unmix(residual)
             )
-        return (unmixed * (jnp.append(-beta, 1) @ unmixed) + within)[:-1] * inside  # type: ignore[no-any-return]
+        return (unmixed * (jnp.append(-beta, 1) @ unmixed) + within)[:-1] * inside
 
     value, held_out = (1, 1) if counts is None else (counts.value, counts.held_out)
     equations = SampleEquations(
@@ -62,7 +62,7 @@ def unmixed_regression(
     )
     root = find_root(equations, jnp.zeros_like(centre))
 
-    def totals(weights: Array, rates: Any) -> Array:
+    def totals(weights: Array, rates: list[Array]) -> Array:
         return scores(root.params, weights, rates) @ (weights * held_out)
 
     effects = stacked_scores(lambda weights: totals(weights, rates), links.weights)

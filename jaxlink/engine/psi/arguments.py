@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxlink.engine.rows import Weighting
 from jaxlink.errors import JaxlinkError
@@ -68,7 +69,10 @@ def leading_shape(data: Any, axes: int) -> tuple[int, ...]:
 
 
 def weighting_from(
-    shape: tuple[int, ...], weights: Any, sampling_weights: Any, clusters: Any
+    shape: tuple[int, ...],
+    weights: ArrayLike | None,
+    sampling_weights: ArrayLike | None,
+    clusters: ArrayLike | None,
 ) -> Weighting:
     """The three ways that rows can count, checked and spread to `shape`."""
     frequency = _checked_weights(1.0 if weights is None else weights, shape, "weights")
@@ -99,7 +103,7 @@ def group_codes(labels: Any, what: str) -> Any:
     raise JaxlinkError(f"{what} has a missing label, or labels of mixed kinds.")
 
 
-def _checked_weights(weights: Any, shape: tuple[int, ...], what: str) -> Any:
+def _checked_weights(weights: ArrayLike | None, shape: tuple[int, ...], what: str) -> Any:
     weights = as_array(weights, what).astype(float)
     spread = _spread(weights, shape, what)
     if is_traced(weights):

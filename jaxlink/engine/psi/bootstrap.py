@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxlink.engine.psi.arguments import as_static
 from jaxlink.engine.psi.problem import Problem, Psi
@@ -62,9 +63,9 @@ def bootstrap(
     *,
     reps: int = 1000,
     seed: int = 0,
-    weights: Any = None,
-    sampling_weights: Any = None,
-    clusters: Any = None,
+    weights: ArrayLike | None = None,
+    sampling_weights: ArrayLike | None = None,
+    clusters: ArrayLike | None = None,
 ) -> Bootstrap:
     """Solve again on resamples of the rows, or of the clusters where there are any.
 

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxlink.engine.equations import Equations
 from jaxlink.engine.linalg import invert, is_regular
@@ -49,10 +50,10 @@ def gmm(
     theta0: Any,
     data: Any,
     *,
-    weights: Any = None,
-    sampling_weights: Any = None,
-    clusters: Any = None,
-    first_weight: Any = None,
+    weights: ArrayLike | None = None,
+    sampling_weights: ArrayLike | None = None,
+    clusters: ArrayLike | None = None,
+    first_weight: ArrayLike | None = None,
 ) -> Solution:
     """Solve more equations than there are parameters, by two-step GMM.
 
@@ -85,7 +86,7 @@ def gmm(
 
 @full_precision
 def _two_steps(
-    task: Task, theta0: Any, data: Any, weighting: Weighting, first_weight: Any
+    task: Task, theta0: Any, data: Any, weighting: Weighting, first_weight: ArrayLike | None
 ) -> Solution:
     problem, fallback = Problem(task.psi, theta0, data, weighting.combined), task.fallback
     moments, count, size = problem.general, len(problem.equation_names), problem.start.size

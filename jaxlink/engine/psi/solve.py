@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxlink.engine.newton import MAX_STEPS
 from jaxlink.engine.psi.arguments import as_arrays, leading_shape, weighting_from
@@ -25,9 +26,9 @@ def solve(
     theta0: Any,
     data: Any,
     *,
-    weights: Any = None,
-    sampling_weights: Any = None,
-    clusters: Any = None,
+    weights: ArrayLike | None = None,
+    sampling_weights: ArrayLike | None = None,
+    clusters: ArrayLike | None = None,
     small_sample: bool = False,
     max_steps: int = MAX_STEPS,
 ) -> Solution:
@@ -63,9 +64,9 @@ def sandwich_at(
     theta: Any,
     data: Any,
     *,
-    weights: Any = None,
-    sampling_weights: Any = None,
-    clusters: Any = None,
+    weights: ArrayLike | None = None,
+    sampling_weights: ArrayLike | None = None,
+    clusters: ArrayLike | None = None,
     small_sample: bool = False,
 ) -> Solution:
     """Find the sandwich variance at an estimate that was made elsewhere.
@@ -95,9 +96,9 @@ def solve_batch(
     theta0: Any,
     datasets: Any,
     *,
-    weights: Any = None,
-    sampling_weights: Any = None,
-    clusters: Any = None,
+    weights: ArrayLike | None = None,
+    sampling_weights: ArrayLike | None = None,
+    clusters: ArrayLike | None = None,
     small_sample: bool = False,
     max_steps: int = MAX_STEPS,
 ) -> Solution:

@@ -8,14 +8,15 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from jaxlink.errors import JaxlinkError
-from jaxlink.estimand.estimates import Estimates
+from jaxlink.estimand.estimates import Estimates, Shown
 from jaxlink.estimand.imputed.pooled import Pooled
 from jaxlink.estimand.imputed.tables import CompletedTables
-from jaxlink.estimand.result import Facts, Path, Result, level
+from jaxlink.estimand.result import Facts, Path, Result
 from jaxlink.io.write.long import write_long
 from jaxlink.io.write.render import Table
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -83,18 +84,12 @@ class Imputations(Result):
         fits = {name: own.to_dict() for name, own in self._both().items()}
         return self._plain(formula=self._formula, m=len(self.tables), **fits)
 
-    def plot(self, path: Path = None) -> "Figure":
+    def plot(self, path: Path = None, *, ax: "Axes | None" = None) -> "Figure":
         """Draw the pooled fit of the formula beside the default's."""
-        from jaxlink.plots.intervals import intervals_plot
-
         if self.pooled is None:
             raise JaxlinkError("There is no pooled fit to plot, as with check=False.")
         series = {name: own._frame(0.05) for name, own in self._both().items()}
-        series = {
-            n: own.drop("Intercept", errors="ignore") if len(own) > 1 else own
-            for n, own in series.items()
-        }
-        return intervals_plot(series, f"Coefficient, with {level(0.05)} limits", path, None)
+        return Shown.of_coefficients(series, None).plot(0.05, path, ax)
 
     def _in_words(self) -> str:
         return self._words

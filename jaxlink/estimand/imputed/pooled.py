@@ -37,14 +37,14 @@ class Pooled(Quantities):
     def pvalues(self) -> pd.Series:
         from scipy.special import stdtr
 
-        return self._shaped(2 * stdtr(self.df.to_numpy(), -np.abs(self._z)))  # type: ignore[no-any-return]
+        return self._shaped(2 * stdtr(self.df.to_numpy(), -np.abs(self._z)))
 
     def _limits(self, alpha: float) -> np.ndarray:
         from scipy.special import stdtrit
 
         df, normal = self.df.to_numpy(), normal_quantile(alpha)
         reach = np.where(np.isinf(df), normal, stdtrit(df, 1 - alpha / 2))
-        return self.values.to_numpy() + np.outer([-1, 1], reach * self._errors)  # type: ignore[no-any-return]
+        return self.values.to_numpy() + np.outer([-1, 1], reach * self._errors)
 
     def summary(self, alpha: float = 0.05) -> Table:
         frame = self._frame(alpha).drop(columns="naive")

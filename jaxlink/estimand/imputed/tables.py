@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxlink.aliases import Selection
 from jaxlink.correction.imputation.responses import Draw
 from jaxlink.errors import JaxlinkError
 from jaxlink.io.columns import find_column
@@ -32,7 +33,7 @@ class CompletedTables(Sequence[pd.DataFrame]):
     def __len__(self) -> int:
         return len(self.draws)
 
-    def __getitem__(self, at: Any) -> Any:
+    def __getitem__(self, at: int | slice) -> Any:
         if isinstance(at, slice):
             return [self[each] for each in range(len(self))[at]]
         at = range(len(self))[at]
@@ -64,7 +65,7 @@ class CompletedTables(Sequence[pd.DataFrame]):
             return found.reset_index(drop=True)
         return found.set_axis(self.labels[rows])
 
-    def _column(self, name: str, draw: Draw, is_false: np.ndarray, rows: Any) -> Any:
+    def _column(self, name: str, draw: Draw, is_false: np.ndarray, rows: Selection) -> Any:
         count, pool = len(self.table), self.if_unlinked.get(name, self.table[name]).array
         found, redrawn = pool[:count].copy(), self.positions[draw.redrawn]
         if name in self.if_unlinked:
@@ -75,7 +76,7 @@ class CompletedTables(Sequence[pd.DataFrame]):
             found[redrawn[is_drawable]] = new[is_drawable]
         return found[rows]
 
-    def _rows(self, draw: Draw) -> Any:
+    def _rows(self, draw: Draw) -> Selection:
         drawn = self.positions if draw.kept is None else self.positions[draw.kept]
         if len(drawn) + len(self.as_they_are) == len(self.table) and self.labels is not None:
             return slice(None)

@@ -1,7 +1,7 @@
 """Means, totals and quantiles that stand for every record, from the true links."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -75,7 +75,7 @@ class Population(NamedTuple):
         )
 
     def _by_group(self, values: Values) -> States:
-        def matrix(columns: list[np.ndarray]) -> Any:
+        def matrix(columns: list[np.ndarray]) -> sparse.csr_array:
             width, rows = len(columns), len(self.groups.codes)
             cells = (self.groups.codes[:, None] * width + np.arange(width)).ravel()
             data = np.column_stack(columns).ravel(), cells, width * np.arange(rows + 1)
@@ -180,4 +180,4 @@ def _degrees(population: Population) -> np.ndarray:
     assert sample.survey is not None
     units = sample.records.record if sample.weighting.cluster is None else sample.weighting.cluster
     count = np.bincount(codes, sample.frequency) if units is None else distinct(units)
-    return np.maximum(count - distinct(np.asarray(sample.survey.stratum)), 1)  # type: ignore[no-any-return]
+    return np.maximum(count - distinct(np.asarray(sample.survey.stratum)), 1)

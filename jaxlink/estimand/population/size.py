@@ -92,7 +92,7 @@ class AboveThoseSeen:
 
     def __call__(self, alpha: float) -> np.ndarray:
         factor = np.exp(normal_quantile(alpha) * np.sqrt(np.log1p(self.variance / self.missed**2)))
-        return self.seen + self.missed * np.array([1 / factor, factor])  # type: ignore[no-any-return]
+        return self.seen + self.missed * np.array([1 / factor, factor])
 
 
 class PopulationSize(Quantities):

@@ -1,5 +1,6 @@
 """Events over person-years or over expected events, with limits that hold when events are few."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
@@ -10,8 +11,8 @@ from scipy import sparse
 from jaxlink.engine.psi.solution import normal_quantile
 from jaxlink.estimand.estimates import Quantities, Shown
 from jaxlink.estimand.rates.person_time import PersonTime
-from jaxlink.estimand.result import Path, labels_of, level
-from jaxlink.fitting.counted import Counted
+from jaxlink.estimand.result import Path, labels_of, with_names
+from jaxlink.fitting.counted import Counted, States
 from jaxlink.io.write.render import Table
 
 if TYPE_CHECKING:
@@ -39,7 +40,7 @@ class GammaLimits(NamedTuple):
         from scipy.special import gammaincinv
 
         def quantile(mean: np.ndarray, variance: np.ndarray, share: float) -> np.ndarray:
-            return gammaincinv(mean**2 / variance, share) * variance / mean  # type: ignore[no-any-return]
+            return gammaincinv(mean**2 / variance, share) * variance / mean
 
         mean, own = np.maximum(self.values, 0), np.minimum(self.of_events, self.variance)
         with np.errstate(all="ignore"):
@@ -64,13 +65,13 @@ class Ratios(Quantities):
 
     def summary(self, alpha: float = 0.05) -> Table:
         frame = (self._frame(alpha) * self.per).rename(columns={"estimate": self._heading})
-        names = frame.index.to_frame(index=False).astype(str).rename(columns={0: "group"})
         parts = {name.replace("_", "-"): part.values for name, part in self.parts.items()}
-        shown = pd.concat([names, pd.DataFrame(parts).join(frame).reset_index(drop=True)], axis=1)
+        shown = with_names(pd.DataFrame(parts).join(frame), "group")
         return self._table(self._title, self._about(), shown, alpha)
 
     def to_dict(self) -> dict[str, Any]:
-        return self._plain(**self._numbers(), **{n: p._numbers() for n, p in self.parts.items()})
+        parts = {name: part._numbers() for name, part in self.parts.items()}
+        return self._plain(**self._numbers(), **parts)
 
     def plot(self, path: Path = None, *, ax: "Axes | None" = None, alpha: float = 0.05) -> "Figure":
         """With bands, a line across them for each group. Otherwise a point for each."""
@@ -78,8 +79,7 @@ class Ratios(Quantities):
 
         if len(self.middles) < 2:
             return super().plot(path, ax=ax, alpha=alpha)
-        kind = self._for_a_paper(alpha).kind
-        label = f"{kind[0].upper()}{kind[1:]}, with {level(alpha)} limits"
+        label = self._for_a_paper(alpha).label(alpha)
         index, frame = self.values.index, self._frame(alpha) * self.per
         alone = "corrected" if self.uncorrected else "all"
         groups = labels_of(index.droplevel(-1)) if index.nlevels > 1 else alone
@@ -133,7 +133,11 @@ class MortalityRatios(Ratios):
 
 
 def ratios(
-    kind: type[Ratios], counted: Counted, table: PersonTime, index: pd.Index, weights: Any = None
+    kind: type[Ratios],
+    counted: Counted,
+    table: PersonTime,
+    index: pd.Index,
+    weights: sparse.csr_array | None = None,
 ) -> Ratios:
     """Each cell's events over its exposure, or their sums by `weights` of cells by estimates."""
     events, exposure = counted.totals(table.events), counted.totals(table.exposure)
@@ -145,7 +149,11 @@ def ratios(
     values = np.where((exposure <= 0) @ pooled > 0, np.nan, events @ of_events)
 
     def like_counts(
-        names: Any, found: np.ndarray, slopes: Any, states: Any, **how: bool
+        names: pd.Index,
+        found: np.ndarray,
+        slopes: sparse.csr_array,
+        states: Callable[[], States],
+        **how: bool,
     ) -> dict[str, Any]:
         size = counted.size_of_an_event
         poisson = size * (np.maximum(events, 0) @ slopes**2)

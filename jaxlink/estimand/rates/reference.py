@@ -2,11 +2,12 @@
 
 import re
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxlink.aliases import Label, Source
 from jaxlink.errors import JaxlinkError, first_true
 from jaxlink.escaping import listed, plain, quoted
 from jaxlink.estimand.rates.person_time import Places
@@ -18,7 +19,9 @@ _NAMES = {"age": ("age", "age_group", "age_band"), "period": ("period", "year")}
 _HIGHEST_RATE = 2.0  # a person-year. Even centenarians die at well under that.
 _MOST_CELLS = 5_000_000
 _BAND = re.compile(
-    r"(\d+(?:\.\d+)?)\s*(?:\+|and over|or more|(?:-|–|to)\s*(\d+(?:\.\d+)?))?(?: years?)?", re.I
+    r"(\d+(?:\.\d+)?)\s*(?:\+|and (?:over|later)|or more"
+    r"|(?:-|–|to)\s*(\d+(?:\.\d+)?))?(?: years?)?",
+    re.I,
 )
 
 
@@ -27,7 +30,7 @@ class Reference(NamedTuple):
 
     name: str
     starts: dict[str, np.ndarray]  # by scale, where its bands begin. The last is open.
-    levels: dict[str, list[Any]]  # by the cohort's column
+    levels: dict[str, list[Label]]  # by the cohort's column
     values: np.ndarray  # by those columns, and then by those scales
     notes: list[str]
     ends: dict[str, float]  # by scale, where the last band ends if it was written with an end
@@ -74,7 +77,7 @@ class Reference(NamedTuple):
                 f"{self.name} has no rate for {self.cell_in_words(gaps[0])}{others}, where "
                 "the cohort has follow-up. Add it."
             )
-        return found  # type: ignore[no-any-return]
+        return found
 
     def cell_in_words(self, code: int) -> str:
         axes = self.levels | {scale: [f"{s:g}" for s in own] for scale, own in self.starts.items()}
@@ -84,7 +87,7 @@ class Reference(NamedTuple):
         )
 
 
-def population_rates(source: Any, cohort: pd.DataFrame) -> Reference:
+def population_rates(source: Source, cohort: pd.DataFrame) -> Reference:
     found = read_reference(source, cohort, "rate", "The table of population rates")
     if np.nanmax(found.values) > _HIGHEST_RATE:
         raise JaxlinkError(
@@ -115,7 +118,7 @@ def _on_wide_bands(name: str, scale: str, starts: np.ndarray) -> Iterator[str]:
         yield f"{lacking}, so the rate at {starts[at]:g} is used up to {starts[at + 1]:g}."
 
 
-def read_reference(source: Any, cohort: pd.DataFrame, value: str, name: str) -> Reference:
+def read_reference(source: Source, cohort: pd.DataFrame, value: str, name: str) -> Reference:
     try:
         table = load_table(source)
         return _read(table, cohort, columns.find_column(table, value), name)
@@ -165,7 +168,7 @@ def _read(table: pd.DataFrame, cohort: pd.DataFrame, value: str, name: str) -> R
     return found
 
 
-def _band(label: Any, name: str) -> tuple[float, float]:
+def _band(label: Label, name: str) -> tuple[float, float]:
     """Where it starts, and the last value that is written for it, or NaN."""
     if re.match(r"<|under ", str(label), re.I):
         return 0.0, np.nan
@@ -204,4 +207,4 @@ def standard_weights(standard: Reference, edges: np.ndarray) -> np.ndarray:
     weights = standard.values.reshape(-1, len(starts)) @ is_inside
     if not weights.sum():
         raise JaxlinkError(f"{standard.name} has no weight at those ages.")
-    return weights / weights.sum()  # type: ignore[no-any-return]
+    return weights / weights.sum()

@@ -1,13 +1,15 @@
 """Predictions and average marginal effects, with delta-method intervals."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
+from numpy.typing import ArrayLike
 
+from jaxlink.aliases import Source
 from jaxlink.correction.estimator import Outcome
 from jaxlink.errors import JaxlinkError, warn
 from jaxlink.escaping import plain
@@ -22,7 +24,9 @@ from jaxlink.runtime.kernels import run_once
 _LARGEST_LOG_RATIO = 600  # exp overflows just past 700
 
 
-def predictions(data: Prepared, outcome: Outcome, new: Any, offset: Any, z: float) -> pd.DataFrame:
+def predictions(
+    data: Prepared, outcome: Outcome, new: Source | None, offset: str | ArrayLike | None, z: float
+) -> pd.DataFrame:
     design, extra = data.design, option_offset(data)
     if new is not None:
         table = load_table(new, identifiers=design.text_levels)
@@ -62,7 +66,7 @@ def margins(data: Prepared, outcome: Outcome, z: float) -> pd.DataFrame:
     shares = stands_for(data.sample, outcome)
     shares = shares / shares.sum()
 
-    def average(design: Design, per_unit: Any) -> tuple[float, np.ndarray]:
+    def average(design: Design, per_unit: float | np.ndarray) -> tuple[float, np.ndarray]:
         x, eta = design_and_index(design, outcome.params, option_offset(data))
         mean, slope = with_slope(data.sample.model.mean, eta)
         return mean @ (shares * per_unit), x @ (slope * shares * per_unit)
@@ -76,7 +80,7 @@ def margins(data: Prepared, outcome: Outcome, z: float) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index", columns=["effect", "se", "lower", "upper"])
 
 
-def _error_along(directions: np.ndarray, cov: np.ndarray) -> Any:
+def _error_along(directions: np.ndarray, cov: np.ndarray) -> np.ndarray:
     # Where the fit passes through a group's only row, the variance is zero, give or take rounding.
     return np.sqrt(np.maximum(np.sum(directions * (cov @ directions), axis=0), 0))
 
@@ -86,7 +90,9 @@ def option_offset(data: Prepared) -> np.ndarray | None:
     return data.rows.columns["offset"].values if "offset" in data.rows.columns else None
 
 
-def new_offset(data: Prepared, table: pd.DataFrame, offset: Any) -> Any:
+def new_offset(
+    data: Prepared, table: pd.DataFrame, offset: str | ArrayLike | None
+) -> np.ndarray | None:
     if (offset is None) != (option_offset(data) is None):
         raise JaxlinkError(
             "predict needs offset exactly when the fit was given one by that keyword. "
@@ -100,12 +106,16 @@ def new_offset(data: Prepared, table: pd.DataFrame, offset: Any) -> Any:
     return values
 
 
-def design_and_index(design: Design, beta: np.ndarray, extra: Any) -> tuple[np.ndarray, np.ndarray]:
+def design_and_index(
+    design: Design, beta: np.ndarray, extra: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
     x = np.array(design.columns, float)
     return x, beta @ x + sum(offset for offset in (design.offset, extra) if offset is not None)
 
 
-def with_slope(function: Callable[[Any], Any], eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def with_slope(
+    function: Callable[[Array], Array], eta: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """An elementwise function of the index, and its derivative."""
     with jax.enable_x64(True):
-        return run_once(lambda at: jax.jvp(function, (at,), (jnp.ones_like(at),)), eta)  # type: ignore[no-any-return]
+        return run_once(lambda at: jax.jvp(function, (at,), (jnp.ones_like(at),)), eta)

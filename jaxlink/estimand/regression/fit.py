@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from jaxlink.aliases import Source, Times
 from jaxlink.correction.augmented.remarks import score_test
 from jaxlink.correction.baselines import Naive
 from jaxlink.correction.estimator import Outcome
@@ -118,11 +120,11 @@ class Fit(Estimates):
     @property
     def dispersion(self) -> float | None:
         """Of a gaussian or gamma response, where the method estimates it (mixture, chambers)."""
-        value = self._outcome.details.get("dispersion")
+        value = self._outcome.known.dispersion
         return None if value is None else float(value)
 
     @property
-    def notes(self) -> list[str]:  # type: ignore[override]
+    def notes(self) -> list[str]:
         return list(describe.notes(self._prepared, self._outcome, self.model_test, self.df_resid))
 
     @property
@@ -130,10 +132,10 @@ class Fit(Estimates):
         return pd.Series(self._outcome.params, self._sample.terms)
 
     @property
-    def _title(self) -> str:  # type: ignore[override]
+    def _title(self) -> str:
         return f"{self.family.capitalize()} regression on linked data: {self.method}"
 
-    def _cov_of(self, places: Any) -> np.ndarray:
+    def _cov_of(self, places: np.ndarray) -> np.ndarray:
         return self._outcome.cov[np.ix_(places, places)]
 
     def _about(self) -> Facts:
@@ -196,7 +198,7 @@ class Fit(Estimates):
         return pd.DataFrame(map(self.wald_test, terms), terms, ChiSquareTest._fields)
 
     @cached_property
-    def naive(self) -> "Fit":  # type: ignore[override]
+    def naive(self) -> "Fit":
         """The same regression with no correction, fitted on first use."""
         if not self.is_corrected:
             return self
@@ -212,14 +214,14 @@ class Fit(Estimates):
         columns["lower"], columns["upper"] = self._limits(alpha)
         if self.is_corrected:
             columns["naive coef"] = self.naive.params
-        if (unweighted := self._outcome.details.get("unweighted")) is not None:
+        if (unweighted := self._outcome.known.unweighted) is not None:
             columns["unweighted"], columns["its SE"] = unweighted
         frame, ratio = pd.DataFrame(columns).reset_index(drop=True), self._sample.model.ratio_name
         explained = [_UNWEIGHTED] if unweighted is not None else []
         return self._table(self._title, self._about(), frame, alpha, ratio=ratio, remarks=explained)
 
     def to_dict(self) -> dict[str, Any]:
-        rows = self._outcome.details.get("unweighted")
+        rows = self._outcome.known.unweighted
         params, errors = (None, None) if rows is None else map(self._shaped, rows)
         return self._plain(
             *_FACTS.split(),
@@ -230,16 +232,15 @@ class Fit(Estimates):
         )
 
     def _for_a_paper(self, alpha: float) -> Shown:
-        """The terms but the intercept, as ratios where the model has them."""
-        ratio, shown = self._sample.model.ratio_name, list(self._prepared.design.slopes)
-        series = {
-            name: frame.loc[shown or frame.index].transform(np.exp if ratio else np.positive)
-            for name, frame in self._series(alpha).items()
-        }
-        return Shown(series, ratio or "coefficient", bool(ratio))
+        return Shown.of_coefficients(self._series(alpha), self._sample.model.ratio_name)
 
     def predict(
-        self, new: Any = None, *, interval: bool = False, alpha: float = 0.05, offset: Any = None
+        self,
+        new: Source | None = None,
+        *,
+        interval: bool = False,
+        alpha: float = 0.05,
+        offset: str | ArrayLike | None = None,
     ) -> pd.Series | pd.DataFrame:
         """The mean response of a true link.
 
@@ -266,7 +267,12 @@ class Fit(Estimates):
         return table if interval else table["mean"]
 
     def predict_survival(
-        self, new: Any, times: Any = None, *, alpha: float = 0.05, offset: Any = None
+        self,
+        new: Source,
+        times: Times | None = None,
+        *,
+        alpha: float = 0.05,
+        offset: str | ArrayLike | None = None,
     ) -> pd.DataFrame:
         """From a Cox fit, the survival curves of some new rows.
 

@@ -52,7 +52,7 @@ class Drawn(Quantities):
 
     def _limits(self, alpha: float) -> np.ndarray:
         super()._limits(alpha)  # which checks alpha
-        return self.draws.quantile([alpha / 2, 1 - alpha / 2]).to_numpy()  # type: ignore[no-any-return]
+        return self.draws.quantile([alpha / 2, 1 - alpha / 2]).to_numpy()
 
     def _derived(self, function: Callable[[Array], Any]) -> "Drawn":
         """Of every draw, so that its limits need not be symmetric."""
@@ -127,12 +127,7 @@ class Posterior(Drawn):
         return self._plain("divergences", **self._numbers(), **means, diagnostics=diagnostics)
 
     def _for_a_paper(self, alpha: float) -> Shown:
-        shown = [name for name in self.values.index if name != "Intercept"] or ["Intercept"]
-        series = {
-            name: frame.loc[shown].transform(np.exp if self._ratio else np.positive)
-            for name, frame in self._series(alpha).items()
-        }
-        return Shown(series, self._ratio or "coefficient", bool(self._ratio))
+        return Shown.of_coefficients(self._series(alpha), self._ratio)
 
 
 def diagnosed(draws: dict[str, np.ndarray]) -> pd.DataFrame:

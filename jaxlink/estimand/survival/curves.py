@@ -1,14 +1,15 @@
 """Kaplan-Meier curves as a table."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxlink.aliases import Times
 from jaxlink.correction.estimator import Estimator
 from jaxlink.estimand.survival.kernels import kaplan_meier_steps
 from jaxlink.estimand.survival.predicted import given_times, with_limits
-from jaxlink.estimand.survival.steps import by_stratum, knots_of, thin_starts
+from jaxlink.estimand.survival.steps import by_stratum, group_names, knots_of, thin_starts
 from jaxlink.fitting import kernel
 from jaxlink.model.sample import Sample
 
@@ -24,7 +25,7 @@ class Found(NamedTuple):
     warnings: list[str]
 
 
-def curves(method: Estimator, sample: Sample, times: Any, alpha: float) -> Found:
+def curves(method: Estimator, sample: Sample, times: Times | None, alpha: float) -> Found:
     names = group_names(sample)
     given = None if times is None else given_times(times, len(names))
     knots = knots_of(sample, np.arange(len(names)), given)
@@ -41,7 +42,3 @@ def curves(method: Estimator, sample: Sample, times: Any, alpha: float) -> Found
         [INTERPOLATED] if knots.are_thinned and variances is not None else [],
         list(thin_starts(dict(zip(names, lines, strict=True)))),
     )
-
-
-def group_names(sample: Sample) -> list[str]:
-    return sample.labels.get("strata", ["all"])

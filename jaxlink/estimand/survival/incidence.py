@@ -1,7 +1,7 @@
 """Aalen and Johansen's cumulative incidence of competing causes."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -11,19 +11,18 @@ import numpy as np
 import pandas as pd
 from jax import Array, lax
 
+from jaxlink.aliases import Label, Times
 from jaxlink.correction.baselines import Naive
 from jaxlink.correction.estimator import Estimator
-from jaxlink.estimand.estimates import Estimates
-from jaxlink.estimand.regression.fit import Fit
-from jaxlink.estimand.result import Facts, Path, level
+from jaxlink.estimand.result import Path, level
 from jaxlink.estimand.survival import summaries
-from jaxlink.estimand.survival.curves import INTERPOLATED, Found, group_names
+from jaxlink.estimand.survival.curves import INTERPOLATED, Found
 from jaxlink.estimand.survival.kernels import Curves, ProductLimit, Steps
-from jaxlink.estimand.survival.predicted import given_times, with_limits
-from jaxlink.estimand.survival.steps import by_stratum, knots_of
+from jaxlink.estimand.survival.over_time import OverTime
+from jaxlink.estimand.survival.predicted import given_times, limits_of
+from jaxlink.estimand.survival.steps import by_stratum, group_names, knots_of
 from jaxlink.fitting import kernel
 from jaxlink.fitting.link_effects import LinkEffects, by_link, from_kernel
-from jaxlink.fitting.methods_text import methods_text
 from jaxlink.inputs import Input, Kind
 from jaxlink.io.write.render import Table
 from jaxlink.model.links import Links
@@ -33,7 +32,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_KEYS = ["group", "cause", "time"]
+
+Point = tuple[Array, Array, Array]  # a group, a cause and a time
 
 
 @dataclass(frozen=True)
@@ -49,80 +49,51 @@ class Outcomes(Curves):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Incidence(Estimates):
+class Incidence(OverTime):
     """The chance of having had each kind of event, as `Estimates` by group, cause and time."""
 
-    table: pd.DataFrame
-    alpha: float
-    _fit: Fit
-    _causes: list[Any]
+    _causes: list[Label]
 
-    @property
-    def warnings(self) -> list[str]:  # type: ignore[override]
-        return self._fit.warnings
+    _column, _keys = "incidence", ["group", "cause", "time"]
 
-    @property
-    def notes(self) -> list[str]:  # type: ignore[override]
-        ends = self.table[self.table["incidence"].isna()].groupby("group", sort=False)["time"].min()
-        ended = [
-            f"Too few are at risk in {group} from time {time:.4g}." for group, time in ends.items()
-        ]
-        return self._fit.notes + ended
-
-    def at(self, times: Any) -> pd.DataFrame:
+    def at(self, times: Times | None) -> pd.DataFrame:
         """A table at these times, or with None at those of the events, with the `naive` values."""
-        table = incidence(
-            self._fit._prepared.method, self._fit._sample, self._causes, times, self.alpha
-        ).table
-        return table.assign(
-            naive=Incidence(table, self.alpha, self._fit, self._causes).naive.table["incidence"]
-        )
+        table = incidence(self._method, self._sample, self._causes, times, self.alpha).table
+        return replace(self, table=table)._with_naive()
+
+    def _with_naive(self) -> pd.DataFrame:
+        return self.table.assign(naive=self.naive.table["incidence"])
 
     @cached_property
-    def naive(self) -> "Incidence":  # type: ignore[override]
+    def naive(self) -> "Incidence":
         if not self._fit.is_corrected:
             return self
         fit, times = self._fit.naive, self.table["time"].unique()
         table = incidence(
             Naive(), fit._sample, self._causes, times, self.alpha, are_few=len(times) < 100
         ).table
-        return Incidence(self.table[_KEYS].merge(table), self.alpha, fit, self._causes)
+        return Incidence(self.table[self._keys].merge(table), self.alpha, fit, self._causes)
 
     @property
-    def _title(self) -> str:  # type: ignore[override]
-        return f"Cumulative incidence on linked data: {self._fit.method}"
-
-    @cached_property
-    def _values(self) -> pd.Series:
-        return self.table.set_index(_KEYS)["incidence"]
-
-    @property
-    def _errors(self) -> np.ndarray:
-        return self.table["se"].to_numpy()
-
-    def _about(self) -> Facts:
-        return self._fit._about()
+    def _title(self) -> str:
+        return f"Cumulative incidence on linked data: {self.method}"
 
     def _in_words(self) -> str:
         what = (
             "Cumulative incidence was estimated by Aalen and Johansen's method, with other causes "
             "as competing events."
         )
-        return methods_text(self._fit._prepared, self._fit._outcome._replace(details={}), what)
+        return self._methods_text(what)
 
     def _limits(self, alpha: float) -> np.ndarray:
-        return np.array(list(_limits(self._values.to_numpy(), self._errors, alpha).values()))
+        return _limits(self._values.to_numpy(), self._errors, alpha)
 
-    def _points(self, places: Any) -> tuple[np.ndarray, ...]:
-        points, groups = self.table.iloc[places], pd.Index(group_names(self._fit._sample))
-        summaries.require_room(len(points), self._fit._sample)
-        causes = pd.Index(self._causes).get_indexer(points["cause"])
-        return groups.get_indexer(points["group"]), causes, points["time"].to_numpy()
+    def _points(self, places: np.ndarray) -> tuple[np.ndarray, ...]:
+        groups, times = self._groups_and_times(places)
+        return groups, pd.Index(self._causes).get_indexer(self.table["cause"].iloc[places]), times
 
-    def _cov_of(self, places: Any) -> np.ndarray:
-        cov = kernel.applied(
-            _cov, self._fit._prepared.method, self._fit._sample, *self._points(places)
-        )
+    def _cov_of(self, places: np.ndarray) -> np.ndarray:
+        cov = kernel.applied(_cov, self._method, self._sample, *self._points(places))
         return summaries.with_errors(cov, self._errors[places])
 
     def _link_effects(self, slopes: np.ndarray) -> LinkEffects:
@@ -132,46 +103,38 @@ class Incidence(Estimates):
     def summary(self) -> Table:  # type: ignore[override]
         """The table, at a few round times if it has many."""
         times = summaries.times_for_a_summary(self.table)
-        shown = (
-            self.table.assign(naive=self.naive.table["incidence"])
-            if times is None
-            else self.at(times)
-        )
+        shown = self._with_naive() if times is None else self.at(times)
         return self._table(self._title, self._about(), shown, self.alpha)
 
     def to_dict(self) -> dict[str, Any]:
-        return self._plain(
-            method=self._fit.method, table=self.table.assign(naive=self.naive.table["incidence"])
-        )
+        return self._plain("method", table=self._with_naive())
 
     def plot(  # type: ignore[override]
         self,
         path: Path = None,
         *,
         ax: "Axes | None" = None,
-        cause: Any = None,
+        cause: Label = None,
         xlabel: str | None = None,
     ) -> "Figure":
         """A panel for each cause; or with `ax` or `cause`, one. Uncorrected curves are dotted."""
         from jaxlink.plots.survival import incidence_plot
 
-        whole = summaries.to_the_end(self.at(None), self._fit._sample, _KEYS[:2])
+        whole = summaries.to_the_end(self.at(None), self._sample, self._keys[:2])
         whole = whole.rename(columns={"incidence": "survival"})
         labels = (
             xlabel or summaries.time_label(self._fit._prepared),
             f"Cumulative incidence, with {level(self.alpha)} limits",
         )
         whole = whole if self._fit.is_corrected else whole.drop(columns="naive")
-        return incidence_plot(
-            whole, cause, labels, summaries.first_entry(self._fit._sample), path, ax
-        )
+        return incidence_plot(whole, cause, labels, summaries.first_entry(self._sample), path, ax)
 
 
 def incidence(
     method: Estimator,
     sample: Sample,
-    causes: list[Any],
-    times: Any,
+    causes: list[Label],
+    times: Times | None,
     alpha: float,
     *,
     are_few: bool = True,
@@ -189,28 +152,21 @@ def incidence(
         for place, curve in enumerate(by_stratum(own, len(names))):
             at = curve.own_times() if given is None else given
             value, variance = curve.at(at, *knots.of(place, variances[codes == code]))
-            columns = {
-                "incidence": value,
-                "se": np.sqrt(variance),
-                **_limits(value, np.sqrt(variance), alpha),
-            }
-            tables[place, code] = pd.DataFrame(
-                {"group": names[place], "cause": name, "time": at, **columns}
-            )
+            lower, upper = _limits(value, error := np.sqrt(variance), alpha)
+            columns = {"group": names[place], "cause": name, "time": at, "incidence": value}
+            tables[place, code] = pd.DataFrame(columns).assign(se=error, lower=lower, upper=upper)
     table = pd.concat([tables[key] for key in sorted(tables)], ignore_index=True)
     return Found(table, [INTERPOLATED] if knots.are_thinned else [], [])
 
 
-def _limits(value: np.ndarray, error: np.ndarray, alpha: float) -> dict[str, np.ndarray]:
+def _limits(value: np.ndarray, error: np.ndarray, alpha: float) -> np.ndarray:
     """Those of one less the incidence, as if that were a survival curve."""
-    free = np.clip(1 - value, 1e-12, 1)
-    found = with_limits(np.array([np.log(free), (error / free) ** 2]), alpha)
-    return {"lower": 1 - found["upper"], "upper": 1 - found["lower"]}
+    return 1 - limits_of(np.clip(1 - value, 1e-12, 1), error, alpha)[::-1]
 
 
 def _aalen_johansen(
     method: Estimator, links: Links
-) -> tuple[ProductLimit, Steps, Callable[[Any], Array]]:
+) -> tuple[ProductLimit, Steps, Callable[[Point], Array]]:
     """Each event raises its cause's incidence by its hazard, times the survival just before it."""
     curves = ProductLimit(method, links)
     risk, cause = curves.risk, curves.rows.response[-3]
@@ -228,8 +184,8 @@ def _aalen_johansen(
 
     change, pull = jax.vjp(rises, curves.counted)
 
-    def effects(point: tuple[Array, Array, Array]) -> Array:
-        return pull(curves.steps.passed(point[0], point[2]) * (cause == point[1]))[0]  # type: ignore[no-any-return]
+    def effects(point: Point) -> Array:
+        return pull(curves.steps.passed(point[0], point[2]) * (cause == point[1]))[0]
 
     return curves, curves.steps._replace(change=change), effects
 
@@ -246,7 +202,7 @@ def _cov(method: Estimator, links: Links, *points: Array) -> Array:
 
 
 def _link_effects(
-    method: Estimator, links: Links, counts: Array, points: Any, slopes: Array
+    method: Estimator, links: Links, counts: Array, points: Point, slopes: Array
 ) -> Array:
     effects = _aalen_johansen(method, links)[2]
     return by_link(links, counts, slopes[None] @ lax.map(effects, points))

@@ -8,18 +8,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxlink.aliases import Times
 from jaxlink.correction.baselines import Naive
 from jaxlink.engine.psi.solution import ChiSquareTest
 from jaxlink.estimand.estimates import Estimates, Quantities
-from jaxlink.estimand.regression.fit import Fit
-from jaxlink.estimand.result import Facts, Path, level
+from jaxlink.estimand.result import Path, level
 from jaxlink.estimand.survival import summaries
-from jaxlink.estimand.survival.curves import curves, group_names
+from jaxlink.estimand.survival.curves import curves
 from jaxlink.estimand.survival.kernels import kaplan_meier_cov, link_effects
-from jaxlink.estimand.survival.predicted import with_limits
+from jaxlink.estimand.survival.over_time import OverTime
+from jaxlink.estimand.survival.predicted import limits_of
 from jaxlink.fitting import kernel
 from jaxlink.fitting.link_effects import LinkEffects, from_kernel
-from jaxlink.fitting.methods_text import methods_text
 from jaxlink.io.write.render import Table
 from jaxlink.model.sample import Sample
 
@@ -31,7 +31,7 @@ _MOST_IN_RISK_TABLE = 8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class KaplanMeier(Estimates):
+class KaplanMeier(OverTime):
     """Survival curves, as `Estimates` by group and time.
 
     So `derive` takes `b["smoker=1", 5]`, for a time that is in the table. A curve is NaN from where
@@ -42,37 +42,19 @@ class KaplanMeier(Estimates):
         alpha: One less the level of those limits.
     """
 
-    table: pd.DataFrame
-    alpha: float
-    _fit: Fit
     _is_whole: bool = False
     _copies: Sample | None = None  # what the curves are of, if that is not the fit's own sample
 
-    @property
-    def method(self) -> str:
-        return self._fit.method
+    _column, _keys = "survival", ["group", "time"]
 
-    @property
-    def warnings(self) -> list[str]:  # type: ignore[override]
-        return self._fit.warnings
-
-    @property
-    def notes(self) -> list[str]:  # type: ignore[override]
-        ends = self.table[self.table["survival"].isna()].groupby("group", sort=False)["time"].min()
-        cause = "too few links are at risk" if self._fit.is_corrected else "no link is at risk"
-        return self._fit.notes + [
-            f"The curve for {group} ends before time {time:.4g}, when {cause}."
-            for group, time in ends.items()
-        ]
-
-    def at(self, times: Any) -> pd.DataFrame:
+    def at(self, times: Times | None) -> pd.DataFrame:
         """The same table at other times, or with None at each group's event times."""
         if times is None and self._is_whole:
             return self.table.copy()
-        return curves(self._fit._prepared.method, self._sample, times, self.alpha).table
+        return curves(self._method, self._sample, times, self.alpha).table
 
     @property
-    def naive(self) -> pd.DataFrame:  # type: ignore[override]
+    def naive(self) -> pd.DataFrame:
         """The curves with no correction, as such a table at each group's event times."""
         return curves(Naive(), self._fit.naive._sample, None, self.alpha).table
 
@@ -110,7 +92,7 @@ class KaplanMeier(Estimates):
         """
         return self._summed_up(summaries.restricted_means, until)
 
-    def at_risk(self, times: Any) -> Estimates:
+    def at_risk(self, times: Times) -> Estimates:
         """How many are still followed and without the event, just before each of these times.
 
         Args:
@@ -124,15 +106,15 @@ class KaplanMeier(Estimates):
     @cached_property
     def test(self) -> ChiSquareTest | None:
         """The log-rank test that the groups have one curve, or None for a single group."""
-        return summaries.log_rank_test(self._fit._prepared.method, self._sample)
+        return summaries.log_rank_test(self._method, self._sample)
 
     @property
     def naive_test(self) -> ChiSquareTest | None:
         """The same with no correction."""
         return summaries.log_rank_test(Naive(), self._fit.naive._sample)
 
-    def _summed_up(self, summary: Callable[..., Quantities], argument: Any) -> Quantities:
-        found = summary(self._fit._prepared.method, self._sample, argument)
+    def _summed_up(self, summary: Callable[..., Quantities], argument: Times) -> Quantities:
+        found = summary(self._method, self._sample, argument)
         if self._fit.is_corrected:
             found = found.beside(summary(Naive(), self._fit.naive._sample, argument))
         notes = [*found.notes, *self._fit.notes]
@@ -145,9 +127,8 @@ class KaplanMeier(Estimates):
         )
 
     def _link_effects(self, slopes: np.ndarray) -> LinkEffects:
-        points = self.table[slopes != 0]
-        strata = pd.Index(group_names(self._sample)).get_indexer(points["group"])
-        at = strata, points["time"].to_numpy(), slopes[slopes != 0] * points["survival"].to_numpy()
+        places = np.flatnonzero(slopes)
+        at = *self._groups_and_times(places), (slopes * self._values.to_numpy())[places]
         return from_kernel(link_effects, self._fit._prepared, self._fit._outcome, *at)
 
     def _in_words(self, summary: str = "") -> str:
@@ -157,23 +138,15 @@ class KaplanMeier(Estimates):
             what += " It allowed for delayed entry."
         if summary:
             what += f" From it came the {summary[:1].lower()}{summary[1:]}."
-        return methods_text(self._fit._prepared, self._fit._outcome._replace(details={}), what)
+        return self._methods_text(what)
 
     @property
     def _sample(self) -> Sample:
         return self._copies or self._fit._sample
 
     @property
-    def _title(self) -> str:  # type: ignore[override]
+    def _title(self) -> str:
         return f"Kaplan-Meier curves on linked data: {self.method}"
-
-    @cached_property
-    def _values(self) -> pd.Series:
-        return self.table.set_index(["group", "time"])["survival"]
-
-    @property
-    def _errors(self) -> np.ndarray:
-        return self.table["se"].to_numpy()
 
     @cached_property
     def _uncorrected(self) -> "KaplanMeier":
@@ -183,22 +156,13 @@ class KaplanMeier(Estimates):
         table = curves(Naive(), fit._sample, points["time"].unique(), self.alpha).table
         return KaplanMeier(points.merge(table), self.alpha, fit)
 
-    def _about(self) -> Facts:
-        return self._fit._about()
-
     def _limits(self, alpha: float) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            logs = np.array([np.log(self._values), (self._errors / self._values.to_numpy()) ** 2])
-        limits = with_limits(logs, alpha)
-        return np.array([limits["lower"], limits["upper"]])
+        return limits_of(self._values.to_numpy(), self._errors, alpha)
 
-    def _cov_of(self, places: Any) -> np.ndarray:
-        sample, points = self._sample, self.table.iloc[places]
-        summaries.require_room(len(points), sample)
-        strata = pd.Index(group_names(sample)).get_indexer(points["group"])
-        method, times = self._fit._prepared.method, points["time"].to_numpy()
-        cov = kernel.applied(kaplan_meier_cov, method, sample, strata, times)
-        return summaries.with_errors(cov, points["se"].to_numpy())
+    def _cov_of(self, places: np.ndarray) -> np.ndarray:
+        points = self._groups_and_times(places)
+        cov = kernel.applied(kaplan_meier_cov, self._method, self._sample, *points)
+        return summaries.with_errors(cov, self._errors[places])
 
     def summary(self) -> Table:  # type: ignore[override]
         """The table, at a few round times if it has many."""
@@ -226,7 +190,7 @@ class KaplanMeier(Estimates):
         path: Path = None,
         *,
         ax: "Axes | None" = None,
-        at_risk: Any = True,
+        at_risk: bool | Times = True,
         xlabel: str | None = None,
         ylabel: str | None = None,
     ) -> "Figure":
@@ -250,7 +214,7 @@ class KaplanMeier(Estimates):
         if at_risk is True and whole["group"].nunique() <= _MOST_IN_RISK_TABLE:
             at_risk = summaries.times_to_show(start, self._sample.y[-2].max())
         if not isinstance(at_risk, bool):
-            numbers = summaries.at_risk(self._fit._prepared.method, self._sample, at_risk).values
+            numbers = summaries.at_risk(self._method, self._sample, at_risk).values
         naive = self.naive if self._fit.is_corrected else whole[:0]
         labels = (
             xlabel or summaries.time_label(self._fit._prepared),

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxlink.correction.estimator import Estimator, counts_of
@@ -14,6 +15,7 @@ from jaxlink.engine.factored import Factored
 from jaxlink.engine.index import IndexEquations
 from jaxlink.engine.linalg import invert
 from jaxlink.engine.rows import ratio_or, weighted_mean
+from jaxlink.escaping import listed
 from jaxlink.fitting.link_effects import by_link
 from jaxlink.model.counts import RowCounts
 from jaxlink.model.cox import Cox
@@ -23,6 +25,7 @@ from jaxlink.model.model import Model
 from jaxlink.model.partial_likelihood import PartialLikelihood, centre_of
 from jaxlink.model.records import model_rows
 from jaxlink.model.risk_sets import RiskSets, slack_of
+from jaxlink.model.sample import Sample
 
 
 @dataclass(frozen=True)
@@ -35,13 +38,13 @@ class Curves(Cox):
 
     row_order = Model.row_order  # type: ignore[assignment]
 
-    def arrange(self, links: Any) -> RiskSets:
+    def arrange(self, links: Links) -> RiskSets:
         return super().arrange(replace(links, strata=None))
 
-    def evidence(self, links: Any, beta: Array, true_link_weights: Array) -> Evidence:
+    def evidence(self, links: Links, beta: Array, true_link_weights: Array) -> Evidence:
         return super().evidence(replace(links, strata=None), beta, true_link_weights)
 
-    def equations(self, links: Any, counts: Array | None) -> Equations:
+    def equations(self, links: Links, counts: Array | None) -> Equations:
         status = links.response[-1]
         residual = self.evidence(links, self.start(links), links.frequency).observed
         rows = (
@@ -52,7 +55,13 @@ class Curves(Cox):
             lambda eta, row: row[1] * (row[0] - eta), links.x, rows, links.weights
         )
 
-    def no_estimate(self, *_: Any) -> None:  # type: ignore[override]
+    def estimates_in_words(self, sample: Sample, terms: np.ndarray, rows: np.ndarray) -> str:
+        if sample.strata is None:
+            return "the curve"
+        groups = [sample.labels["strata"][code] for code in np.unique(sample.strata[rows])]
+        return f"the curve for {listed(groups, len(groups))}"
+
+    def no_estimate(self, *_: object) -> None:
         return None
 
 
@@ -70,7 +79,7 @@ class Steps(NamedTuple):
 
     def passed(self, stratum: Array, until: Array) -> Array:
         is_passed = (self.stratum == stratum) & (self.time <= until + self.slack)
-        return is_passed.astype(self.time.dtype)  # type: ignore[no-any-return]
+        return is_passed.astype(self.time.dtype)
 
 
 class ProductLimit:
@@ -91,7 +100,7 @@ class ProductLimit:
 
     def effects(self, slopes: Array) -> Array:
         """Each row's, on a sum of the steps in log survival that has these slopes."""
-        return self._pull(slopes)[0]  # type: ignore[no-any-return]
+        return self._pull(slopes)[0]
 
     def _terms(self, weights: Array) -> tuple[Array, Array]:
         """A row's share of the step in log survival; and of any end, Greenwood's sum and hazard."""
@@ -283,7 +292,7 @@ def _calmed(of_weights: Callable[..., Any], steps: Steps, links: Links, counts: 
     if steps.at_risk is None:  # With no delayed entry, risk sets only shrink.
         return of_weights
 
-    def calmed(weights: Array, *more: Array) -> Any:
+    def calmed(weights: Array, *more: Array) -> Array | tuple[Array, ...]:
         expected = weights + links.weights * (counts.expected - counts.value)
 
         def chosen(if_steady: Array, otherwise: Array) -> Array:

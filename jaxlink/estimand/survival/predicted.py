@@ -1,11 +1,12 @@
 """Survival curves as tables."""
 
 from operator import length_hint
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from jaxlink.aliases import Source, Times
 from jaxlink.correction.estimator import Outcome
 from jaxlink.engine.psi.counts import representatives
 from jaxlink.engine.psi.solution import normal_quantile
@@ -13,7 +14,7 @@ from jaxlink.errors import JaxlinkError, warn
 from jaxlink.escaping import quoted
 from jaxlink.estimand.regression.effects import design_and_index, new_offset
 from jaxlink.estimand.survival.kernels import cox_steps
-from jaxlink.estimand.survival.steps import by_stratum, knots_of, thin_starts
+from jaxlink.estimand.survival.steps import by_stratum, group_names, knots_of, thin_starts
 from jaxlink.fitting import kernel
 from jaxlink.fitting.prepare import Prepared
 from jaxlink.io.columns import label_column
@@ -25,14 +26,19 @@ _MOST_POINTS = 20_000_000
 
 
 def predicted(
-    data: Prepared, outcome: Outcome, new: Any, times: Any, offset: Any, alpha: float
+    data: Prepared,
+    outcome: Outcome,
+    new: Source,
+    times: Times | None,
+    offset: str | ArrayLike | None,
+    alpha: float,
 ) -> pd.DataFrame:
     sample, beta = data.sample, outcome.params
     if not isinstance(sample.model, Cox):
         raise JaxlinkError("Survival curves come from a fit to Surv(time, status). Use predict.")
     table = load_table(new, identifiers=data.design.text_levels)
     x, index = design_and_index(data.design.rebuild(table), beta, new_offset(data, table, offset))
-    strata, names = _strata(data, table), sample.labels.get("strata", ["all"])
+    strata, names = _strata(data, table), group_names(sample)
     if times is None:
         time, status = sample.y[-2:]
         _require_room(len(table), len(np.unique(time[status == 1])))
@@ -57,7 +63,7 @@ def predicted(
     return pd.DataFrame({"row": rows, "time": np.tile(times, len(table)), **limits})
 
 
-def given_times(times: Any, curves: int) -> np.ndarray:
+def given_times(times: Times, curves: int) -> np.ndarray:
     _require_room(curves, length_hint(times) if np.iterable(times) else 1)
     try:
         found = np.array(times, float).reshape(-1)
@@ -76,7 +82,7 @@ def _require_room(curves: int, times: int) -> None:
         )
 
 
-def with_limits(found: np.ndarray, alpha: float) -> dict[str, Any]:
+def with_limits(found: np.ndarray, alpha: float) -> dict[str, np.ndarray]:
     """From log survival and its variance. Limits on the log of the hazard stay in range."""
     hazard, error = np.maximum(-found[0], 0), np.sqrt(found[1])
     reach = normal_quantile(alpha) * error
@@ -92,6 +98,13 @@ def with_limits(found: np.ndarray, alpha: float) -> dict[str, Any]:
         "lower": np.exp(-lower),
         "upper": np.exp(-upper),
     }
+
+
+def limits_of(survival: np.ndarray, errors: np.ndarray, alpha: float) -> np.ndarray:
+    """The lower and the upper ones, from a curve and its standard errors."""
+    with np.errstate(all="ignore"):
+        found = with_limits(np.array([np.log(survival), (errors / survival) ** 2]), alpha)
+    return np.array([found["lower"], found["upper"]])
 
 
 def _strata(data: Prepared, table: pd.DataFrame) -> np.ndarray:

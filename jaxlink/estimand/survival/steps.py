@@ -98,6 +98,10 @@ class Curve:
         return np.searchsorted(self.steps.time, times + self.steps.slack, "right")
 
 
+def group_names(sample: Sample) -> list[str]:
+    return [str(name) for name in sample.labels.get("strata", ["all"])]
+
+
 def by_stratum(steps: Steps, count: int) -> list[Curve]:
     order = np.lexsort((steps.time, steps.stratum))
     parts = np.split(order, np.searchsorted(steps.stratum[order], np.arange(count)))[1:]

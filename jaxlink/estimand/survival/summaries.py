@@ -3,21 +3,21 @@
 import re
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxlink.aliases import Times
 from jaxlink.correction.estimator import Estimator
 from jaxlink.engine.psi.solution import ChiSquareTest, normal_quantile
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import listed
 from jaxlink.estimand.estimates import Quantities
 from jaxlink.estimand.survival import kernels
-from jaxlink.estimand.survival.curves import curves, group_names
-from jaxlink.estimand.survival.predicted import given_times, with_limits
+from jaxlink.estimand.survival.curves import curves
+from jaxlink.estimand.survival.predicted import given_times, limits_of
 from jaxlink.estimand.survival.proportional_hazards import score_test
-from jaxlink.estimand.survival.steps import by_stratum
+from jaxlink.estimand.survival.steps import by_stratum, group_names
 from jaxlink.fitting import kernel
 from jaxlink.fitting.prepare import Prepared
 from jaxlink.model.sample import Sample
@@ -39,25 +39,18 @@ class _Crossings:
     def __call__(self, alpha: float) -> np.ndarray:
         found = []
         for table, estimate in zip(self.tables, self.estimates, strict=True):
-            with np.errstate(all="ignore"):
-                logs = np.array([np.log(table["survival"]), (table["se"] / table["survival"]) ** 2])
-            time, limits = table["time"].to_numpy(), with_limits(logs, alpha)
-            is_known = table["survival"].to_numpy() > 0
-            lower, upper = (np.where(is_known, limits[end], np.nan) for end in ("lower", "upper"))
+            time, survival, errors = table[["time", "survival", "se"]].to_numpy().T
+            lower, upper = np.where(survival > 0, limits_of(survival, errors, alpha), np.nan)
             # Far from the estimate a noisy curve's limits may flare, which says nothing of it.
             is_clear = (lower > self.level) & ~(time >= estimate)
             start = np.max(np.flatnonzero(is_clear), initial=0) if self.is_noisy else 0
             upper = np.where(self.is_noisy & (time < estimate), np.nan, upper)
-            found.append(
-                [
-                    _passing(time[start:], lower[start:], self.level),
-                    _passing(time, upper, self.level),
-                ]
-            )
+            first = _passing(time[start:], lower[start:], self.level)
+            found.append([first, _passing(time, upper, self.level)])
         return np.array(found).T
 
 
-def quantiles(method: Estimator, sample: Sample, share: Any) -> Quantities:
+def quantiles(method: Estimator, sample: Sample, share: float) -> Quantities:
     if not (isinstance(share, Real) and 0 < float(share) < 1):
         raise JaxlinkError(f"A quantile is one share between 0 and 1, such as 0.5, not {share!r}.")
     whole, level = curves(method, sample, None, 0.05).table, 1 - float(share)
@@ -85,7 +78,7 @@ def _passing(time: np.ndarray, curve: np.ndarray, level: float) -> float:
     return (reached + (time[-1] if np.isnan(left) else left)) / 2 if len(time) else np.nan
 
 
-def restricted_means(method: Estimator, sample: Sample, until: Any) -> Quantities:
+def restricted_means(method: Estimator, sample: Sample, until: float) -> Quantities:
     start, names = first_entry(sample), pd.Index(group_names(sample), name="group")
     if not (isinstance(until, Real) and start < float(until) < np.inf):
         raise JaxlinkError(f"A restricted mean is up to one time above {start:g}, not {until!r}.")
@@ -111,7 +104,7 @@ def restricted_means(method: Estimator, sample: Sample, until: Any) -> Quantitie
     )
 
 
-def at_risk(method: Estimator, sample: Sample, times: Any) -> Quantities:
+def at_risk(method: Estimator, sample: Sample, times: Times) -> Quantities:
     names = group_names(sample)
     given = given_times(times, len(names))
     index = pd.MultiIndex.from_product([names, given], names=["group", "time"])
@@ -139,7 +132,7 @@ def with_errors(cov: np.ndarray, errors: np.ndarray) -> np.ndarray:
     """The allowance for a thin review depends on what is asked, so each point keeps its own."""
     with np.errstate(all="ignore"):
         scale = np.where(errors == 0, 0, errors / np.sqrt(np.diag(cov)))
-    return cov * np.outer(scale, scale)  # type: ignore[no-any-return]
+    return cov * np.outer(scale, scale)
 
 
 def first_entry(sample: Sample) -> float:

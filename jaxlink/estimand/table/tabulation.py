@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from jaxlink.engine.psi.solution import ChiSquareTest
 from jaxlink.estimand.delta import ByName
 from jaxlink.estimand.estimates import Estimates
-from jaxlink.estimand.result import Facts
+from jaxlink.estimand.result import Facts, with_names
 from jaxlink.fitting.link_effects import EffectsOf, LinkEffects
 from jaxlink.io.write.render import Table
 
@@ -56,11 +57,10 @@ class Tabulation(Estimates):
         return self._frame(alpha).rename(columns={"estimate": "proportion"})
 
     def summary(self, alpha: float = 0.05) -> Table:
-        frame = self.table(alpha)
-        labels = frame.index.to_frame(index=False).astype(str)
-        shown = pd.concat([labels, frame.reset_index(drop=True)], axis=1)
         test = [f"Test of independence: {self.test.in_words()}."] if self.test else []
-        return self._table(self._title, self._facts, shown, alpha, remarks=test)
+        return self._table(
+            self._title, self._facts, with_names(self.table(alpha)), alpha, remarks=test
+        )
 
     def to_dict(self) -> dict[str, Any]:
         rows = self.table().to_dict("index")
@@ -78,7 +78,7 @@ class Tabulation(Estimates):
             return self
         return replace(self, proportions=self.naive, cov=self._naive_cov, _naive_cov=None)
 
-    def _cov_of(self, places: Any) -> np.ndarray:
+    def _cov_of(self, places: np.ndarray) -> np.ndarray:
         return self.cov[np.ix_(places, places)]
 
     def _link_effects(self, slopes: np.ndarray) -> LinkEffects:
@@ -95,14 +95,14 @@ class Tabulation(Estimates):
             values.reshape(self.proportions.shape), *self.proportions.axes, copy=True
         )
 
-    def _by_name(self, values: Any) -> ByName:
+    def _by_name(self, values: Array) -> ByName:
         return ByName(pd.MultiIndex.from_product(self.proportions.axes), values)
 
     def _limits(self, alpha: float) -> np.ndarray:
         return np.clip(super()._limits(alpha), 0, 1)
 
     def _shares_within(self, axis: int, word: str) -> "Tabulation":
-        def shares(cells: Any) -> Any:
+        def shares(cells: Array) -> Array:
             table = cells.reshape(self.proportions.shape)
             return table / table.sum(axis=axis, keepdims=True)
 

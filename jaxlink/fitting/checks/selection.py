@@ -31,7 +31,7 @@ def predictors_of_a_true_link(
     share = np.broadcast_to(sample.record_share, sample.rows)
 
     def centred(values: np.ndarray) -> np.ndarray:
-        return values - (np.bincount(alike, values * share) / np.bincount(alike, share))[alike]  # type: ignore[no-any-return]
+        return values - (np.bincount(alike, values * share) / np.bincount(alike, share))[alike]
 
     if not (surprise := counted.held_out * counted.found / share - 1).any():
         return

@@ -5,12 +5,11 @@ sandwich, this does not vanish where the fit passes through the row.
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
+from jaxlink.aliases import Selection
 from jaxlink.correction.estimator import Outcome
-from jaxlink.escaping import listed
 from jaxlink.model.sample import Sample
 
 _FEWEST_UNITS = 4
@@ -22,16 +21,20 @@ _SAMPLE_ROWS = 20_000
 
 def thin_support(sample: Sample, outcome: Outcome, *, by_review: bool) -> Iterator[str]:
     rows, shares = _shares(sample, outcome.params)
-    names, frequency = np.array(sample.terms), sample.frequency[rows]
+    frequency = sample.frequency[rows]
+
+    def named(terms: np.ndarray) -> str:
+        heaviest = np.arange(sample.rows)[rows][(shares[terms] * (frequency > 0)).argmax(axis=1)]
+        return sample.model.estimates_in_words(sample, np.flatnonzero(terms), heaviest)
+
     unit, units = "rows", _effective_count(shares, frequency)
     if sample.weighting.cluster is not None:
         totals = np.array([np.bincount(sample.weighting.cluster, frequency * s) for s in shares])
         unit, units = "clusters", _effective_count(totals, np.ones(totals.shape[1]))
     if (thin := units < _FEWEST_UNITS).any():
         yield (
-            f"Fewer than {_FEWEST_UNITS} {unit} carry the coefficient of "
-            f"{listed(names[thin].tolist(), len(names))}, so its standard error and p-value mean "
-            "little. Merge rare levels, check extreme values, or drop the term."
+            f"Fewer than {_FEWEST_UNITS} {unit} carry {named(thin)}, so its standard error and "
+            "p-value mean little. Merge rare levels, check extreme values, or drop the term."
         )
     reviewed = sample.reviewed[rows]
     unknown = ~(reviewed | sample.safe[rows]) & (frequency > 0)
@@ -44,16 +47,15 @@ def thin_support(sample: Sample, outcome: Outcome, *, by_review: bool) -> Iterat
     unreviewed = shares * (frequency * unknown)
     beyond = np.sum(unreviewed * (shares > tenth[:, None]), axis=1) / unreviewed.sum(axis=1)
     unseen = ~thin & (beyond > _MOST_UNREVIEWED)
-    if "review_noise" in outcome.details:
+    if (of_links := outcome.known.review_noise) is not None:
         # Links that a score makes sure need no review to stand for them.
-        noise = shares @ (frequency * outcome.details["review_noise"][rows]) / (shares @ frequency)
+        noise = shares @ (frequency * of_links[rows]) / (shares @ frequency)
         unseen &= noise > _MOST_NOISE
     if unseen.any():
         yield (
-            f"Fewer than {_FEWEST_REVIEWS} of the links that decide the coefficient of "
-            f"{listed(names[unseen].tolist(), len(names))} were reviewed, so it is barely "
-            "corrected and its interval may be far too narrow. Review more of those links "
-            "(see plan)."
+            f"Fewer than {_FEWEST_REVIEWS} of the links that decide {named(unseen)} were "
+            "reviewed, so it is barely corrected and its interval may be far too narrow. Review "
+            "more of those links (see plan)."
         )
 
 
@@ -61,7 +63,7 @@ def _effective_count(shares: np.ndarray, frequency: np.ndarray) -> np.ndarray:
     return (shares @ frequency) ** 2 / (shares**2 @ frequency)
 
 
-def _shares(sample: Sample, beta: np.ndarray) -> tuple[Any, np.ndarray]:
+def _shares(sample: Sample, beta: np.ndarray) -> tuple[Selection, np.ndarray]:
     """The rows looked at, and their shares. A sample will do if it has no thin term or outlier."""
     frequency, _, cluster = sample.weighting
     if sample.rows > 4 * _SAMPLE_ROWS and frequency is None and cluster is None:
@@ -82,7 +84,7 @@ def _has_outlier(column: np.ndarray, some: np.ndarray) -> bool:
     return bool(reach > some.std() * len(column) ** 0.5 / 10)
 
 
-def _shares_among(sample: Sample, beta: np.ndarray, rows: Any) -> np.ndarray:
+def _shares_among(sample: Sample, beta: np.ndarray, rows: Selection) -> np.ndarray:
     x = np.array([column[rows] for column in sample.x], float)
     offset = sample.offset[rows] if sample.offset is not None else 0
     information = sample.model.information(beta @ x + offset)

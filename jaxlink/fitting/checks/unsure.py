@@ -1,9 +1,10 @@
 """How far a result depends on the answers that reviewers were unsure of."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxlink.escaping import listed
 from jaxlink.linkage.columns import Columns
@@ -14,7 +15,7 @@ _MATTERS = 0.4
 
 
 class Decided(NamedTuple):
-    values: Any
+    values: ArrayLike
     words: str
 
 
@@ -22,7 +23,7 @@ def remark_on_unsure_answers(
     sample: Sample,
     columns: Columns,
     result_for: Callable[[Sample], Decided],
-    stands: tuple[Any, Any, Sequence[str]],
+    stands: tuple[ArrayLike, ArrayLike, Sequence[str]],
     notes: list[str],
     warnings: list[str],
 ) -> None:

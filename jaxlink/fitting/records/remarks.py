@@ -22,8 +22,9 @@ def record_count(sample: Sample) -> int:
 
 def stands_for(sample: Sample, outcome: Outcome) -> np.ndarray:
     """How much of the population each row is."""
-    if "link_weight" in outcome.details:
-        return sample.weights * outcome.details["link_weight"] * outcome.details["link_count"]
+    weight, count = outcome.known.link_weight, outcome.known.link_count
+    if weight is not None and count is not None:
+        return sample.weights * weight * count
     return sample.weights * sample.record_share
 
 
@@ -39,7 +40,7 @@ def given_rivals(sample: Sample, probs: np.ndarray, decided: np.ndarray) -> np.n
 
 
 def balance(sample: Sample, outcome: Outcome) -> pd.DataFrame | None:
-    if "link_weight" not in outcome.details:
+    if outcome.known.link_weight is None:
         return None
     everyone = sample.weights * sample.record_share
     sets = everyone, everyone * sample.linked, stands_for(sample, outcome)
@@ -60,8 +61,9 @@ def notes(sample: Sample, outcome: Outcome) -> Iterator[str]:
             yield f"The links are taken to miss {rate:.1%} of true events (missed_rate), exactly."
         else:
             yield "No event is taken as missed. To allow for some, give missed_rate."
-    if (table := balance(sample, outcome)) is not None:
-        weights = outcome.details["link_weight"][sample.linked]
+    weights = outcome.known.link_weight
+    if weights is not None and (table := balance(sample, outcome)) is not None:
+        weights = weights[sample.linked]
         yield (
             f"The links are weighted by {weights.min():.3g} to {weights.max():.3g} to stand for "
             "all records, and the standard errors allow for estimating that."
@@ -99,9 +101,9 @@ def links_after_follow_up(sample: Sample) -> Iterator[str]:
 
 
 def warnings(sample: Sample, outcome: Outcome) -> Iterator[str]:
-    if (table := balance(sample, outcome)) is None:
+    weights, frequency = outcome.known.link_weight, sample.only_links().frequency
+    if weights is None or (table := balance(sample, outcome)) is None:
         return
-    weights, frequency = outcome.details["link_weight"], sample.only_links().frequency
     if (most := weights.max() / np.average(weights, weights=frequency)) > _EXTREME:
         worth = (frequency @ weights) ** 2 / (frequency @ weights**2)
         yield (

@@ -22,7 +22,7 @@ NONE_UNLINKED = (
 _MOST_EVENTS_PER_RECORD = 1.25  # 1, with room for the review's error
 
 
-def allows_many_links(options: Mapping[str, Any], model: Model) -> bool:
+def allows_many_links(options: Mapping[str, object], model: Model) -> bool:
     if (word := str(options.get("links_per_record", "one")).lower()) not in ("one", "many"):
         raise JaxlinkError(f"links_per_record is one or many, not {quoted(word)}.")
     if word == "one":
@@ -70,7 +70,7 @@ def require_sound_records(sample: Sample) -> None:
     if (record := sample.records.record) is None:
         return
 
-    def named(row: Any) -> str:
+    def named(row: np.intp) -> str:
         rows = sample.positions[record == record[row]][:6] + 1
         label = quoted(sample.labels["record"][record[row]])
         return f"record {label}, in rows {', '.join(map(str, rows))}"

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -69,14 +69,14 @@ class Unlinked(NamedTuple):
         is_all = self.linked is None or self.as_unlinked is not None
         return np.asarray(True if is_all else self.linked)
 
-    def offset(self, design: Design, rows: pd.Index, given: np.ndarray | None) -> Any:
+    def offset(self, design: Design, rows: pd.Index, given: np.ndarray | None) -> np.ndarray | None:
         """Of these rows when they have no true link. `given` is the option's, when they have."""
         if self.as_unlinked is None or (design.offset is None and given is None):
             return None
         table, name = self.as_unlinked.loc[rows], self.request.options.get("offset")
         own = columns.numeric_column(table, name) if isinstance(name, str) else given
         in_formula = None if design.offset is None else design.rebuild(table).offset
-        return sum(part for part in (own, in_formula) if part is not None)
+        return np.asarray(sum(part for part in (own, in_formula) if part is not None))
 
     def responses(self) -> tuple[Column, Column]:
         """Of each row as it is, and when it has no true link."""
@@ -212,7 +212,7 @@ def _to_be_reweighted(request: Request, linked: np.ndarray) -> Unlinked:
     )
     notes = (note,) if np.any(linked & ~usable) else ()
     missing = {name: rows & linked for name, rows in missing.items() if (rows & linked).any()}
-    y = response_column(formula, request.model, table).values if missing else None
+    y = response_column(formula, request.model, table).values if missing else []
     return Unlinked(
         _with_stand_ins(request, names, usable),
         usable,
@@ -234,7 +234,7 @@ def _with_stand_ins(request: Request, names: list[str], is_own: np.ndarray) -> R
 
 
 def _differ(own: pd.Series, stated: pd.Series) -> np.ndarray:
-    pair: Mapping[str, Any] = {"own": own, "stated": stated}
+    pair = {"own": own, "stated": stated}
     with suppress(JaxlinkError):
         own_values, values = (columns.number_or_yes_no(pd.DataFrame(pair), n).values for n in pair)
         return ~np.isclose(own_values, values)

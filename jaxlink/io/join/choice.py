@@ -49,7 +49,7 @@ def _lost(pairs: Pairs, sides: Sides, a: Records, notes: list[str]) -> np.ndarra
             f"Left out {is_lost.sum():,} pairs of {pairs.name} whose record is not in {a.name}, as "
             "when it had no earlier link."
         )
-    return is_lost  # type: ignore[no-any-return]
+    return is_lost
 
 
 def usable_pairs(

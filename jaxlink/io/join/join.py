@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxlink.aliases import Source
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import plain, quoted
 from jaxlink.io import columns
@@ -25,11 +26,11 @@ from jaxlink.io.read.table import read_with, require_applied
 
 @publishing
 def join(
-    predictions: Any,
-    file_a: Any,
-    file_b: Any,
+    predictions: Source,
+    file_a: Source,
+    file_b: Source,
     *,
-    labels: Any = None,
+    labels: Source | None = None,
     best: bool = False,
     id_a: str | None = None,
     id_b: str | None = None,
@@ -205,11 +206,11 @@ def _name(source: Any, role: str) -> str:
     return plain(Path(source).name) if _is_path(source) else role
 
 
-def _is_path(source: Any) -> bool:
+def _is_path(source: object) -> bool:
     return isinstance(source, str | os.PathLike) and source != "-"
 
 
-def _indexed_id(source: Any, table: pd.DataFrame, level: Any, side: int) -> str:
+def _indexed_id(source: object, table: pd.DataFrame, level: Any, side: int) -> str:
     """The column that holds what recordlinkage took from a frame's index, added if need be."""
     if level is not None:
         # recordlinkage numbers the levels when both indexes have the same name.
@@ -228,7 +229,7 @@ def _indexed_id(source: Any, table: pd.DataFrame, level: Any, side: int) -> str:
     return name
 
 
-def _unnamed_id(source: Any, table: pd.DataFrame, side: int, notes: list[str]) -> str:
+def _unnamed_id(source: object, table: pd.DataFrame, side: int, notes: list[str]) -> str:
     """For a pair index that was saved without names: the file's index, itself saved or not."""
     saved = [name for name, _ in UNNAMED_LEVELS if name in table]
     if len(saved) + isinstance(source, pd.DataFrame) != 1:

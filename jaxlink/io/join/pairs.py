@@ -47,14 +47,14 @@ class Pairs:
         return [name for name in self.table.columns if name not in of_records]
 
 
-def pair_index(source: Any) -> pd.MultiIndex | None:
+def pair_index(source: object) -> pd.MultiIndex | None:
     """recordlinkage's pairs, given alone or as the index of scores or comparisons."""
     index = source.index if isinstance(source, pd.Series | pd.DataFrame) else source
     return index if isinstance(index, pd.MultiIndex) and index.nlevels == 2 else None
 
 
 def pairs_from_index(
-    name: str, source: Any, index: pd.MultiIndex, value: str, files: list[pd.DataFrame]
+    name: str, source: object, index: pd.MultiIndex, value: str, files: list[pd.DataFrame]
 ) -> tuple[Pairs, list[Any]]:
     """Also the name of each side's level. `value` names the column that a Series holds."""
     owners = [_only_file_with(str(level), files) for level in index.names]

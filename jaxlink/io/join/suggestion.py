@@ -53,7 +53,7 @@ def _as_flags(options: Mapping[str, Any]) -> Iterator[str]:
         yield " ".join(["--also", *(f"{name}={value}" for name, value in own.items())])
 
 
-def in_words(options: Mapping[str, Any], has_further: bool = False) -> str:
+def in_words(options: Mapping[str, object], has_further: bool = False) -> str:
     if has_further and not options:
         return f"{SUGGESTION} a review or a stated rate for each link: give the later ones by also."
     flags = " ".join(_as_flags(options))

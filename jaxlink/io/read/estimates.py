@@ -1,10 +1,11 @@
 """Estimates and standard errors as other programs write them, for several imputations."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxlink.aliases import Source
 from jaxlink.errors import JaxlinkError, first_true
 from jaxlink.escaping import listed, quoted
 from jaxlink.io import columns
@@ -29,7 +30,7 @@ class Written(NamedTuple):
         return np.where(np.eye(len(self.bse)), self.bse**2, np.nan)
 
 
-def read_estimates(source: Any, **reading: Any) -> list[Written]:
+def read_estimates(source: Source, **reading: object) -> list[Written]:
     """A term's first row is of the first imputation, its second of the second, and so on."""
     table = load_table(source, **reading)
     term, estimate, se = (_column(table, role) for role in _NAMES)

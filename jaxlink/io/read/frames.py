@@ -13,7 +13,7 @@ from jaxlink.io.categories import label_order
 from jaxlink.io.read.arrow_columns import converted, is_ordered_by_chance, needs_converting
 
 
-def as_frame(table: Any) -> pd.DataFrame:
+def as_frame(table: object) -> pd.DataFrame:
     """A new frame with text names and rows numbered from 0, which shares the table's data."""
     if isinstance(table, pd.DataFrame):
         frame = table.copy(deep=False)
@@ -79,14 +79,14 @@ def _needs_converting(series: pd.Series) -> bool:
     return bool(series.dtype == object and pd.api.types.infer_dtype(series) == "decimal")
 
 
-def _through_arrow(series: pd.Series) -> Any:
+def _through_arrow(series: pd.Series) -> object:
     try:
         return _column(series.name, pa.array(series, from_pandas=True))
     except (TypeError, pa.ArrowInvalid):  # An infinite decimal, or more digits than Arrow holds
         return series.to_numpy(float, na_value=np.nan)
 
 
-def _as_arrow(table: Any) -> pa.Table:
+def _as_arrow(table: object) -> pa.Table:
     if isinstance(table, pa.Table):
         return table
     if isinstance(table, pa.RecordBatch | pa.RecordBatchReader):

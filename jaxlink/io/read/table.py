@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
+from jaxlink.aliases import Source
 from jaxlink.errors import JaxlinkError, warn
 from jaxlink.escaping import plain, quoted
 from jaxlink.io.categories import label_order
@@ -38,7 +39,7 @@ _SIGNATURES = {
 
 @publishing
 def read_table(
-    source: Any,
+    source: Source,
     *,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -85,7 +86,7 @@ def read_table(
 load_table: Callable[..., pd.DataFrame] = unwrap(read_table)
 
 
-def read_with(source: Any, options: ReadOptions) -> pd.DataFrame:
+def read_with(source: Source, options: ReadOptions) -> pd.DataFrame:
     notes: list[str] = []
     if isinstance(source, str | os.PathLike | io.IOBase):
         frame = _read_file(source, options, notes)

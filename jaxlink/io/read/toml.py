@@ -6,14 +6,13 @@ import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import plain
 
 
 @contextmanager
-def settings_in(path: str | os.PathLike[str], newest: int) -> Iterator[dict[str, Any]]:
+def settings_in(path: str | os.PathLike[str], newest: int) -> Iterator[dict[str, object]]:
     """Its keys, if its version is at most `newest`. A refusal of any of them names the file."""
     try:
         settings = tomllib.loads(_decoded(Path(path).expanduser().read_bytes()))

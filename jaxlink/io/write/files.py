@@ -144,7 +144,7 @@ def _write_xlsx(frame: pd.DataFrame, file: BinaryIO) -> None:
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet("table")
 
-    def text_cell(text: str) -> Any:
+    def text_cell(text: str) -> object:
         cell = WriteOnlyCell(sheet, text)
         cell.data_type = "s"  # openpyxl would store text that starts with = as a formula.
         return cell
@@ -154,7 +154,7 @@ def _write_xlsx(frame: pd.DataFrame, file: BinaryIO) -> None:
     book.save(file)
 
 
-def xlsx_value(value: Any) -> Any:
+def xlsx_value(value: object) -> object:
     """The value itself if a spreadsheet holds it faithfully, and otherwise its text."""
     if pd.isna(value) is True:
         return None

@@ -14,6 +14,7 @@ from typing import Any, BinaryIO
 import numpy as np
 import pandas as pd
 
+from jaxlink.aliases import Label
 from jaxlink.errors import JaxlinkError, warn
 from jaxlink.escaping import listed, quoted
 from jaxlink.io.columns import stored_codes
@@ -25,7 +26,7 @@ _DATA = 9  # the place in the map of the section that holds the rows
 _STAMP = datetime.datetime(2000, 1, 1)  # so that the same tables give the same file
 
 
-def stata_names(names: Iterable[Any]) -> dict[Any, str]:
+def stata_names(names: Iterable[Any]) -> dict[Label, str]:
     """As pandas will write them."""
     names = list(names)
     written = _as_file(pd.DataFrame(np.zeros((1, len(names))), columns=names), {})
@@ -82,7 +83,7 @@ def _is_whole(code: Any) -> bool:
     return isinstance(code, int | float) and abs(code) < 2**31 and code == int(code)
 
 
-def _plain(table: pd.DataFrame, as_text: set[Any]) -> pd.DataFrame:
+def _plain(table: pd.DataFrame, as_text: set[Label]) -> pd.DataFrame:
     """With types that do not depend on the values."""
     found = {}
     for name, own in table.items():
@@ -101,7 +102,7 @@ def _plain(table: pd.DataFrame, as_text: set[Any]) -> pd.DataFrame:
     return pd.DataFrame(found)
 
 
-def _as_file(frame: pd.DataFrame, labels: dict[str, dict[Any, str]]) -> bytes:
+def _as_file(frame: pd.DataFrame, labels: dict[str, dict[Label, str]]) -> bytes:
     file = io.BytesIO()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pd.errors.InvalidColumnName)

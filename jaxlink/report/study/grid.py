@@ -212,7 +212,7 @@ def _is_numeric(values: pd.Series) -> bool:
     return all(isinstance(value, Real) for value in values)
 
 
-def _level(value: Any) -> str:
+def _level(value: float | str) -> str:
     return f"{value:,.10g}" if isinstance(value, Real) else str(value)
 
 

@@ -80,5 +80,5 @@ def require_study(study: object) -> None:
         )
 
 
-def _several(given: Any) -> list[Any]:
+def _several(given: object) -> list[Any]:
     return list(dict.fromkeys(given)) if isinstance(given, list | tuple | range) else [given]

@@ -86,7 +86,7 @@ class _Graph:
         if (key := (value, aval.shape)) not in self.known:
             spread = Operation(partial(np.broadcast_to, shape=aval.shape))
             self.known[key] = self._add(spread, [value], _like(aval))
-        return self.known[key]  # type: ignore[no-any-return]
+        return self.known[key]
 
     def _results(self, step: Any, inputs: list[int]) -> list[int]:
         name, params = step.primitive.name, step.params
@@ -94,7 +94,7 @@ class _Graph:
             call = (id(called[0]), *called[1])
             if call not in self.known:
                 self.known[call] = self.inline(*called)
-            return self.known[call]  # type: ignore[no-any-return]
+            return self.known[call]
         self.translation.operations += 1
         if name in _IDENTITIES or (name == "convert_element_type" and _keeps_dtype(step)):
             return inputs
@@ -112,7 +112,7 @@ class _Graph:
             return self._new(step, inputs)
         if not is_known:
             self.known[key] = self._new(step, inputs)
-        return self.known[key]  # type: ignore[no-any-return]
+        return self.known[key]
 
     def _with_more_axes(self, value: int, params: Any) -> int:
         """Of length 1, along which NumPy will broadcast it. A single number needs none."""
@@ -151,7 +151,7 @@ class _Graph:
     def _add_once(self, operation: Operation, inputs: list[int], like: Like) -> int:
         if (number := self.known.get(key := (operation.function, *inputs))) is None:
             number = self.known[key] = self._add(operation, inputs, like)
-        return number  # type: ignore[no-any-return]
+        return number
 
     def _add(
         self, operation: Operation, inputs: list[int], like: Like, *, folds: bool = True
@@ -172,7 +172,7 @@ class _Graph:
             self.known[key] = len(self.likes)
             self.constants[len(self.likes)] = array
             self.likes.append(like)
-        return self.known[key]  # type: ignore[no-any-return]
+        return self.known[key]
 
 
 def _by_rule(rule: Rule, arguments: Sequence[Any], params: Any) -> Operation | None:

@@ -20,7 +20,7 @@ def at_key(key: str) -> Iterator[None]:
 
 
 def checked_table(
-    table: Any, key: str, allowed: Sequence[str], required: Sequence[str] = ()
+    table: object, key: str, allowed: Sequence[str], required: Sequence[str] = ()
 ) -> dict[str, Any]:
     if not isinstance(table, dict):
         raise JaxlinkError(f"{plain(key)} must be a table of keys, not {quoted(table)}.")

@@ -36,7 +36,7 @@ _VALUE_KEYS = {
 }
 
 
-def scenarios_in(tables: Any, shared_grid: Any, folder: Path) -> list[Scenario]:
+def scenarios_in(tables: object, shared_grid: Any, folder: Path) -> list[Scenario]:
     """From one [scenario] or several [[scenario]], each crossed with its own grid and [grid]."""
     shared = _axes(shared_grid, "grid", folder)
     if not isinstance(tables, list) or not tables:
@@ -84,7 +84,7 @@ def _scenarios(table: Any, key: str, shared: dict[str, Any], folder: Path) -> li
         return grid(base, **axes)
 
 
-def _axes(table: Any, key: str, folder: Path) -> dict[str, Any]:
+def _axes(table: object, key: str, folder: Path) -> dict[str, Any]:
     axes: dict[str, Any] = {}
     for name, levels in checked_table(table, key, _SETTINGS).items():
         at = f"{key}.{name}"
@@ -125,14 +125,14 @@ def _built(kind: type, table: dict[str, Any], key: str, required: tuple[str, ...
     return kind(**{name: _without_flags(value, f"{key}.{name}") for name, value in table.items()})
 
 
-def _without_flags(value: Any, key: str) -> Any:
+def _without_flags(value: object, key: str) -> object:
     """NumPy would take true for 1."""
     if isinstance(value, bool | dict):
         raise JaxlinkError(f"{plain(key)} must hold numbers, not {quoted(value)}.")
     return [_without_flags(each, key) for each in value] if isinstance(value, list) else value
 
 
-def _of_a_kind(classes: tuple[type, ...], table: Any, key: str, folder: Path) -> Any:
+def _of_a_kind(classes: tuple[type, ...], table: object, key: str, folder: Path) -> object:
     kinds = {kind.__name__.lower(): kind for kind in classes}
     if not isinstance(table, dict) or str(table.get("kind")) not in kinds:
         raise JaxlinkError(
@@ -144,7 +144,7 @@ def _of_a_kind(classes: tuple[type, ...], table: Any, key: str, folder: Path) ->
     return kind(**{name: _value(name, table[name], f"{key}.{name}", folder) for name in names})
 
 
-def _covariates(table: Any, key: str, folder: Path) -> Any:
+def _covariates(table: object, key: str, folder: Path) -> object:
     if not isinstance(table, dict) or table.get("kind") not in ("normal", "discrete", "resampled"):
         raise JaxlinkError(
             f'{plain(key)} must be a table whose kind is "normal", "discrete" or "resampled".'

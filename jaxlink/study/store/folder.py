@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import filelock
 import numpy as np
@@ -50,7 +49,7 @@ def read_folder(path: str | os.PathLike[str]) -> tuple[Manifest, list[Replicates
         return manifest, results, _load(folder, manifest, results)[1]
 
 
-def stored_methods(path: str | os.PathLike[str]) -> dict[str, dict[str, Any]]:
+def stored_methods(path: str | os.PathLike[str]) -> dict[str, dict[str, object]]:
     """The options of each method in a result folder, or nothing if there is no such folder yet."""
     folder = Path(path).expanduser()
     with _explaining("read", folder):

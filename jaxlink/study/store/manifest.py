@@ -83,7 +83,7 @@ def first_difference(stored: StudyRecord, wanted: StudyRecord) -> str | None:
     return None
 
 
-def _same(old: Any, new: Any) -> bool:
+def _same(old: object, new: object) -> bool:
     """Equal, but for the rounding that differs between machines."""
     if isinstance(old, dict) and isinstance(new, dict):
         return old.keys() == new.keys() and all(_same(old[key], new[key]) for key in old)
@@ -94,5 +94,5 @@ def _same(old: Any, new: Any) -> bool:
     return bool(old == new)
 
 
-def _digest(content: dict[str, Any]) -> str:
+def _digest(content: dict[str, object]) -> str:
     return hashlib.sha256(json.dumps(content).encode()).hexdigest()

@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from markdown_it import MarkdownIt
 
+import jaxlink as jl
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import plain
 from jaxlink.io.read.table import read_table
@@ -149,3 +150,12 @@ def test_an_input_is_recognised_under_another_name(tmp_path):
     refuse_overwriting(tmp_path / "new.csv", [tmp_path / "in.csv", None, "-"])
     with pytest.raises(JaxlinkError, match="would overwrite"):
         refuse_overwriting(tmp_path / "alias.csv", [AWKWARD, tmp_path / "in.csv"])
+
+
+def test_a_tilde_is_the_home_folder_for_every_kind_of_file(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    links = jl.Linkage(jl.example_links(), review="is_match")
+    links.save("~/links.toml")
+    write_table(links.table, "~/links.csv")
+    jl.tabulate("smoker", "admitted", links).plot("~/shares.png")
+    assert {"links.toml", "links.csv", "shares.png"} <= {path.name for path in tmp_path.iterdir()}

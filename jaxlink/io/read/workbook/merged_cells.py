@@ -11,7 +11,7 @@ from jaxlink.io.read.workbook.sheets import Merge, is_filled
 
 def merged_header(
     rows: list[list[Any]], merges: list[Merge], top: int, notes: list[str]
-) -> tuple[list[Any], int]:
+) -> tuple[list[object], int]:
     """The name of each column, and the first row beneath the names.
 
     Columns under one merged name all take it, unless a lower row of the header tells them apart.

@@ -54,7 +54,7 @@ def _holds_a_table(rows: Iterable[Sequence[Any]]) -> bool:
     return sum(sum(map(is_filled, row)) > 1 for row in rows) > 1
 
 
-def within_limit(rows: Iterable[Sequence[Any]], packed: int) -> Iterator[Sequence[Any]]:
+def within_limit(rows: Iterable[Sequence[Any]], packed: int) -> Iterator[Sequence[object]]:
     """Cells that share one string in the file each get a copy of it in a table."""
     size = 0
     for row in rows:

@@ -139,7 +139,7 @@ def _open(data: bytes) -> CalamineWorkbook:
         ) from None
 
 
-def _as_in_xlsx(cell: Any) -> Any:
+def _as_in_xlsx(cell: object) -> object:
     if isinstance(cell, float) and cell.is_integer() and abs(cell) <= 2**53:
         return int(cell)
     if type(cell) is date:

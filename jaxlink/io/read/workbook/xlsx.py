@@ -5,7 +5,6 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterator
-from typing import Any
 from xml.etree.ElementTree import iterparse
 
 import openpyxl
@@ -66,7 +65,7 @@ def _for_openpyxl(data: bytes) -> io.BytesIO:
     return out
 
 
-def _unescaped(cell: Any) -> Any:
+def _unescaped(cell: object) -> object:
     """_x000D_ stands for a carriage return, and so on for any unit of UTF-16."""
     if not isinstance(cell, str) or "_x" not in cell:
         return cell
