@@ -1,13 +1,13 @@
 """How much each row counts, on the host, for totals over many groups.
 
-A row adds to few of the totals, so its effects are held as sparse matrices of rows by totals. That
-takes no more memory for a hundred groups than for one.
+A row adds to few of the totals, so its effects are held as matrices of rows by totals that are
+sparse if those are many. A hundred groups then take no more memory than a few.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +16,7 @@ from scipy import sparse
 
 from jaxlink.correction.augmented.constants import FULL_WARINESS, MORE_REVIEWS_IN_A_GROUP
 from jaxlink.correction.estimator import Estimator, counts_of, require_review
+from jaxlink.engine.by_rows import ByRows, gram, quickest_form, scaled, sums_by, with_columns
 from jaxlink.fitting import kernel
 from jaxlink.fitting.link_effects import EffectsOf, LinkEffects, if_planning
 from jaxlink.fitting.reweighting import Reweighting, reweighting
@@ -30,10 +31,10 @@ from jaxlink.model.sample import Sample
 class States:
     """What a row adds to some totals if its link is true, and what its record adds if none is."""
 
-    linked: Any
-    unlinked: Any = None
+    linked: sparse.csr_array
+    unlinked: sparse.csr_array | None = None
 
-    def __matmul__(self, matrix: Any) -> "States":
+    def __matmul__(self, matrix: sparse.sparray) -> "States":
         return States(
             *(None if each is None else each @ matrix for each in (self.linked, self.unlinked))
         )
@@ -43,21 +44,18 @@ class States:
         return States(self.linked - other.linked, unlinked)
 
 
-class SparseEffects(NamedTuple):
+class HostEffects(NamedTuple):
     """As `Effects`, with rows first. The totals' own are these times any `mixing`."""
 
-    unit: Any
-    base: Any
+    unit: ByRows
+    base: ByRows
     mixing: np.ndarray | None = None
 
-    def less(self, unit: np.ndarray, base: np.ndarray, coefficients: np.ndarray) -> "SparseEffects":
+    def less(self, unit: np.ndarray, base: np.ndarray, coefficients: np.ndarray) -> "HostEffects":
         """Less some multiples of a few dense effects, which would otherwise fill every column."""
-        unit, base = (
-            sparse.hstack([own, _by_rows(more)], "csr")
-            for own, more in [(self.unit, unit), (self.base, base)]
-        )
+        unit, base = with_columns(self.unit, unit), with_columns(self.base, base)
         mixing = np.eye(self.unit.shape[1]) if self.mixing is None else self.mixing
-        return SparseEffects(unit, base, np.vstack([mixing, -coefficients]))
+        return HostEffects(unit, base, np.vstack([mixing, -coefficients]))
 
     def mixed(self, cov: np.ndarray) -> np.ndarray:
         return cov if self.mixing is None else self.mixing.T @ cov @ self.mixing
@@ -89,7 +87,7 @@ class Counted:
         return self.sample.weights * self.scale
 
     @cached_property
-    def found(self) -> Any:
+    def found(self) -> float | np.ndarray:
         """How many true links each one that was found stands for."""
         if self.stands_for is not None:
             return self.stands_for
@@ -127,12 +125,13 @@ class Counted:
             else totals + (self.weights * as_unlinked) @ states.unlinked
         )
 
-    def effects(self, states: States, *, of_fixed_size: bool = False) -> SparseEffects:
+    def effects(self, states: States, *, of_fixed_size: bool = False) -> HostEffects:
         """On those totals. `of_fixed_size` takes the number of records as given."""
-        linked = sparse.csr_array(states.linked)
+        linked = quickest_form(states.linked)
         found = np.broadcast_to(self.found, self.sample.rows)
-        unlinked = sparse.csr_array(linked.shape if states.unlinked is None else states.unlinked)
-        own = SparseEffects(_scaled(linked - unlinked, found), _scaled(unlinked, self._share))
+        nothing = sparse.csr_array(linked.shape)
+        unlinked = quickest_form(nothing if states.unlinked is None else states.unlinked)
+        own = HostEffects(scaled(linked - unlinked, found), scaled(unlinked, self._share))
         if (model := self._reweighting) is not None:
             # A link that counts for more raises the fitted chances, and so lowers every weight.
             by_terms = (model.terms * (self.weights * self.value * (1 - model.chance))) @ own.unit
@@ -148,15 +147,15 @@ class Counted:
         """The covariance of those totals."""
         effects = self.effects(states, of_fixed_size=of_fixed_size)
         sandwich = effects.mixed(
-            self._outer_sum(_scaled(effects.unit, self.held_out) + effects.base)
+            self._outer_sum(scaled(effects.unit, self.held_out) + effects.base)
         )
         return sandwich if self.noise is None else sandwich + self._allowed(effects)
 
-    def _allowed(self, effects: SparseEffects) -> np.ndarray:
+    def _allowed(self, effects: HostEffects) -> np.ndarray:
         """For the false links that the review may have missed."""
         assert self.noise is not None and self.tails is not None
         noise = self.sample.frequency * self.noise * self._sampling**2
-        by_review = _gram(effects.unit, noise)
+        by_review = gram(effects.unit, noise)
         totals = len(mixed := effects.mixed(by_review))
         # A small group may have no reviewed false link, however many the whole review has.
         fourth = (noise * self.tails * self._sampling**2) @ (effects.unit**2) ** 2
@@ -165,15 +164,15 @@ class Counted:
         allowance = np.maximum(
             self.allowance, np.minimum(MORE_REVIEWS_IN_A_GROUP * one_over_reviews, FULL_WARINESS)
         )
-        return mixed * np.sqrt(np.outer(allowance, allowance))  # type: ignore[no-any-return]
+        return mixed * np.sqrt(np.outer(allowance, allowance))
 
-    def review_variance(self, unit: Any) -> np.ndarray:
+    def review_variance(self, unit: ByRows) -> np.ndarray:
         """The part of the covariance of Σ count · unit that comes from the review alone."""
         if self.noise is None or self.tails is None:
             return np.zeros((unit.shape[1],) * 2)
         surprise = np.where(self.sample.reviewed, self.held_out - self.expected, 0)
-        seen = _gram(unit, surprise**2 * (1 - np.nan_to_num(self.sample.review_prob)))
-        return seen + self._allowed(SparseEffects(sparse.csr_array(unit), None))
+        seen = gram(unit, surprise**2 * (1 - np.nan_to_num(self.sample.review_prob)))
+        return seen + self._allowed(HostEffects(unit, 0 * unit))
 
     def link_effects(
         self, states: Callable[[], States], *, of_fixed_size: bool = False
@@ -187,29 +186,29 @@ class Counted:
 
         return if_planning(on)
 
-    def _outer_sum(self, scores: Any) -> np.ndarray:
+    def _outer_sum(self, scores: ByRows) -> np.ndarray:
         """As `design_outer_sum`."""
         if (survey := self.sample.survey) is None:
             return self._by_unit(scores)
-        centres = _sums(survey.stratum, self.weights / np.sqrt(survey.units - 1)) @ scores
-        found = self._by_unit(_scaled(scores, np.sqrt(survey.units / (survey.units - 1))))
-        found -= (centres.T @ centres).toarray()
+        centres = sums_by(survey.stratum, self.weights / np.sqrt(survey.units - 1)) @ scores
+        found = self._by_unit(scaled(scores, np.sqrt(survey.units / (survey.units - 1))))
+        found -= gram(centres, np.ones(centres.shape[0]))
         if survey.on_margins is None:
             return found
         on, alongside = (
             np.array([(own * self.weights) @ scores for own in each]) for each in survey[2:]
         )
-        return found - on.T @ alongside - alongside.T @ on  # type: ignore[no-any-return]
+        return found - on.T @ alongside - alongside.T @ on
 
-    def _by_unit(self, scores: Any) -> np.ndarray:
+    def _by_unit(self, scores: ByRows) -> np.ndarray:
         sample, cluster = self.sample, self.sample.weighting.cluster
         if (cluster := sample.records.record if cluster is None else cluster) is None:
-            return _gram(scores, sample.frequency * self._sampling**2)
-        totals = _sums(cluster, self.weights) @ scores
-        return _gram(totals, np.ones(totals.shape[0]))
+            return gram(scores, sample.frequency * self._sampling**2)
+        totals = sums_by(cluster, self.weights) @ scores
+        return gram(totals, np.ones(totals.shape[0]))
 
     @property
-    def _sampling(self) -> Any:
+    def _sampling(self) -> float | np.ndarray:
         sampling = self.sample.weighting.sampling
         return self.scale * (1.0 if sampling is None else sampling)
 
@@ -247,42 +246,9 @@ def counted(
     return Counted(sample, *members, allowance=float(allowance[0]), scale=scale)  # type: ignore[misc]
 
 
-def _members(method: Estimator, links: Links, _: Any) -> Array:
+def _members(method: Estimator, links: Links, _: tuple[()]) -> Array:
     counts = counts_of(method, links, "totals")
     allowance = jnp.broadcast_to(counts.allowance, counts.value.shape)
     return jnp.stack(
         [counts.value, counts.held_out, counts.expected, counts.noise, counts.tails, allowance]
     )
-
-
-def by_cell(cells: np.ndarray, values: np.ndarray, count: int) -> Any:
-    """A matrix in which each row has its value in its own cell's column."""
-    return sparse.csr_array((values, cells, np.arange(len(cells) + 1)), (len(cells), count))
-
-
-def _by_rows(columns: np.ndarray) -> Any:
-    """As a sparse matrix, without SciPy's slow search for its zeros."""
-    width, rows = columns.shape
-    if not columns.any():
-        return sparse.csr_array((rows, width))
-    places = (
-        np.tile(np.arange(width, dtype=np.int32), rows),
-        width * np.arange(rows + 1, dtype=np.int32),
-    )
-    return sparse.csr_array((columns.T.ravel(), *places), (rows, width))
-
-
-def _sums(group: np.ndarray, weights: np.ndarray) -> Any:
-    """What adds up each group's rows, with these weights."""
-    return by_cell(group, weights, group.max() + 1).T.tocsr()
-
-
-def _scaled(matrix: Any, by_row: np.ndarray) -> Any:
-    matrix = sparse.csr_array(matrix)
-    data = matrix.data * np.repeat(by_row, np.diff(matrix.indptr))
-    return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
-
-
-def _gram(matrix: Any, weights: np.ndarray) -> np.ndarray:
-    matrix = sparse.csr_array(matrix)
-    return (matrix.T @ _scaled(matrix, weights)).toarray()  # type: ignore[no-any-return]

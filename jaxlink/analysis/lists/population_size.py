@@ -3,26 +3,29 @@
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations
 from numbers import Real
-from typing import Any, NamedTuple, Unpack
+from typing import NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
 
+from jaxlink.aliases import Source
 from jaxlink.analysis.lists.overlap import Pairs, closing, lists_in, unmatched_ids
 from jaxlink.correction.estimator import NO_OUTCOME, Estimator
+from jaxlink.engine.by_rows import by_cell
 from jaxlink.errors import JaxlinkError, first_true, warn
 from jaxlink.escaping import label, listed, quoted
 from jaxlink.estimand.population.size import AboveThoseSeen, LogLinear, PopulationSize
 from jaxlink.fitting import describe
 from jaxlink.fitting.checks.unsure import Decided, remark_on_unsure_answers
-from jaxlink.fitting.counted import Counted, at_face_value, by_cell
+from jaxlink.fitting.counted import Counted, at_face_value
 from jaxlink.fitting.groups import Groups, column_names, groups_of
 from jaxlink.fitting.methods_text import CITATION
 from jaxlink.inputs import POPULATION_SIZE, LinkageOptions, shows
 from jaxlink.io import columns
 from jaxlink.io.categories import find_levels
 from jaxlink.io.read.table import load_table
-from jaxlink.linkage.described import described
+from jaxlink.linkage.described import Data, described
+from jaxlink.model.sample import Sample
 
 _OF_LISTS = "the population was closed, each list holds only its members and each of them once"
 _STATED_RATES_AND_DEPENDENCE = (
@@ -34,8 +37,8 @@ _STATED_RATES_AND_DEPENDENCE = (
 
 @shows(POPULATION_SIZE)
 def population_size(
-    linkages: Any,
-    sizes: Any,
+    linkages: Data | list[Data] | tuple[Data, ...],
+    sizes: Source,
     *,
     model: str | None = None,
     by: str | Sequence[str] | None = None,
@@ -112,7 +115,7 @@ def population_size(
         doubts.append(_STATED_RATES_AND_DEPENDENCE)
     for at, own in enumerate(pairs):
 
-        def refitted(decided: Any, at: int = at, own: Pairs = own) -> Decided:
+        def refitted(decided: Sample, at: int = at, own: Pairs = own) -> Decided:
             other = counts_of(own._replace(prepared=own.prepared._replace(sample=decided)), at)
             values = study.estimate([*counted[:at], other, *counted[at + 1 :]], None).values
             return Decided(
@@ -196,7 +199,7 @@ class _Study(NamedTuple):
         return found
 
 
-def _sizes(given: Any, by: list[str]) -> tuple[Groups, list[str], np.ndarray]:
+def _sizes(given: object, by: list[str]) -> tuple[Groups, list[str], np.ndarray]:
     if isinstance(given, Mapping) and not by:
         given = {name: [size] for name, size in given.items()}
     elif isinstance(given, Mapping) and all(
@@ -249,7 +252,7 @@ def _group_codes(pairs: Pairs, groups: Groups) -> np.ndarray:
             f"sizes has nothing for {quoted(label(own.keys[at]))}, which the links of {pairs.name} "
             "have."
         )
-    return places[own.codes]  # type: ignore[no-any-return]
+    return places[own.codes]
 
 
 def _links_in_words(pairs: Pairs) -> str:

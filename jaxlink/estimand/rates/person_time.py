@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -13,7 +13,7 @@ from jaxlink.linkage.episodes import Bands, Episodes, episodes
 from jaxlink.model.sample import Sample
 from jaxlink.runtime.cores import usable_cores
 
-_BLOCK = 2**16  # rows, whose episodes stay in cache
+_BLOCK = 2**17  # rows: few enough to stay near the cache, and enough to keep two threads busy
 # For some rows, what a year at risk counts as. Each scale has some values, and each row's place
 # among them, since there are far fewer edges than episodes.
 Places = Mapping[str, tuple[np.ndarray, np.ndarray]]
@@ -51,21 +51,22 @@ def person_time(sample: Sample, lexis: Lexis, per_year: PerYear | None = None) -
 
 def _of_state(
     rows: np.ndarray, response: list[np.ndarray], lexis: Lexis, per_year: PerYear | None
-) -> tuple[Any, Any, float]:
+) -> tuple[sparse.csr_array, sparse.csr_array, float]:
     time, event = response
 
-    def of_block(first: int) -> tuple[Any, Any, float]:
+    def of_block(first: int) -> tuple[sparse.csr_array, sparse.csr_array, float]:
         shape, inside = (min(_BLOCK, len(time) - first), lexis.cells), 0.0
-        events, exposure = sparse.csr_array(shape), sparse.csr_array(shape)
+        cell_of_event, exposure = np.full(shape[0], -1), sparse.csr_array(shape)
         own = rows[slice(*np.searchsorted(rows, [first, first + _BLOCK]))]
         for found, cell, places in _in_cells(own, time, lexis):
             years = found.years
             inside += years.sum()
             ends = found.is_last & (event[found.row] == 1)
-            events += _matrix(found.row[ends] - first, cell[ends], np.ones(ends.sum()), shape)
+            cell_of_event[found.row[ends] - first] = cell[ends]
             years = years if per_year is None else years * per_year(found.row, places)
             exposure += _matrix(found.row - first, cell, years, shape)
-        return events, exposure, inside
+        ended = np.flatnonzero(cell_of_event >= 0)
+        return _matrix(ended, cell_of_event[ended], np.ones(len(ended)), shape), exposure, inside
 
     with ThreadPoolExecutor(usable_cores()) as pool:
         events, exposure, inside = zip(
@@ -96,7 +97,9 @@ def _in_cells(
         yield Episodes._make([*(each[kept] for each in found[:4]), []]), cell[kept], values
 
 
-def _matrix(rows: np.ndarray, cells: np.ndarray, values: np.ndarray, shape: tuple[int, int]) -> Any:
+def _matrix(
+    rows: np.ndarray, cells: np.ndarray, values: np.ndarray, shape: tuple[int, int]
+) -> sparse.csr_array:
     """For rows that rise, and so need no sorting."""
     starts = np.zeros(shape[0] + 1, np.int32)
     starts[rows + 1] = 1
