@@ -1,19 +1,22 @@
 """`collect`: a review's answers, with the chances that are right for as far as they go."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxlink.aliases import Names, Source
+from jaxlink.analysis.plan.result import Plan
 from jaxlink.errors import JaxlinkError, warn
 from jaxlink.escaping import count_of, listed
 from jaxlink.io.answers import UNSURE, answer_column
 from jaxlink.io.columns import find_column, numeric_column
 from jaxlink.io.originals import published
+from jaxlink.linkage.described import Data
 from jaxlink.linkage.waves import (
     BEFORE,
     CHANCE,
+    FORMER,
     LAPSED,
     PAIR,
     PLANNED,
@@ -34,7 +37,11 @@ _ON_SHARED_WORK = (
 _NAME_THEM = "Name the review's columns as they were given to plan, with review (--review)."
 
 
-def collect(links: Any, *answers: Any, review: str | Sequence[str] | None = None) -> pd.DataFrame:
+def collect(
+    links: Plan | Data,
+    *answers: Source | Sequence[Source],
+    review: str | Sequence[str] | None = None,
+) -> pd.DataFrame:
     """Put a review's answers into the table, and set each link's chance for as far as they go.
 
     A pair that was skipped is unsure. Answers beyond a longer gap wait in the table until it is
@@ -62,7 +69,9 @@ def collect(links: Any, *answers: Any, review: str | Sequence[str] | None = None
     return published(table)
 
 
-def collected(links: Any, answers: Any, review: Any) -> tuple[pd.DataFrame, list[str], list[str]]:
+def collected(
+    links: Plan | Data, answers: Sequence[Source | Sequence[Source]], review: Names | None
+) -> tuple[pd.DataFrame, list[str], list[str]]:
     """The table with its text as it was written, and the notes and the warnings."""
     wave = wave_of(links)
     table = wave.table.copy(deep=False)
@@ -75,7 +84,8 @@ def collected(links: Any, answers: Any, review: Any) -> tuple[pd.DataFrame, list
         record.add(file)
 
     decided = record.decisions(before)
-    reached, is_skipped = _reach(wave, decided, before, files)
+    is_own = _answered_in_this_wave(wave, decided, before, files)
+    reached, is_skipped = _reach(wave, decided, before, files, is_own)
     decided[wave.rows[:reached][is_skipped]] = UNSURE
     is_lapsed = np.array([pd.isna(pair) or str(pair).endswith(LAPSED) for pair in table[PAIR]])
     is_sample = ~is_lapsed & ~np.isnan(before)
@@ -91,10 +101,15 @@ def collected(links: Any, answers: Any, review: Any) -> tuple[pd.DataFrame, list
         options.setdefault("unsure", UNSURE)
     warnings = [
         *record.conflicts(before),
-        *_gaps(wave, decided, reached, is_skipped, any(file.is_shared for file in files)),
+        *_gaps(is_own, reached, is_skipped, any(file.is_shared for file in files)),
         *_strays(wave, decided, is_sample),
     ]
     notes = [_progress(table[column].to_numpy(), reached, len(wave.rows)), *record.notes()]
+    if waiting := int(np.sum((~np.isnan(decided[wave.rows]) & ~is_own)[reached:])):
+        notes.append(
+            f"An earlier wave has answered {count_of(waiting, 'link')} that this one drew again. "
+            "Each counts once this wave's answers reach it."
+        )
     table.attrs |= {"notes": notes + warnings, "linkage": options}
     return table.set_axis(wave.linkage.index), notes, warnings
 
@@ -124,8 +139,20 @@ def _require_whole(wave: Wave, decisions: list[np.ndarray]) -> None:
         )
 
 
-def _reach(
+def _answered_in_this_wave(
     wave: Wave, decided: np.ndarray, before: np.ndarray, files: list[AnswerFile]
+) -> np.ndarray:
+    """An answer from an earlier wave says nothing of how far through this one the reviewers are."""
+    is_answered = ~np.isnan(decided[wave.rows])
+    if FORMER not in wave.table or is_answered.all():
+        return is_answered
+    given = {pair for file in files for pair in file.rows["pair"][file.rows["answer"].notna()]}
+    is_first_time = wave.table[FORMER].isna().to_numpy() | ~np.isnan(before)
+    return is_answered & (is_first_time[wave.rows] | pd.Index(wave.pairs).isin(given))
+
+
+def _reach(
+    wave: Wave, decided: np.ndarray, before: np.ndarray, files: list[AnswerFile], is_own: np.ndarray
 ) -> tuple[int, np.ndarray]:
     """How many of the first pairs make a random sample, and which of those were skipped."""
     places, pairs = np.arange(len(wave.rows)), pd.Index(wave.pairs)
@@ -139,7 +166,7 @@ def _reach(
     is_few = np.cumsum(is_blank) <= np.maximum(_MOST_SKIPPED * (places + 1), _ALWAYS_ALLOWED)
     in_a_row = places - np.maximum.accumulate(np.where(is_blank, -1, places))
     is_jump = (is_blank & ~was_passed) | (in_a_row > _MOST_IN_A_ROW)
-    can_end = ~is_blank & is_few & (np.cumsum(is_jump) == 0)
+    can_end = is_own & is_few & (np.cumsum(is_jump) == 0)
     reached = int(np.max(places + 1, where=can_end, initial=0))
     return reached, is_blank[:reached]
 
@@ -153,7 +180,7 @@ def _progress(decisions: np.ndarray, reached: int, drawn: int) -> str:
 
 
 def _gaps(
-    wave: Wave, decided: np.ndarray, reached: int, is_skipped: np.ndarray, is_shared: bool
+    is_own: np.ndarray, reached: int, is_skipped: np.ndarray, is_shared: bool
 ) -> Iterator[str]:
     if skipped := (1 + np.flatnonzero(is_skipped)).tolist():
         places = listed(skipped).replace("'", "")
@@ -161,7 +188,7 @@ def _gaps(
             f"The order has {count_of(len(skipped), 'gap')}, at {places}. A pair is seldom "
             "skipped at random, so each is marked unsure. Answer it if you can."
         )
-    is_answered = ~np.isnan(decided[wave.rows[reached:]])
+    is_answered = is_own[reached:]
     if is_answered.any():
         yield (
             f"The order has a gap from {reached + 1 + is_answered.argmin():,}, so the "

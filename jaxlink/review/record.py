@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from itertools import count
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,7 @@ from jaxlink.escaping import count_of, listed
 from jaxlink.io.answers import UNSURE, Answers
 from jaxlink.io.cells import name_key
 from jaxlink.io.columns import numeric_column
-from jaxlink.linkage.waves import EARLIER, LAPSED, PAIR
+from jaxlink.linkage.waves import EARLIER, PAIR, pair_names
 from jaxlink.review.answer_files import AnswerFile
 
 RAW, _COMMENT = "review_answer_", "review_comment"
@@ -23,6 +22,7 @@ class Record:
 
     def __init__(self, table: pd.DataFrame) -> None:
         self.pairs = table[PAIR].astype(object).where(table[PAIR] != EARLIER)
+        self.names = pair_names(table)
         self.unasked: list[str] = []
         self.answers = {
             name.removeprefix(RAW): numeric_column(table, name).copy()
@@ -35,7 +35,7 @@ class Record:
         self.is_new, self.duplicates = np.zeros(len(table), bool), 0
 
     def add(self, file: AnswerFile) -> None:
-        known = self.pairs.dropna().astype(str).str.removesuffix(LAPSED)
+        known = self.names
         waves, own = ({pair.split("-")[0] for pair in each} for each in (known, file.rows["pair"]))
         if not (own and own <= waves and known.is_unique):
             raise JaxlinkError(
@@ -87,7 +87,7 @@ class Record:
         if self.unasked:
             yield (
                 f"The table does not ask for {listed(self.unasked, 4)}, so those answers were not "
-                "used. A later wave may have drawn the same links again."
+                "used. Check whether the names of those pairs were changed."
             )
         if (rows := self.is_new & ~is_settled & (low < high)).any():
             yield (
@@ -111,7 +111,7 @@ class Record:
         ):
             yield agreement.in_words()
 
-    def columns(self) -> dict[str, Any]:
+    def columns(self) -> dict[str, np.ndarray]:
         blanked = np.where(self.comments == "", np.nan, self.comments)
         comments = {_COMMENT: blanked} if any(self.comments) else {}
         return {RAW + name: values for name, values in self.answers.items()} | comments
@@ -120,8 +120,11 @@ class Record:
 def answers_lost(earlier: pd.DataFrame, table: pd.DataFrame) -> int:
     """How many pairs have an answer in the earlier table, and none in this one."""
 
-    def answered(own: pd.DataFrame) -> set[str]:
-        has_answer = own.filter(regex=f"^{RAW}").notna().any(axis=1)
-        return {str(pair).removesuffix(LAPSED) for pair in own[PAIR][has_answer]}
+    def answered(own: pd.DataFrame) -> pd.Series:
+        own = own[own.filter(regex=f"^{RAW}").notna().any(axis=1)]
+        return pair_names(own.assign(**{PAIR: own[PAIR].map(str)}))  # A stray one has no name.
 
-    return len(answered(earlier) - answered(table)) if PAIR in earlier else 0
+    if PAIR not in earlier:
+        return 0
+    names = answered(earlier)
+    return int((~names.isin(answered(table)).groupby(level=0).any()).sum())

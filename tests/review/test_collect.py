@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import jaxlink as jl
 from jaxlink.cli.main import main
+from jaxlink.review.record import answers_lost
 
 FORMULA = "admitted ~ smoker"
 
@@ -277,6 +278,47 @@ def test_a_late_answer_to_an_earlier_wave_is_kept_and_not_counted(plan):
         with pytest.warns(jl.JaxlinkWarning, match="did not draw"):
             found = jl.collect(*given)
         assert found["is_match"].count() == 40 and found.filter(like="answer").loc[late].max() == 1
+
+
+def next_wave(table, reached):
+    """After so many of this wave's answers, one that draws every link that is left."""
+    said = np.resize(["match", "no match"], reached)
+    table = jl.collect(table, answers(table, range(1, reached + 1), said))
+    budget = table["is_match"].isna().sum()
+    return jl.plan(FORMULA, jl.Linkage(table, **table.attrs["linkage"]), budget=budget).links
+
+
+@pytest.mark.filterwarnings("ignore:(A review of|The review is too thin|The reviewed links)")
+@pytest.mark.parametrize("waves", [2, 3])
+def test_a_late_answer_on_a_link_that_was_drawn_again_counts_once_it_is_reached(
+    plan, waves, tmp_path
+):
+    late, table = answers(plan.links, [60], "no match", comment="twins"), next_wave(plan.links, 40)
+    row = in_order(plan.links).index[-1]
+    table = next_wave(table, 2) if waves == 3 else table
+    place = int(table["review_order"][row])
+    assert place > 2 and table["review_pair"][row] != late["pair"].item()
+    table.to_csv(tmp_path / "planned.csv", index=False)
+
+    # It is kept, and does not move the point that the review has reached, even if it comes next.
+    before = answers(table, range(1, place))
+    kept = jl.collect(tmp_path / "planned.csv", late, before)
+    assert kept.loc[row, ["review_answer_reviewer", "review_comment"]].tolist() == [0, "twins"]
+    assert np.isnan(kept["is_match"][row]) and "has answered 1 link that" in kept.attrs["notes"][-1]
+    np.testing.assert_allclose(kept["review_prob"], jl.collect(table, before)["review_prob"])
+
+    counted = jl.collect(kept, answers(table, [place + 1]))
+    as_if_asked = jl.collect(table, answers(table, range(1, place + 2)))
+    assert counted["is_match"][row] == 0
+    np.testing.assert_allclose(counted["review_prob"], as_if_asked["review_prob"])
+
+
+@pytest.mark.filterwarnings("ignore::jaxlink.JaxlinkWarning")
+def test_an_answer_is_not_taken_as_lost_because_its_link_has_a_new_name(plan):
+    waiting = jl.collect(plan, answers(plan.links, [*range(1, 41), 60]))
+    second = next_wave(waiting, 40)
+    assert answers_lost(waiting, second) == 0
+    assert answers_lost(waiting, next_wave(plan.links, 40)) == 1
 
 
 @pytest.mark.filterwarnings("ignore::jaxlink.JaxlinkWarning")

@@ -2,7 +2,6 @@
 
 import hashlib
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,6 +21,7 @@ from jaxlink.linkage.waves import (
     DECISIONS,
     DRAWN,
     EARLIER,
+    FORMER,
     HIDDEN,
     LAPSED,
     ORDER,
@@ -29,6 +29,7 @@ from jaxlink.linkage.waves import (
     PLANNED,
     hidden_columns,
     once_reviewed,
+    pair_names,
     review_columns,
     uncollected,
 )
@@ -76,11 +77,13 @@ def require_collected(linkage: Described) -> None:
         raise JaxlinkError(fault)
 
 
-def _continues(options: Mapping[str, Any]) -> bool:
+def _continues(options: Mapping[str, object]) -> bool:
     return str(options.get("review_prob")) == CHANCE
 
 
-def _marked(table: pd.DataFrame, options: Mapping[str, Any], added: pd.DataFrame) -> pd.DataFrame:
+def _marked(
+    table: pd.DataFrame, options: Mapping[str, object], added: pd.DataFrame
+) -> pd.DataFrame:
     """The whole table. A row that was left out gets no more chance, so a first wave gives it 0."""
     continues = _continues(options)
     if "band" in table and "band" in added and not continues:
@@ -105,6 +108,9 @@ def _marked(table: pd.DataFrame, options: Mapping[str, Any], added: pd.DataFrame
     )
     order = whole[ORDER].dropna().astype(int)
     whole.loc[order.index, PAIR] = _name_of_wave(table, order) + "-" + order.astype(str)
+    if PAIR in table and len(again := pair_names(table.loc[order.index])):
+        whole[FORMER] = again.groupby(level=0).agg(BETWEEN_NAMES.join)
+        whole[FORMER] = whole[FORMER].where(whole[FORMER].notna(), table.get(FORMER))
     return table.assign(**whole.astype({DRAWN: int}))
 
 
@@ -122,7 +128,7 @@ def _described_for_review(
     return table
 
 
-def options_left_behind(options: Mapping[str, Any], links: pd.DataFrame) -> Iterator[str]:
+def options_left_behind(options: Mapping[str, object], links: pd.DataFrame) -> Iterator[str]:
     """The table's description holds no data, so an analysis from it alone would miss these."""
     needed = once_reviewed(options, [DECISIONS]).keys() & LINKAGE_INPUTS.keys()
     if lacking := sorted(needed - links.attrs["linkage"].keys()):
