@@ -21,7 +21,7 @@ from jaxlink.escaping import (
     quoted,
     spreadsheet_text,
 )
-from jaxlink.io.write.latex import latex_text, stand_ins
+from jaxlink.io.write.latex import fitted_to_a_page, latex_text, stand_ins
 
 FORMATS = ("text", "markdown", "latex", "csv", "html")
 
@@ -80,15 +80,17 @@ class Table:
     def to_latex(self) -> str:
         """A `table` environment that needs no package."""
         columns = self._columns(latex_text, lambda number: latex_text(number.replace("-", "−")))
-        rows = [" & ".join(row) + r" \\" for row in zip(*map(_padded, columns), strict=True)]
-        alignment = "".join("r" if column.numeric else "l" for column in columns)
+        cells, alignment, font = fitted_to_a_page(columns)
+        padded = (_padded(own._replace(cells=new)) for own, new in zip(columns, cells, strict=True))
+        rows = [" & ".join(row) + r" \\" for row in zip(*padded, strict=True)]
         remarks = [f"{key}: {value}" for key, value in self.facts] + self.notes
         lines = [r"\centering"]
         if self.title:
             lines.append(rf"\caption{{{latex_text(self.title)}}}")
         if columns:
-            lines += [rf"\begin{{tabular}}{{{alignment}}}", r"\hline", rows[0], r"\hline"]
-            lines += [*rows[1:], r"\hline", r"\end{tabular}"]
+            tabular = [rf"\begin{{tabular}}{{{alignment}}}", r"\hline", rows[0], r"\hline"]
+            tabular += [*rows[1:], r"\hline", r"\end{tabular}"]
+            lines += ["{" + font, *tabular, "}"] if font else tabular
         lines += [rf"\par{{\footnotesize {latex_text(remark)}}}" for remark in remarks]
         return "\n".join([r"\begin{table}", *stand_ins("".join(lines)), *lines, r"\end{table}"])
 
@@ -155,7 +157,7 @@ def _is_number(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool | np.bool_)
 
 
-def _number(value: Any) -> str:
+def _number(value: float) -> str:
     """Four significant digits, and every digit before the point up to a billion."""
     if isinstance(value, Integral) or not math.isfinite(value):
         return str(value)
@@ -166,7 +168,7 @@ def _number(value: Any) -> str:
     return f"{value:.{max(3 - exponent, 0)}f}" if -4 <= exponent < 9 else scientific
 
 
-def _p_value(value: Any) -> str:
+def _p_value(value: float) -> str:
     return "<0.0001" if value < 1e-4 else f"{value:.4f}"
 
 

@@ -17,11 +17,17 @@ pytestmark = [
 ]
 REVIEW = ("--review", "is_match")
 MODEL = ("links.csv", "y ~ a + dose", *REVIEW)
+CRUDE = ("--model", "Crude", "y ~ a")
 COMMANDS = {
     "fit": ("fit", *MODEL),
     "margins": ("fit", *MODEL, "--margins"),
     "Wald tests": ("fit", *MODEL, "--wald"),
     "compare": ("compare", *MODEL, "--methods", "naive,reviewed,augmented"),
+    "two models": ("side-by-side", "links.csv", *REVIEW, *CRUDE, "--model", "Adjusted", MODEL[1]),
+    "three models": (
+        *("side-by-side", "links.csv", *REVIEW, *CRUDE, "--model", "Adjusted", "y ~ a + b"),
+        *("--model", "Full", "y ~ a * b"),
+    ),
     "plan": ("plan", *MODEL, "--budget", "100"),
     "audit": ("audit", "links.csv", *REVIEW, "--score", "score", "--by", "dose"),
     "table": ("tabulate", "links.csv", "dose", "y", *REVIEW),
@@ -37,6 +43,7 @@ def assert_compiles(latex, folder):
     line = ["pdflatex", "-draftmode", "-halt-on-error", "-interaction=nonstopmode", "paper.tex"]
     done = subprocess.run(line, cwd=folder, capture_output=True, text=True, errors="replace")
     assert done.returncode == 0, done.stdout[-1000:]
+    return done.stdout
 
 
 @pytest.mark.parametrize("kind", COMMANDS)
@@ -47,7 +54,7 @@ def test_every_summary(kind, tmp_path, monkeypatch, capsys):
     assert main([*COMMANDS[kind], "--format", "latex"]) == 0
     latex = capsys.readouterr().out
     assert r"\begin{tabular}" in latex
-    assert_compiles(latex, tmp_path)
+    assert r"Overfull \hbox" not in assert_compiles(latex, tmp_path)
 
 
 def test_any_character_in_any_place(tmp_path):
