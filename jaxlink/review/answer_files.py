@@ -44,14 +44,14 @@ def _sheets(path: FilePath) -> list[str | None]:
     """Those of a workbook that hold answers."""
     from python_calamine import CalamineError, CalamineWorkbook
 
+    from jaxlink.io.read.workbook.xls_ods import sheet_of
+
     if not (zipfile.is_zipfile(path) or str(path).lower().endswith(".xls")):
         return [None]
     load_table(path)  # It refuses a file that would unpack to too much.
     try:
         with CalamineWorkbook.from_path(os.fspath(path)) as book:
-            tops = {
-                name: book.get_sheet_by_name(name).to_python(nrows=10) for name in book.sheet_names
-            }
+            tops = {name: sheet_of(book, name).to_python(nrows=10) for name in book.sheet_names}
     except CalamineError:
         return [None]
     return [name for name, rows in tops.items() if _heads_pairs(rows)] or [None]

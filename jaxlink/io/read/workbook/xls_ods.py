@@ -1,5 +1,6 @@
 """A sheet of an Excel 97-2003 or OpenDocument workbook, by calamine."""
 
+import inspect
 import io
 import zipfile
 from collections.abc import Iterator
@@ -8,7 +9,13 @@ from datetime import date, datetime, time
 from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element, ParseError, iterparse
 
-from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+from python_calamine import (
+    CalamineError,
+    CalamineSheet,
+    CalamineWorkbook,
+    SheetTypeEnum,
+    SheetVisibleEnum,
+)
 
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import plain
@@ -28,6 +35,10 @@ _CALC_TYPE = "{urn:org:documentfoundation:names:experimental:calc:xmlns:calcext:
 _TEXT = "{urn:oasis:names:tc:opendocument:xmlns:text:1.0}"
 _CONTENT = ("value", "}value-type", "}formula")
 _CALAMINE_CELL_BYTES = 32
+# Before python-calamine 0.12, merged cells were always read.
+_MUST_ASK_FOR_MERGES = (
+    "load_merged_cells" in inspect.signature(CalamineWorkbook.get_sheet_by_name).parameters
+)
 
 
 class Cell(NamedTuple):
@@ -111,11 +122,11 @@ def read_sheet(data: bytes, wanted: str | int | None, notes: list[str]) -> Sheet
     }
     title = choose_sheet(
         visible,
-        lambda title: book.get_sheet_by_name(title).to_python(False, SAMPLE_ROWS),
+        lambda title: sheet_of(book, title).to_python(False, SAMPLE_ROWS),
         wanted,
         notes,
     )
-    sheet = book.get_sheet_by_name(title)
+    sheet = sheet_of(book, title, with_merges=not is_ods)
     rows = [list(map(_as_in_xlsx, row)) for row in sheet.to_python(skip_empty_area=False)]
     if is_ods:
         return completed_sheet(rows, [cell for cell in overlooked if cell.sheet == title])
@@ -124,6 +135,11 @@ def read_sheet(data: bytes, wanted: str | int | None, notes: list[str]) -> Sheet
         for (top, left), (bottom, right) in sheet.merged_cell_ranges or []
     ]
     return Sheet(rows, merges, hides_errors=True)
+
+
+def sheet_of(book: CalamineWorkbook, title: str, *, with_merges: bool = False) -> CalamineSheet:
+    asked = {"load_merged_cells": with_merges} if _MUST_ASK_FOR_MERGES else {}
+    return book.get_sheet_by_name(title, **asked)
 
 
 def _open(data: bytes) -> CalamineWorkbook:
