@@ -1,20 +1,18 @@
 """Reviewers' answer files, as the page or a spreadsheet saved them."""
 
 import os
-import zipfile
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxlink.aliases import FilePath
 from jaxlink.errors import JaxlinkError, first_true
 from jaxlink.escaping import plain, quoted
 from jaxlink.io.answers import answer_column
 from jaxlink.io.cells import name_key, tidy
 from jaxlink.io.columns import find_column, matching_columns
-from jaxlink.io.read.table import load_table
+from jaxlink.io.read.table import load_sheets
 from jaxlink.linkage.waves import PAIR
 from jaxlink.review.wave import FORMAT
 
@@ -34,27 +32,10 @@ def answer_files(sources: Any, review: str) -> Iterator[AnswerFile]:
         is_path = isinstance(source, str | os.PathLike)
         name = plain(os.path.basename(source)) if is_path else f"answer table {number}"
         try:
-            for sheet in _sheets(source) if is_path else [None]:
-                yield _read(load_table(source, sheet=sheet), name, review)
+            for table in load_sheets(source, _heads_pairs):
+                yield _read(table, name, review)
         except JaxlinkError as error:
             raise JaxlinkError(f"{name}: {error}") from None
-
-
-def _sheets(path: FilePath) -> list[str | None]:
-    """Those of a workbook that hold answers."""
-    from python_calamine import CalamineError, CalamineWorkbook
-
-    from jaxlink.io.read.workbook.xls_ods import sheet_of
-
-    if not (zipfile.is_zipfile(path) or str(path).lower().endswith(".xls")):
-        return [None]
-    load_table(path)  # It refuses a file that would unpack to too much.
-    try:
-        with CalamineWorkbook.from_path(os.fspath(path)) as book:
-            tops = {name: sheet_of(book, name).to_python(nrows=10) for name in book.sheet_names}
-    except CalamineError:
-        return [None]
-    return [name for name, rows in tops.items() if _heads_pairs(rows)] or [None]
 
 
 def _heads_pairs(rows: Sequence[Sequence[object]]) -> bool:

@@ -1,6 +1,7 @@
 """Answers come back with the right chances, and none is lost."""
 
 import io
+import zipfile
 from pathlib import Path
 
 import hypothesis
@@ -373,6 +374,25 @@ def test_every_sheet_and_comment_is_read(plan, tmp_path):
             given.rename(columns=str.title).to_excel(book, sheet_name=name, index=False)
     table = jl.collect(plan, tmp_path / "a.xlsx")
     assert table["review_comment"].dropna().item() == "not twins | twins"
+
+
+@pytest.mark.parametrize("way", ["home", "open", "piped", "zipped", "beneath notes"])
+def test_no_reviewers_sheet_is_lost_however_the_workbook_comes(plan, way, tmp_path, monkeypatch):
+    with pd.ExcelWriter(path := tmp_path / "a.xlsx", engine="openpyxl") as book:
+        for first, name in enumerate(["Ada", "Ben"], 1):
+            down = 12 if (way, name) == ("beneath notes", "Ben") else 0
+            given = answers(plan.links, range(first, 61, 2), reviewer=name)
+            given.to_excel(book, sheet_name=name, index=False, startrow=down)
+            if down:
+                book.sheets[name]["A1"] = "Done on Monday"
+    with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
+        archive.write(path, "a.xlsx")
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setattr("sys.stdin", opened := io.BytesIO(path.read_bytes()))
+    sources = {"home": "~/a.xlsx", "open": opened, "piped": "-", "zipped": tmp_path / "a.zip"}
+    table = jl.collect(plan, sources.get(way, path))
+    assert table.filter(like="review_answer").count().tolist() == [30, 30]
+    assert table["is_match"].sum() == 60
 
 
 def test_the_command_does_not_write_over_answers_that_it_lacks(plan, tmp_path, monkeypatch, capsys):

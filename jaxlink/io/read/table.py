@@ -3,7 +3,7 @@
 import io
 import os
 import sys
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from inspect import unwrap
 from pathlib import Path
 from typing import Any
@@ -84,6 +84,28 @@ def read_table(
 
 # For jaxlink's own use, with text left as written until its use is known.
 load_table: Callable[..., pd.DataFrame] = unwrap(read_table)
+
+
+def load_sheets(
+    source: Source, is_wanted: Callable[[Sequence[Sequence[object]]], bool]
+) -> list[pd.DataFrame]:
+    """The sheets of a workbook that are wanted, by their first rows. Failing any, the one table."""
+    path = Path(source).expanduser() if isinstance(source, str | os.PathLike) else None
+    is_stream = isinstance(source, io.IOBase) if path is None else source == "-" or path.is_fifo()
+    if not (is_stream or (path and path.is_file())):
+        return [load_table(source)]
+    kept = _bytes(source) if is_stream else None  # A stream can be read only once.
+
+    def afresh() -> Source:
+        return source if kept is None else io.BytesIO(kept)
+
+    first = load_table(afresh())  # It refuses a file that is damaged, or unpacks to too much.
+    if _kind(data := unpacked(_bytes(afresh()))) != "workbook":
+        return [first]
+    from jaxlink.io.read.workbook.xls_ods import first_rows
+
+    titles = [title for title, rows in first_rows(data).items() if is_wanted(rows)]
+    return [load_table(afresh(), sheet=title) for title in titles] or [first]
 
 
 def read_with(source: Source, options: ReadOptions) -> pd.DataFrame:

@@ -122,11 +122,11 @@ def read_sheet(data: bytes, wanted: str | int | None, notes: list[str]) -> Sheet
     }
     title = choose_sheet(
         visible,
-        lambda title: sheet_of(book, title).to_python(False, SAMPLE_ROWS),
+        lambda title: _sheet(book, title).to_python(False, SAMPLE_ROWS),
         wanted,
         notes,
     )
-    sheet = sheet_of(book, title, with_merges=not is_ods)
+    sheet = _sheet(book, title, with_merges=not is_ods)
     rows = [list(map(_as_in_xlsx, row)) for row in sheet.to_python(skip_empty_area=False)]
     if is_ods:
         return completed_sheet(rows, [cell for cell in overlooked if cell.sheet == title])
@@ -137,7 +137,13 @@ def read_sheet(data: bytes, wanted: str | int | None, notes: list[str]) -> Sheet
     return Sheet(rows, merges, hides_errors=True)
 
 
-def sheet_of(book: CalamineWorkbook, title: str, *, with_merges: bool = False) -> CalamineSheet:
+def first_rows(data: bytes) -> dict[str, list[list[Any]]]:
+    """Of each sheet, by its title. This serves for xlsx too."""
+    book = _open(data)
+    return {title: _sheet(book, title).to_python(nrows=SAMPLE_ROWS) for title in book.sheet_names}
+
+
+def _sheet(book: CalamineWorkbook, title: str, *, with_merges: bool = False) -> CalamineSheet:
     asked = {"load_merged_cells": with_merges} if _MUST_ASK_FOR_MERGES else {}
     return book.get_sheet_by_name(title, **asked)
 
