@@ -135,6 +135,7 @@ def test_pairs_that_a_column_calls_unlinked_are_not_counted_silently():
     sizes = {"a": 60, "b": 50}
     assert "'linked' is 0 in 10 rows" in " ".join(jl.population_size([pairs], sizes).warnings)
     named = jl.population_size([pairs], sizes, linked="linked")
+    assert "unlinked" not in " ".join(named.warnings)
     links_alone = jl.population_size([{"a": range(20), "b": range(20)}], sizes)
     assert named.params.item() == pytest.approx(links_alone.params.item())
 

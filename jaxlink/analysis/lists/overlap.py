@@ -17,6 +17,7 @@ from jaxlink.fitting.checks.review import cautions
 from jaxlink.fitting.counted import Counted, counted
 from jaxlink.fitting.prepare import Prepared
 from jaxlink.fitting.records.overlooked import unlinked_rows
+from jaxlink.fitting.records.unlinked import ADVICE_ON_UNLINKED
 from jaxlink.formula.formula import NO_RESPONSE
 from jaxlink.inputs import RATE_INPUTS, Input, Kind
 from jaxlink.io import columns
@@ -119,9 +120,8 @@ class Pairs(NamedTuple):
 
     def warnings(self) -> list[str]:
         # The sizes allow for unlinked records, so a regression's advice on those does not apply.
-        found = self.overlooked + [
-            own for own in cautions(self.prepared, NO_OUTCOME) if "are unlinked records" not in own
-        ]
+        doubts = cautions(self.prepared, NO_OUTCOME)
+        found = self.overlooked + [own for own in doubts if ADVICE_ON_UNLINKED not in own]
         is_counted = self.prepared.sample.has_review or self.prepared.sample.has_candidates
         for name, own in self.ids.items():
             if not is_counted and (repeats := len(own) - len(set(own))):

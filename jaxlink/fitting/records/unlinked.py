@@ -25,7 +25,7 @@ from jaxlink.linkage.if_unlinked import with_labels_for
 from jaxlink.linkage.rules import check_ranges
 from jaxlink.model.arrays import OWN_TO_A_RECORD
 
-_WAY_OUT = (
+ADVICE_ON_UNLINKED = (
     "If the link is the outcome, give if_unlinked; otherwise link_model weights the links to stand "
     "for all records."
 )
@@ -100,7 +100,7 @@ def find_unlinked(request: Request, side: Formula | None, keeps: bool = False) -
             "outcomes, link_model allows for the records that were missed."
         )
     if "linked" not in options:
-        way_out = f"name the column as linked (--linked). {_WAY_OUT}"
+        way_out = f"name the column as linked (--linked). {ADVICE_ON_UNLINKED}"
         return Unlinked(request, warnings=tuple(unlinked_rows(table, way_out)))
     named = {name: options[name] for name in ("review", "unsure", "linked") if name in options}
     read = option_columns(table, named)
@@ -114,7 +114,7 @@ def find_unlinked(request: Request, side: Formula | None, keeps: bool = False) -
     else:
         warning = (
             f"{np.sum(~linked):,} of {len(linked):,} rows are unlinked records, and were left out. "
-            f"That is right only if records go unlinked at random. {_WAY_OUT}"
+            f"That is right only if records go unlinked at random. {ADVICE_ON_UNLINKED}"
         )
         return Unlinked(request, linked, True, warnings=(warning,) if not linked.all() else ())
     assert found.linked is not None
