@@ -88,6 +88,7 @@ FUNCTIONS = {
     ),
     "mean": lambda t, **o: jl.mean("y", t, by="b", **o),
     "total": lambda t, **o: jl.total("y", t, by="b", **o),
+    "quantile": lambda t, **o: jl.quantile("time", t, np.arange(1, 10) / 10, **o),
     "audit": lambda t, **o: jl.audit(t, **o),
     "sensitivity": lambda t, **o: jl.sensitivity("y ~ a + b", t, **o),
     "plan": lambda t, **o: jl.plan("y ~ a + b", t, budgets=[100], **o),
@@ -99,7 +100,7 @@ REFUSED = {
     "tabulate": OF_REGRESSIONS,
     "kaplan_meier": OF_REGRESSIONS,
     **dict.fromkeys(
-        ["correct", "rates", "smr", "cumulative_incidence", "mean", "total"],
+        ["correct", "rates", "smr", "cumulative_incidence", "mean", "total", "quantile"],
         f"{OF_RATES} {OF_REGRESSIONS}",
     ),
     "audit": f"{OF_RATES} {OF_REGRESSIONS} prior_model if_unlinked missed_rate "

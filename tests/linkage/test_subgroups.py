@@ -95,6 +95,7 @@ def test_a_subgroup_at_a_stated_rate_is_the_closed_form():
     assert jl.tabulate("y", links).params.iloc[1, 0] == pytest.approx(share)
 
 
+# Fitted on past the time when strangers swamp the risk set, these diverge or have vast errors.
 @pytest.mark.parametrize("seed", [6, 7, 9])
 def test_a_subgroup_that_dies_before_its_strangers_has_a_hazard_ratio(seed):
     table, _ = exchanged(6000, seed)
