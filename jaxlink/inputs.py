@@ -219,8 +219,11 @@ class Takes(NamedTuple):
         given = {name: keywords[name] for name in INPUTS if keywords.get(name) is not None}
         if refused := [name for name in given if name not in known]:
             reason = self.reason_against(refused[0]) or f"its options are {', '.join(known)}"
-            raise JaxlinkError(f"{self.function} cannot use {refused[0]}: {reason}.")
+            raise self.refusal(refused[0], reason)
         return given
+
+    def refusal(self, name: str, reason: str) -> JaxlinkError:
+        return JaxlinkError(f"{self.function} cannot use {name}: {reason}.")
 
 
 _OF_ONE_REGRESSION: dict[tuple[str, ...], str] = {

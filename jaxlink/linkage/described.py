@@ -107,7 +107,7 @@ def described(table: Data, keywords: Mapping[str, Any], takes: Takes) -> Describ
         )
     for name in _NEVER_SET_ASIDE:
         if name in kept and (reason := takes.reason_against(name)):
-            raise JaxlinkError(f"{takes.function} cannot use {name}: {reason}.")
+            raise takes.refusal(name, reason)
     found = found.without(name for name in kept if takes.reason_against(name))
     if "linked" not in found.options and not _may_lack_linked(takes, found.options):
         found = found.without(["link_model"])  # There are no unlinked records to stand for.
