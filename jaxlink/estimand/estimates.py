@@ -14,7 +14,14 @@ from jax import Array
 from jaxlink.engine.psi.solution import normal_quantile
 from jaxlink.errors import JaxlinkError
 from jaxlink.estimand.delta import ByName, carried, linearised
-from jaxlink.estimand.result import Facts, Path, Result, labels_of, level, with_names
+from jaxlink.estimand.result import (
+    Facts,
+    Path,
+    Result,
+    labels_of,
+    limits_heading,
+    with_names,
+)
 from jaxlink.fitting.link_effects import EffectsOf, LinkEffects, if_planning
 from jaxlink.io.write.render import Table
 
@@ -40,13 +47,11 @@ class Shown(NamedTuple):
         shown = {name: np.exp(frame) if ratio else frame for name, frame in shown.items()}
         return Shown(shown, ratio or "coefficient", bool(ratio))
 
-    def label(self, alpha: float) -> str:
-        return f"{self.kind[0].upper()}{self.kind[1:]}, with {level(alpha)} limits"
-
     def plot(self, alpha: float, path: Path, ax: "Axes | None") -> "Figure":
         from jaxlink.plots.intervals import intervals_plot
 
-        return intervals_plot(self.series, self.label(alpha), path, ax, are_ratios=self.are_ratios)
+        label = limits_heading(self.kind, alpha)
+        return intervals_plot(self.series, label, path, ax, are_ratios=self.are_ratios)
 
 
 class Estimates(Result):

@@ -91,6 +91,10 @@ def level(alpha: float) -> str:
     return f"{100 * (1 - alpha):g}%"
 
 
+def limits_heading(kind: str, alpha: float) -> str:
+    return f"{kind[0].upper()}{kind[1:]}, with {level(alpha)} limits"
+
+
 def labels_of(index: pd.Index) -> list[str]:
     """For a plot, where a bare number would not say of which variable it is a value."""
     keys = (key if isinstance(key, tuple) else (key,) for key in index)

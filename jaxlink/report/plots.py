@@ -12,7 +12,7 @@ from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import listed
 from jaxlink.estimand.estimates import Estimates
 from jaxlink.estimand.regression.fit import Fit
-from jaxlink.estimand.result import Path
+from jaxlink.estimand.result import Path, limits_heading
 from jaxlink.estimand.survival.kaplan_meier import KaplanMeier
 from jaxlink.plots.intervals import intervals_plot
 from jaxlink.report.side_by_side import by_heading
@@ -57,7 +57,8 @@ def forest_plot(
         first = first._replace(kind="ratio")
     both = {heading: list(each.series.values()) for heading, each in shown.items()}
     series = {heading: own[0] for heading, own in both.items()}
-    naive, xlabel = {name: own[1] for name, own in both.items() if own[1:]}, first.label(alpha)
+    naive = {name: own[1] for name, own in both.items() if own[1:]}
+    xlabel = limits_heading(first.kind, alpha)
     return intervals_plot(series, xlabel, path, ax, are_ratios=first.are_ratios, uncorrected=naive)
 
 

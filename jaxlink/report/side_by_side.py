@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from jaxlink.errors import JaxlinkError, require_count
-from jaxlink.estimand.estimates import Estimates, Shown
+from jaxlink.estimand.estimates import Estimates
+from jaxlink.estimand.result import limits_heading
 from jaxlink.io.write.render import Table
 
 _FACTS = ("Subgroup", "Records", "Links used", "Links reviewed")
@@ -60,7 +61,7 @@ def side_by_side(
     kind = next(iter(kinds.values())) if is_one_kind else "estimate"
     notes = [] if is_one_kind else [f"{heading}: {kind}." for heading, kind in kinds.items()]
     notes += _warnings(named)
-    return Table(Shown({}, kind).label(alpha), [], frame, notes)
+    return Table(limits_heading(kind, alpha), [], frame, notes)
 
 
 def by_heading(models: object) -> dict[str, Estimates]:

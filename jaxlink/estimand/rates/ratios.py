@@ -11,7 +11,7 @@ from scipy import sparse
 from jaxlink.engine.psi.solution import normal_quantile
 from jaxlink.estimand.estimates import Quantities, Shown
 from jaxlink.estimand.rates.person_time import PersonTime
-from jaxlink.estimand.result import Path, labels_of, with_names
+from jaxlink.estimand.result import Path, labels_of, limits_heading, with_names
 from jaxlink.fitting.counted import Counted, States
 from jaxlink.io.write.render import Table
 
@@ -79,7 +79,7 @@ class Ratios(Quantities):
 
         if len(self.middles) < 2:
             return super().plot(path, ax=ax, alpha=alpha)
-        label = self._for_a_paper(alpha).label(alpha)
+        label = limits_heading(self._for_a_paper(alpha).kind, alpha)
         index, frame = self.values.index, self._frame(alpha) * self.per
         alone = "corrected" if self.uncorrected else "all"
         groups = labels_of(index.droplevel(-1)) if index.nlevels > 1 else alone

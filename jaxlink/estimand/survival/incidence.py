@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxlink.aliases import Label, Times
 from jaxlink.correction.baselines import Naive
 from jaxlink.correction.estimator import Estimator
-from jaxlink.estimand.result import Path, level
+from jaxlink.estimand.result import Path, limits_heading
 from jaxlink.estimand.survival import summaries
 from jaxlink.estimand.survival.curves import INTERPOLATED, Found
 from jaxlink.estimand.survival.kernels import Curves, ProductLimit, Steps
@@ -124,7 +124,7 @@ class Incidence(OverTime):
         whole = whole.rename(columns={"incidence": "survival"})
         labels = (
             xlabel or summaries.time_label(self._fit._prepared),
-            f"Cumulative incidence, with {level(self.alpha)} limits",
+            limits_heading("cumulative incidence", self.alpha),
         )
         whole = whole if self._fit.is_corrected else whole.drop(columns="naive")
         return incidence_plot(whole, cause, labels, summaries.first_entry(self._sample), path, ax)

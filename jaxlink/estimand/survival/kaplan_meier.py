@@ -12,7 +12,7 @@ from jaxlink.aliases import Times
 from jaxlink.correction.baselines import Naive
 from jaxlink.engine.psi.solution import ChiSquareTest
 from jaxlink.estimand.estimates import Estimates, Quantities
-from jaxlink.estimand.result import Path, level
+from jaxlink.estimand.result import Path, limits_heading
 from jaxlink.estimand.survival import summaries
 from jaxlink.estimand.survival.curves import curves
 from jaxlink.estimand.survival.kernels import kaplan_meier_cov, link_effects
@@ -218,7 +218,7 @@ class KaplanMeier(OverTime):
         naive = self.naive if self._fit.is_corrected else whole[:0]
         labels = (
             xlabel or summaries.time_label(self._fit._prepared),
-            ylabel or f"Survival, with {level(self.alpha)} limits",
+            ylabel or limits_heading("survival", self.alpha),
         )
         whole, naive = (
             summaries.to_the_end(own, self._sample, ["group"]) for own in (whole, naive)
