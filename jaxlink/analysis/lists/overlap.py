@@ -11,6 +11,7 @@ from scipy import sparse
 from jaxlink.analysis.totals import prepared_for_totals
 from jaxlink.correction.baselines import Naive
 from jaxlink.correction.estimator import NO_OUTCOME, Estimator
+from jaxlink.engine.by_rows import gram, sums_by
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import listed, quoted
 from jaxlink.fitting.checks.review import cautions
@@ -102,10 +103,7 @@ class Pairs(NamedTuple):
         unit = sparse.diags_array(1 / (1 - missed)) @ slopes
         chance = counts.expected * (1 - false)
         # Which true pairs were missed is chance, and so is which links were false at a stated rate.
-        found = (
-            counts.review_variance(unit)
-            + (unit.T @ sparse.diags_array(chance * (missed + false)) @ unit).toarray()
-        )
+        found = counts.review_variance(unit) + gram(unit, chance * (missed + false))
         if missed_audit_size:
             by_rate = (chance * np.sqrt(missed / (1 - missed))) @ unit
             found += np.outer(by_rate, by_rate) / missed_audit_size
@@ -114,8 +112,8 @@ class Pairs(NamedTuple):
                 self.rates["block"].values if "block" in self.rates else np.zeros(len(false), int)
             )
             errors = counts.expected * np.sqrt(false * (1 - false) / self.rate("audit_size"))
-            by_block = sparse.csr_array((errors, (blocks, np.arange(len(blocks))))) @ unit
-            found += (by_block.T @ by_block).toarray()
+            by_block = sums_by(blocks, errors) @ unit
+            found += gram(by_block, np.ones(by_block.shape[0]))
         return found
 
     def warnings(self) -> list[str]:
