@@ -82,7 +82,7 @@ class Sensitivity(Estimates):
     def _errors(self) -> np.ndarray:
         return self.table["se"].to_numpy()
 
-    @property
+    @cached_property
     def _uncorrected(self) -> Estimates:
         naive = self.naive._values, self.naive.cov_params().to_numpy()
         return fitted_apart([naive] * len(self._tried.points), self._values.index)
