@@ -126,9 +126,8 @@ class Forecast(NamedTuple):
 
     influence: Influence
     match_prob: np.ndarray
-    weights_under: Callable[
-        [np.ndarray, np.ndarray], float | np.ndarray
-    ]  # the default's, given π and the chances
+    # The default's, given π and the chances.
+    weights_under: Callable[[np.ndarray, np.ndarray], float | np.ndarray]
     in_pilot: np.ndarray
     pilot_prob: np.ndarray
     safe: np.ndarray

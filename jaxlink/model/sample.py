@@ -30,9 +30,8 @@ class Sample:
     response_name: str = ""
     positions: pd.Index  # of each row in the whole table
     dropped: int = 0  # for a missing value; a row with a frequency of zero was never a link
-    labels: Mapping[str, Sequence[Label]] = field(
-        default_factory=dict
-    )  # of blocks, strata and clusters
+    # Of blocks, strata and clusters.
+    labels: Mapping[str, Sequence[Label]] = field(default_factory=dict)
     predictor_names: list[str] = field(default_factory=list)
     match_design: np.ndarray | None = None
     describe: Callable[[int], list[str]] = lambda _: []  # a row's variables, as "age = 40"
