@@ -19,7 +19,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         required=True,
         help="each list's number of people; with --by, a table",
     )
-    add("--model", metavar="TERMS", help="the lists that depend on each other, such as 'a*b + c'")
+    add(
+        "--model",
+        metavar="TERMS",
+        help="which of three lists depend on each other: by default every pair; 'a*b + c' for one "
+        "pair, or 'a + b + c' for none",
+    )
     add("--by", metavar="COL", nargs="+", action="extend", help="columns whose groups each get one")
     add("--missed-audit-size", metavar="N", type=float, help="the true pairs behind --missed-rate")
     add("--method", metavar="NAME", help="augmented (the default), reviewed or naive")

@@ -147,10 +147,11 @@ class Lists(Files):
             drawn.table[[*names, "is_match", "score"]].dropna(subset=list(names))
             for names in combinations(drawn.beside, 2)
         ]
+        model = "a*b + c" if self.dependence else "a + b + c"
         return population_size(
             [Linkage(table, review="is_match", score="score") for table in tables],
             drawn.beside,
-            model="a*b + c" if len(tables) > 1 and self.dependence else None,
+            model=model if len(tables) > 1 else None,
             method=method,
             missed_rate=float(self.missed_rate) if method.is_correction else None,
         )

@@ -93,6 +93,7 @@ def linked_lists(counts):
         ("three_lists", "a:c", "a:c"),
         ("three_lists", "b:c", "a + b*c"),
         ("three_lists", "all_two_way", "(a + b + c)**2"),
+        ("three_lists", "all_two_way", None),
     ],
 )
 def test_population_sizes(lists, name, model):

@@ -84,14 +84,37 @@ def test_two_of_three_lists_may_share_nobody():
         {"a": range(5), "c": range(5)},
         {"b": range(4), "c": range(5, 9)},
     )
-    found = jl.population_size([ab, ac, bc], {"a": 55, "b": 44, "c": 39})
+    sizes = {"a": 55, "b": 44, "c": 39}
+    with pytest.raises(jl.JaxlinkError, match=r"Name a smaller model.*'a \+ b \+ c'"):
+        jl.population_size([ab, ac, bc], sizes)
+    found = jl.population_size([ab, ac, bc], sizes, model="a + b + c")
     assert found.params.item() == pytest.approx(682.52, abs=0.01)  # R's glm on the seven cells
 
 
-def test_three_lists_are_warned_of_ids_that_differ_and_of_rates_with_dependence():
+def test_three_lists_may_all_depend_on_each_other_by_default():
+    """Fienberg's closed form, from the seven cells."""
+    a, b, c = np.random.default_rng(0).random((3, 5000)) < 0.3
+    on = {"a": a, "b": b | (a & (np.arange(5000) % 3 == 0)), "c": c}
+    tables = [dict.fromkeys((p, q), np.flatnonzero(on[p] & on[q])) for p, q in ("ab", "ac", "bc")]
+    sizes = {name: own.sum() for name, own in on.items()}
+    found = jl.population_size(tables, sizes, mismatch_rate=0)
+    n = np.bincount(4 * on["a"] + 2 * on["b"] + on["c"])
+    missed = n[[1, 2, 4, 7]].prod() / n[[3, 5, 6]].prod()
+    assert found.params.item() == pytest.approx(n[1:].sum() + missed)
+    assert "on and off the third" in found.notes[0]
+
+
+@pytest.mark.parametrize("model", [None, "a*b + c"])
+def test_stated_rates_correct_three_lists_only_if_they_are_independent(model):
     tables, sizes = lists(1, [0.5, 0.4, 0.3], n=3000)
-    found = jl.population_size(tables, sizes, mismatch_rate=0.1, model="a*b + c")
-    assert len(found.warnings) >= 1 and "far too low" in found.warnings[0]
+    with pytest.raises(jl.JaxlinkError, match=r"Give a review.*'a \+ b \+ c'"):
+        jl.population_size(tables, sizes, mismatch_rate=0.13, model=model)
+    found = jl.population_size(tables, sizes, mismatch_rate=0.13, model="a + b + c")
+    assert found.params.item() == pytest.approx(3000, rel=0.1)
+
+
+def test_three_lists_are_warned_of_ids_that_differ():
+    tables, sizes = lists(1, [0.5, 0.4, 0.3], n=3000)
     tables[0]["a"] = "x" + tables[0]["a"].astype(str)
     assert "No ID of 'a'" in jl.population_size(tables, sizes, review="is_match").warnings[0]
 

@@ -86,7 +86,7 @@ def test_a_survey_whose_links_depend_on_what_predicts_the_response(name, analyse
         (
             "three lists, every pair dependent",
             {"chances": [0.5, 0.3, 0.3], "together": 0.7},
-            REVIEW | {"model": "(a + b + c)**2"},
+            REVIEW,
         ),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

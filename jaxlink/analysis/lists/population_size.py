@@ -28,11 +28,6 @@ from jaxlink.linkage.described import Data, described
 from jaxlink.model.sample import Sample
 
 _OF_LISTS = "the population was closed, each list holds only its members and each of them once"
-_STATED_RATES_AND_DEPENDENCE = (
-    "Where lists depend on each other, the size rests on who is on all three. A false link is "
-    "seldom confirmed by the third list, which a stated rate does not allow for, so the size may "
-    "be far too low. Correct it from a review instead."
-)
 
 
 @shows(POPULATION_SIZE)
@@ -53,7 +48,8 @@ def population_size(
             an ID column named for each of its two lists.
         sizes: Each list's number of people, by its name. With `by`, a dict of the groups' numbers
             for each; or a table or a file with the columns of `by`, and one for each list.
-        model: For three lists, any pairs that depend on each other, as in "a*b + c".
+        model: For three lists, the pairs that depend on each other, as in "a*b + c". By default
+            every pair does. With "a + b + c" none does, which a `mismatch_rate` above 0 needs.
         by: A column of every table of pairs, or several, whose groups each get a size.
         missed_audit_size: How many true pairs each `missed_rate` was estimated from. By default the
             rate is taken as exact.
@@ -96,6 +92,13 @@ def population_size(
         pairs,
         [_group_codes(own, groups) for own in pairs],
     )
+    if study.model.has_terms and any(own.rate("mismatch_rate").any() for own in pairs):
+        raise JaxlinkError(
+            "A mismatch_rate cannot correct three lists that may depend on each other. The size "
+            "then rests on who is on all three, and a stated rate does not say how many of those "
+            "links are false. Give a review in its place or, if the lists are independent, name "
+            f"the model {study.model.independence}."
+        )
 
     def counts_of(own: Pairs, at: int) -> Counted:
         within = groups._replace(codes=study.codes[at]).covariates(np.ones(len(study.codes[at])))
@@ -111,8 +114,6 @@ def population_size(
 
     notes = list(_notes(study, model, missed_audit_size))
     doubts = [*unmatched_ids(pairs, dict(zip(lists, counts.sum(axis=0), strict=True)))]
-    if study.model.has_terms and any("mismatch_rate" in own.rates for own in pairs):
-        doubts.append(_STATED_RATES_AND_DEPENDENCE)
     for at, own in enumerate(pairs):
 
         def refitted(decided: Sample, at: int = at, own: Pairs = own) -> Decided:
@@ -269,11 +270,12 @@ def _links_in_words(pairs: Pairs) -> str:
 
 def _notes(study: _Study, model: str | None, missed_audit_size: float | None) -> Iterator[str]:
     within = f", within each {' and '.join(study.groups.names)}" if study.groups.names else ""
-    dependence = (
-        f"the lists depend on each other only as in {model}"
-        if study.model.has_terms
-        else "being on one list does not change the chance of being on another"
-    )
+    if not study.model.has_terms:
+        dependence = "being on one list does not change the chance of being on another"
+    elif model is None:
+        dependence = "any two lists depend on each other in the same way on and off the third"
+    else:
+        dependence = f"the lists depend on each other only as in {model}"
     yield f"This assumes that {_OF_LISTS}, and that {dependence}{within}."
     yield "If the same people tend to be missed by every list, the size is too low."
     if any("missed_rate" in own.rates for own in study.pairs):
@@ -284,7 +286,7 @@ def _notes(study: _Study, model: str | None, missed_audit_size: float | None) ->
             "The limits allow for the capture and for the errors of linkage, with the missed rate "
             f"as {source}."
         )
-    if len(study.pairs) > 1 and any("mismatch_rate" in own.rates for own in study.pairs):
+    if len(study.pairs) > 1 and any(own.rate("mismatch_rate").any() for own in study.pairs):
         yield (
             "A link is taken as equally likely to be false whether or not the third list confirms "
             "it. A review needs no such assumption."

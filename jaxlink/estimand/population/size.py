@@ -36,6 +36,8 @@ class LogLinear(NamedTuple):
                 table
             )
             x = np.unique(np.column_stack([x, *more.columns]), axis=1)[:, ::-1]
+        elif len(lists) == 3:
+            x = np.column_stack([x, *(a * b for a, b in combinations(cells.T, 2))])
         if np.linalg.matrix_rank(x) < x.shape[1] or x[:, 0].min() < 1:
             raise JaxlinkError(
                 f"The model {quoted(model)} has more terms than {len(lists)} lists can show. "
@@ -51,6 +53,11 @@ class LogLinear(NamedTuple):
         """Whether any lists depend on each other."""
         return bool(self.x.shape[1] > 1 + len(self.lists))
 
+    @property
+    def independence(self) -> str:
+        """The model in which none do, as a message quotes it."""
+        return quoted(" + ".join(own if own.isidentifier() else f"`{own}`" for own in self.lists))
+
     def fitted(self, margins: np.ndarray, group: str) -> "Size":
         cells = self.to_cells @ margins
         if (
@@ -64,6 +71,12 @@ class LogLinear(NamedTuple):
             )
         start = np.linalg.lstsq(self.x, np.log(np.maximum(cells, 0.5)))[0]
         found = solve(_POISSON, start, {"x": self.x, "count": cells})
+        if not found.converged and self.has_terms:
+            raise JaxlinkError(
+                f"There is no estimate{plain(group)} with lists that depend on each other, since "
+                "nobody is left on some combination of them. Name a smaller model, with fewer "
+                f"pairs that depend or with none, as in {self.independence}; or merge groups."
+            )
         if not found.converged:
             raise JaxlinkError(
                 f"There is no estimate{plain(group)}, since some lists share nobody, or one lies "
