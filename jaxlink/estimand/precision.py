@@ -7,6 +7,9 @@ import numpy as np
 from jaxlink.linkage.review import unbiased
 from jaxlink.model.sample import Sample
 
+# Of a review: about the least that keeps the rule of three for a band that showed no false link.
+_SUPPOSED = 0.75
+
 
 class Precision(NamedTuple):
     links: int
@@ -26,6 +29,7 @@ class Tally(NamedTuple):
     counts: np.ndarray
     weight: np.ndarray
     heaviest: float
+    is_banded: bool  # whether several bands of these links each had a set number of reviews
     settles: float
     accuracy: list[float] | None
 
@@ -37,6 +41,8 @@ class Tally(NamedTuple):
         counts, said = frequency[seen], decision[seen]
         # A decision that may be wrong settles nothing, even for its own link.
         settles = float(accuracy is None and not as_chance)
+        # A band that was wholly reviewed, and so settled, leaves no doubt.
+        doubtful = frequency * ~sample.safe * (settles * chances < 1)
         return Tally(
             links=int(frequency.sum()),
             known=frequency @ sample.safe + settles * counts @ said,
@@ -45,6 +51,7 @@ class Tally(NamedTuple):
             counts=counts,
             weight=1 / chances[seen],
             heaviest=1 / np.nanmin(chances[inside & ~sample.safe], initial=1),
+            is_banded=_is_banded(chances, doubtful, sample.reviewed),
             settles=settles,
             accuracy=[part[0] for part in accuracy] if accuracy else None,
         )
@@ -59,15 +66,24 @@ class Tally(NamedTuple):
         return Precision(self.links, int(self.counts.sum()), *map(float, found))
 
 
+def _is_banded(chances: np.ndarray, links: np.ndarray, reviewed: np.ndarray) -> bool:
+    """Whether the links of each chance have just their due of reviews, and at least two."""
+    rows = links > 0
+    chance, band = np.unique(chances[rows], return_inverse=True)
+    sizes, reviews = (np.bincount(band, each[rows]) for each in (links, links * reviewed))
+    return len(chance) > 1 and all(reviews >= 2) and np.allclose(reviews, chance * sizes, rtol=1e-3)
+
+
 def _share(tally: Tally, alpha: float) -> np.ndarray:
     """The weighted share and its limits, which are Clopper and Pearson's if weights are equal.
 
     Each limit supposes one more review, of the heaviest kind, that went against it. The true and
     false totals are taken as gamma variables, as in Fay and Feuer (1997), so their ratio is an F.
+    That lets the number of reviews in each band vary, so a banded review has limits of its own.
     """
     from scipy.special import fdtri
 
-    *_, said, counts, weight, heaviest, settles, _ = tally
+    *_, said, counts, weight, heaviest, is_banded, settles, _ = tally
 
     def total(values: np.ndarray, more: float = 0) -> tuple[float, float]:
         """Its mean, and twice the shape of a gamma variable with its variance."""
@@ -77,6 +93,8 @@ def _share(tally: Tally, alpha: float) -> np.ndarray:
         return mean, 2 * mean**2 / variance if variance else 0
 
     def lowest(values: np.ndarray) -> float:
+        if is_banded:
+            return _lowest_in_bands(tally, values, alpha)
         (own, own_df), (other, other_df) = total(values), total(1 - values, more=1)
         if not own:
             return 0
@@ -86,6 +104,31 @@ def _share(tally: Tally, alpha: float) -> np.ndarray:
     true, false = total(said)[0], total(1 - said)[0]
     share = true / (true + false) if true + false else np.nan
     return np.array([share, lowest(said), 1 - lowest(1 - said)])
+
+
+def _lowest_in_bands(tally: Tally, values: np.ndarray, alpha: float) -> float:
+    """The lower limit of a share, where the review varies only within bands.
+
+    Each band's unseen total has about the cumulants of a beta-binomial, and their sum is taken as
+    a shifted gamma. Part of one more review goes against it, in the band where that matters most.
+    """
+    from scipy.stats import pearson3
+
+    is_open = (tally.weight > tally.settles) & (tally.counts > 0)
+    weight, band = np.unique(tally.weight[is_open], return_inverse=True)
+    reviews, found = (np.bincount(band, (tally.counts * each)[is_open]) for each in (1, values))
+    unseen = reviews * (weight - tally.settles)
+
+    def cumulants(size: np.ndarray) -> np.ndarray:
+        share = found / size
+        variance = unseen * reviews * weight * share * (1 - share) / (size - 1)
+        third = variance * (1 - 2 * share) * (2 * weight - tally.settles)
+        return np.array([unseen * share, variance, third])
+
+    plain = cumulants(reviews)
+    mean, variance, third = plain.sum(axis=1)[:, None] - plain + cumulants(reviews + _SUPPOSED)
+    skew = np.divide(third, variance**1.5, out=np.zeros(len(weight)), where=variance > 0)
+    return max((mean + np.sqrt(variance) * pearson3.ppf(alpha / 2, skew)).min(), 0) / unseen.sum()
 
 
 def recall_of(accepted: Tally, others: Tally, alpha: float) -> tuple[float, float, float]:

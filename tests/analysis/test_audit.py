@@ -55,6 +55,33 @@ def test_the_limits_hold_for_a_finite_file_with_any_number_of_false_links(review
     assert np.sum(hypergeom.pmf(found, 100, false, reviews) * covers, axis=1).min() >= 0.95
 
 
+def banded_limits(sizes, false, reviews):
+    """Of the number of false links, from those found in each band."""
+    counts = [(own, reviews - own, size - reviews) for size, own in zip(sizes, false, strict=True)]
+    table = {
+        "seen": [0, 1, np.nan] * len(sizes),
+        "band": np.repeat(sizes, 3),
+        "n": np.ravel(counts),
+    }
+    found = jl.audit(table, review="seen", review_strata="band", weights="n")
+    return sum(sizes) * (1 - np.array(found.precision_interval[::-1]))
+
+
+def test_a_large_banded_review_has_the_limits_of_a_stratified_sample():
+    sizes, shares, reviews = np.array([20_000, 30_000, 90_000]), np.array([0.9, 0.5, 0.05]), 5000
+    error = np.sqrt(np.sum(sizes * (sizes - reviews) * shares * (1 - shares) / (reviews - 1)))
+    limits = banded_limits(sizes, np.round(shares * reviews), reviews)
+    assert (limits - sizes @ shares) / error == pytest.approx([-1.96, 1.96], rel=0.04)
+
+
+@pytest.mark.parametrize("hidden", [0, 50, 110, 125, 140, 200])
+def test_the_limits_hold_for_false_links_in_a_lightly_reviewed_band(hidden):
+    sizes, found = [60, 2000], np.arange(15)
+    chances = hypergeom.pmf(found, 2000, hidden, 50)
+    lower, upper = np.transpose([banded_limits(sizes, [50, own], 50) for own in found])
+    assert chances @ ((lower <= 60 + hidden + 1e-6) & (60 + hidden <= upper + 1e-6)) >= 0.95
+
+
 def test_probabilities_are_held_against_the_chance_of_a_true_link():
     found = jl.audit(
         {"true": [1] * 93 + [0] * 7, "p": [0.95] * 100}, review="true", probability="p"

@@ -137,8 +137,12 @@ def test_the_interval_for_precision(false_share, cuts, relatives):
         band = np.digitize(random.normal(2.5 * (true | (random.random(n) < relatives))), cuts)
         seen = pd.Series(band).groupby(band).cumcount() < 300 // (len(cuts) + 1)
         table = {"band": band, "seen": np.where(seen, true, np.nan)}
-        low, high = jl.audit(table, review="seen", review_strata="band").precision_interval
-        found.append((low <= true.mean() <= high, high - low))
-    coverage, width = np.mean(found, axis=0)
-    print(f"\n{false_share} {cuts} {relatives}: coverage {coverage:.3f}, width {width:.4f}")
-    assert coverage >= 0.94
+        audit = jl.audit(table, review="seen", review_strata="band")
+        found.append(np.array([true.mean(), *audit.precision_interval]) - audit.precision)
+    truth, low, high = np.transpose(found)
+    coverage, width = np.mean((low <= truth) & (truth <= high)), np.mean(high - low)
+    # How many times as wide as limits, shrunk about the estimate, that would cover 0.95.
+    excess = 1 / np.quantile(truth / np.where(truth < 0, low, high + 1e-12), 0.95)
+    print(f"\n{false_share} {cuts} {relatives}: coverage {coverage:.3f}", end=", ")
+    print(f"width {width:.4f}, {excess:.2f} times the need")
+    assert coverage >= 0.94 and excess <= 1.3
