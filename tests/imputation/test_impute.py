@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from matplotlib.figure import Figure
+from scipy.special import expit
 from support import cohort, linked
 
 import jaxlink as jl
@@ -169,17 +170,55 @@ def test_no_record_is_lost():
     assert part.index.equals(TABLE.query("b == 1").index)
 
 
-def test_a_pooled_fit_that_parts_from_the_default_gets_a_warning():
-    """Unlinked records differ by a term that only the default's link_model has."""
-    table = measured("gaussian").assign(kind=np.arange(3000) % 2)
-    table["y"] += 2 * table["kind"]
-    table["linked"] = (table["kind"] == 0) | (table.index % 6 == 1)
-    table.loc[~table["linked"], ["y", "is_match"]] = np.nan
-    links = jl.Linkage(table, review="is_match", linked="linked", link_model="~ kind")
-    with pytest.warns(jl.JaxlinkWarning, match="parts from the default method's: 'Intercept'"):
+def selected(n=8000):
+    """A true link is likelier with z, which moves y, bends it, and changes its slope in x."""
+    random = np.random.default_rng(0)
+    x, z = random.normal(size=(2, n))
+    y = x + z + 0.7 * x * z + 0.4 * z**2 + random.normal(size=n)
+    true = random.random(n) < expit(1.2 + z)
+    is_linked = true | (random.random(n) < 0.5)
+    of_links = {
+        "y": np.where(true, y, random.permutation(y)),
+        "is_match": np.where(np.arange(n) < 800, true, np.nan),
+    }
+    table = pd.DataFrame({name: np.where(is_linked, v, np.nan) for name, v in of_links.items()})
+    return table.assign(x=x, z=z, linked=is_linked), np.polyfit(x, y, 1)[::-1]
+
+
+@pytest.mark.parametrize("link_model", ["~ z", "~ x + z"])
+def test_with_link_model_the_tables_stand_for_all_records(link_model):
+    table, perfect = selected()
+    links = jl.Linkage(table, review="is_match", linked="linked", link_model=link_model)
+    imputed = jl.impute("y ~ x", links, family="gaussian")
+    assert np.allclose(imputed.pooled.params, perfect, atol=0.05) and not imputed.warnings
+    assert np.mean(stacked(imputed, "y")) == pytest.approx(0.4, abs=0.07)
+
+
+@pytest.mark.parametrize("formula", ["Surv(time, y > 0) ~ x + strata(kind)", "(y > 1) ~ x + kind"])
+def test_terms_of_link_model_that_repeat_the_formulas_or_have_no_events_do_no_harm(formula):
+    table = selected(3000)[0].eval("kind = index % 3 == 0").eval("other = index % 5 == 0")
+    table["y"] = table["y"].mask(table["kind"] & table["other"] & table["linked"], -1)
+    table["time"] = np.exp(-table["y"])
+    options = {"review": "is_match", "linked": "linked", "link_model": "~ z + kind + other"}
+    assert jl.impute(formula, table, m=3, **options).pooled.bse.max() < 0.2
+
+
+def test_link_model_is_refused_where_unlinked_records_lack_a_covariate():
+    table = selected(1000)[0]
+    table["x"] = table["x"].where(table["linked"])
+    options = {"review": "is_match", "linked": "linked", "link_model": "~ z"}
+    with pytest.raises(jl.JaxlinkError, match="'x' is blank on unlinked records"):
+        jl.impute("y ~ x", table, family="gaussian", **options)
+
+
+def test_a_pooled_fit_that_parts_from_the_default_gets_a_warning(monkeypatch):
+    """The draws are made to forget the term by which unlinked records differ."""
+    monkeypatch.setattr(
+        "jaxlink.analysis.impute.impute.widened", lambda own: own.with_values(link_predictors=None)
+    )
+    links = jl.Linkage(selected()[0], review="is_match", linked="linked", link_model="~ z")
+    with pytest.warns(jl.JaxlinkWarning, match="parts from the default method's"):
         jl.impute("y ~ x", links, family="gaussian", m=5)
-    whole = jl.impute("y ~ x + kind", links, family="gaussian", m=5)
-    assert not any("parts from" in each for each in whole.warnings)
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import listed, quoted
 from jaxlink.estimand.imputed.tables import CompletedTables
 from jaxlink.fitting.prepare import Prepared
-from jaxlink.fitting.records.outcome import blank_rows
+from jaxlink.fitting.records.outcome import blank_rows, second_file_variables
 from jaxlink.fitting.request import Request
 from jaxlink.io import columns
 from jaxlink.linkage.columns import decisions_in, option_columns
@@ -46,6 +46,14 @@ class Completion:
                 f"{cause}, so drawing it afresh would change a record's own values. Make the "
                 "response a column of its own."
             )
+        if self.prepared.sample.link_terms and "linked" in self._whole.columns:
+            is_linked = self._whole.columns["linked"].values == 1
+            if brought := second_file_variables(formula, self.request.table, is_linked):
+                raise JaxlinkError(
+                    f"impute cannot use link_model: {listed(brought)} is blank on unlinked "
+                    "records, and only a response is drawn for them, so the tables would not stand "
+                    "for all records. fit can."
+                )
 
     @property
     def response(self) -> list[str]:
@@ -158,9 +166,11 @@ class Completion:
                 else ""
             )
             return f"A record with no true link was given the outcome of an unlinked one{missed}."
+        terms = self.prepared.sample.link_terms
+        more = f", with {listed(terms, 8)} and their products as further terms" if terms else ""
         return (
             "A record with no true link was given a response drawn from the regression "
-            f"{self.request.formula.text} on the true links."
+            f"{self.request.formula.text} on the true links{more}."
         )
 
     def notes(self) -> Iterator[str]:
@@ -187,6 +197,8 @@ class Completion:
                 f"The draws say only whether {self.request.formula.response} holds. The value "
                 "itself is that of a random link, so do not analyse it in any other form."
             )
+        if sample.link_terms:
+            yield "The draws depend on link_model's terms too, so the tables stand for all records."
         yield "The tables keep the formula's relations. Any that it leaves out are weakened."
         if sample.review.accuracy is not None:
             yield "Since reviewers err, a reviewed link too may be drawn against its answer."
@@ -211,11 +223,6 @@ class Completion:
                 f"else. Here it defines {listed(list(self._stated))}, so the tables lack them. "
                 "Risks and rates will be too low by the missed share, and may part from the "
                 "default's."
-            )
-        if "link_model" in self.request.options:
-            yield (
-                "Unlinked records are drawn from the formula, and link_model serves only the "
-                "default fit beside them. Put its terms in the formula."
             )
 
 

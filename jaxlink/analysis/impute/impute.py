@@ -13,6 +13,7 @@ from jaxlink.correction.baselines import Naive
 from jaxlink.correction.estimator import NO_OUTCOME
 from jaxlink.correction.imputation import responses, status_model
 from jaxlink.correction.imputation.responses import Draw
+from jaxlink.correction.imputation.widened import widened
 from jaxlink.engine.status import Status
 from jaxlink.errors import JaxlinkError, require_count, warn
 from jaxlink.estimand.imputed.imputations import Imputations
@@ -68,7 +69,7 @@ def impute(
     require_count(seed, "seed", least=0)
     request = read_request(formula, described(table, options, IMPUTE), family)
     _require_imputable(request)
-    prepared = _with_every_record(request)
+    prepared = prepare(request, Augmented(), keeps_unlinked=True)
     sample, completion = prepared.sample, Completion(request, prepared)
     draws = _drawn(prepared, completion, m, np.random.default_rng(seed))
 
@@ -111,16 +112,11 @@ def _require_imputable(request: Request) -> None:
         )
 
 
-def _with_every_record(request: Request) -> Prepared:
-    """A fit would leave unlinked records out, or weight the links for them. Here they stay."""
-    options = {name: own for name, own in request.options.items() if name != "link_model"}
-    return prepare(request.with_options(options), Augmented(), keeps_unlinked=True)
-
-
 def _drawn(
     prepared: Prepared, completion: Completion, m: int, random: np.random.Generator
 ) -> list[Draw]:
     method, sample = prepared.method, prepared.sample
+    sample = widened(sample) if sample.link_terms else sample
     precision, (design, offset) = kernel.with_rows(status_model.status_terms, method, sample)
     if not np.isfinite(offset).all():
         kernel.solved(method, sample)  # It names the cause.
