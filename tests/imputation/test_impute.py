@@ -281,7 +281,15 @@ def test_counts_keep_their_overdispersion():
     assert fresh.var() / fresh.mean() == pytest.approx(5, rel=0.25)
 
 
-def test_negative_draws_of_a_positive_response_are_warned_of():
-    for family, is_warned in [("gaussian", True), ("gamma", False)]:
-        imputed = jl.impute("y ~ x", measured("gamma"), review="is_match", family=family, m=2)
-        assert any("never negative" in each for each in imputed.warnings) == is_warned
+@pytest.mark.parametrize("link", ["identity", "log"])
+def test_a_cost_keeps_its_range_its_zeros_and_its_means_in_the_gaussian_family(link):
+    random, n = np.random.default_rng(0), 8000
+    x, true = random.integers(0, 2, n), random.random(n) < 0.8
+    y = random.lognormal(x, 0.7) * (random.random(n) < 0.7)
+    table = pd.DataFrame({"x": x, "y": np.where(true, y, random.permutation(y))})
+    review = np.where(np.arange(n) < 1000, true, np.nan)
+    imputed = jl.impute("y ~ x", table, review=review, family="gaussian", link=link, m=10)
+    new = pd.concat(imputed.tables).query("is_match == 0")
+    assert new["y"].isin(table["y"]).all() and not imputed.warnings
+    assert (new["y"] == 0).mean() == pytest.approx(0.3, abs=0.03)
+    assert np.allclose(new.groupby("x")["y"].mean(), [y[x == 0].mean(), y[x == 1].mean()], rtol=0.1)

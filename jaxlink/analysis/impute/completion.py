@@ -23,7 +23,6 @@ from jaxlink.linkage.rows import Rows
 from jaxlink.model.glm import Family
 
 _FEW = 20  # unlinked records, in all of which a column of their own may be blank by chance
-_FEW_IMPOSSIBLE = 0.01
 
 
 @dataclass(frozen=True)
@@ -203,15 +202,7 @@ class Completion:
         if sample.review.accuracy is not None:
             yield "Since reviewers err, a reviewed link too may be drawn against its answer."
 
-    def warnings(self, draws: list[Draw]) -> Iterator[str]:
-        sample, drawn = self.prepared.sample, draws[0].values
-        negative = 0 if drawn is None else np.sum(drawn < 0) / max(len(drawn), 1)
-        if negative > _FEW_IMPOSSIBLE and sample.y[sample.linked].min() >= 0:
-            yield (
-                f"{listed(self.response)} is never negative, and {negative:.0%} of its draws are. "
-                "Its mean is kept, and its shape is not. Impute its logarithm, or use the gamma "
-                "or poisson family."
-            )
+    def warnings(self) -> Iterator[str]:
         if len(self._as_they_are):
             yield (
                 f"{len(self._as_they_are):,} records lack a value that the formula needs, so they "

@@ -17,7 +17,7 @@ from jaxlink.model.sample import Sample
 from jaxlink.runtime.kernels import run_kernel
 from jaxlink.runtime.padding import pad_rows
 
-_NEIGHBOURS = 10  # on each side, of which one gives a time to an event
+_NEIGHBOURS = 10  # on each side, of which one gives a time to an event, or a residual
 _CLEAR_EXCESS = 0.1  # of counts' variance over Poisson's, beyond which they are negative binomial
 
 
@@ -100,8 +100,11 @@ def drawn_afresh(
             index = _index(sample, params, slice(None))
             yield draw._replace(donors=_alike(sample, index, draw, random))
         return
-    nearest = None if is_plain else _nearest(sample, random.spawn(1)[0])
     is_flag = not model.is_binary and np.isin(sample.y[sample.linked], (0, 1)).all()
+    if model.name == "gaussian" and not is_flag:
+        yield from _from_donors(sample, model, each, random)
+        return
+    nearest = None if is_plain else _nearest(sample, random.spawn(1)[0])
     excess = 0 if model.has_dispersion else fitted.pearson - 1
     for draw, params in each:
         index = _index(sample, params, draw.redrawn)
@@ -112,6 +115,22 @@ def drawn_afresh(
         else:
             values = _responses(model, index, np.exp(params[-1]), random)
         yield draw._replace(donors=nearest(values)) if nearest else draw._replace(values=values)
+
+
+def _from_donors(
+    sample: Sample,
+    family: Family,
+    each: Iterator[tuple[Draw, np.ndarray]],
+    random: np.random.Generator,
+) -> Iterator[Draw]:
+    """The gaussian family says nothing of a response's shape, so links of a like mean give it."""
+    nearest = _nearest(sample, random)
+    for draw, params in each:
+        index = _index(sample, params, slice(None))
+        means = index if family.usual is None else _means(family, index)
+        donors = _alike(sample, index, draw, random)
+        # A donor's own value would be biased where donors are few: in a tail, or in a small group.
+        yield draw._replace(donors=nearest(sample.y[donors] + means[draw.redrawn] - means[donors]))
 
 
 def with_missed_events(
@@ -188,7 +207,7 @@ def _untied(index: np.ndarray, random: np.random.Generator) -> np.ndarray:
 def _alike(
     sample: Sample, index: np.ndarray, draw: Draw, random: np.random.Generator
 ) -> np.ndarray:
-    """A true link of the same stratum with about the same hazard, which needs no baseline."""
+    """A true link of the same stratum with about the same index, which needs no baseline."""
     stratum, rows = sample.for_every_row(sample.strata, 0), np.flatnonzero(draw.is_true)
     keys = stratum + _untied(index, random)
     rows, own = rows[np.argsort(keys[rows])], stratum[draw.redrawn]
@@ -196,7 +215,10 @@ def _alike(
         np.searchsorted(keys[rows], each) for each in (own, keys[draw.redrawn], own + 1)
     )
     # Random weights, as in the Bayesian bootstrap, carry the doubt about the baseline.
-    running = np.append(0, np.cumsum(sample.weights[rows] * random.standard_exponential(len(rows))))
+    cluster = sample.weighting.cluster
+    units = np.arange(len(rows)) if cluster is None else cluster[rows]
+    weights = sample.weights[rows] * random.standard_exponential(units.max(initial=0) + 1)[units]
+    running = np.append(0, np.cumsum(weights))
     ends = running[np.maximum(at - _NEIGHBOURS, first)], running[np.minimum(at + _NEIGHBOURS, stop)]
     chosen = rows[np.searchsorted(running[1:-1], random.uniform(*ends), side="right")]
     # A stratum with no true link has none to give, and its rows keep what they have.
