@@ -123,15 +123,15 @@ def test_where_the_link_is_the_outcome_a_false_one_is_undone():
     assert np.all(abs(pooled.params - imputed.default.params) < pooled.bse)
 
 
-def test_missed_events_are_drawn_at_their_rate_or_said_to_be_lacking():
+def test_missed_events_are_drawn_at_their_rate_or_refused():
     options = {"review": "is_match", "linked": "linked", "missed_rate": 0.2, "m": 10}
     table = cohort(4000, missed=0.2)
     imputed = jl.impute("died ~ x1 + x2", table, if_unlinked={"died": 0}, **options)
     events, true = stacked(imputed, "died").sum(), (stacked(imputed, "is_match") == 1).sum()
     assert true / events == pytest.approx(0.8, abs=0.02) and not imputed.warnings
     alive = {"died": 0, "time": "end"}
-    timed = jl.impute("Surv(time, died) ~ x1", table, if_unlinked=alive, **options)
-    assert any("lack them" in each for each in timed.warnings)
+    with pytest.raises(jl.JaxlinkError, match=r"cannot use missed_rate.*Use fit"):
+        jl.impute("Surv(time, died) ~ x1", table, if_unlinked=alive, **options)
 
 
 def test_a_record_keeps_one_of_its_candidates():
@@ -160,8 +160,8 @@ def test_no_record_is_lost():
     table.loc[["p1", "p5"], "a"] = np.nan
     imputed = jl.impute(FORMULA, table, review="is_match", linked="linked", m=3)
     own = imputed.tables[0]
-    assert own.index.equals(table.index) and own.index[own["y"].isna()].tolist() == ["p5"]
-    assert any("2 records lack a value" in each for each in imputed.warnings)
+    assert own.index.equals(table.index) and own.index[own["y"].isna()].tolist() == ["p1", "p5"]
+    assert any("2 records lack a value" in each for each in imputed.notes)
     answered = table["is_match"].first_valid_index()
     table.loc[answered, "a"] = np.nan
     own = jl.impute(FORMULA, table, review="is_match", linked="linked", m=2).tables[0]

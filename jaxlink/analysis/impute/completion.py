@@ -32,6 +32,13 @@ class Completion:
 
     def __post_init__(self) -> None:
         formula, model, _ = self.request
+        if np.any(self.prepared.sample.records.missed_rate) and not self.draws_missed_events:
+            raise JaxlinkError(
+                "impute cannot use missed_rate: it draws missed events only where the link defines "
+                f"a binary outcome and nothing else. Here it defines {listed(list(self._stated))}, "
+                "so the tables' risks and rates would be too low. Use fit, or impute only whether "
+                "the event happened."
+            )
         if self.prepared.sample.link_is_outcome:
             return
         shared = {*self.response} & {*formula.variables}
@@ -201,19 +208,10 @@ class Completion:
         yield "The tables keep the formula's relations. Any that it leaves out are weakened."
         if sample.review.accuracy is not None:
             yield "Since reviewers err, a reviewed link too may be drawn against its answer."
-
-    def warnings(self) -> Iterator[str]:
         if len(self._as_they_are):
             yield (
-                f"{len(self._as_they_are):,} records lack a value that the formula needs, so they "
-                "are in every table as they were linked, rightly or not."
-            )
-        if self.prepared.sample.records.missed_rate is not None and not self.draws_missed_events:
-            yield (
-                "Missed events are drawn only where the link defines a binary outcome and nothing "
-                f"else. Here it defines {listed(list(self._stated))}, so the tables lack them. "
-                "Risks and rates will be too low by the missed share, and may part from the "
-                "default's."
+                f"{len(self._as_they_are):,} records lack a value that the draws need. Their links "
+                f"may be false, so their {listed(self.response)} is blank in every table."
             )
 
 

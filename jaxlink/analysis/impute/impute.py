@@ -73,7 +73,7 @@ def impute(
     sample, completion = prepared.sample, Completion(request, prepared)
     draws = _drawn(prepared, completion, m, np.random.default_rng(seed))
 
-    warnings = [*prepared.warnings, *review_cautions(prepared), *completion.warnings()]
+    warnings = [*prepared.warnings, *review_cautions(prepared)]
     pooled, default, doubts = _checked(request, sample, draws) if check else (None, None, [])
     warnings += doubts
     warn(*warnings)

@@ -20,7 +20,7 @@ class CompletedTables(Sequence[pd.DataFrame]):
     labels: pd.Index | None  # of those rows, as the caller had them
     positions: np.ndarray  # of the sample's rows in it
     order: np.ndarray  # the first row of each row's record
-    as_they_are: np.ndarray  # those of the records that no draw concerns
+    as_they_are: np.ndarray  # those of the records that no draw concerns, whose response is blank
     draws: list[Draw]
     response: list[str]  # the columns that are drawn afresh
     if_unlinked: dict[str, pd.Series]  # a column's own values, and then those with no true link
@@ -74,6 +74,10 @@ class CompletedTables(Sequence[pd.DataFrame]):
             new: Any = draw.values if draw.donors is None else pool[self.positions[draw.donors]]
             is_drawable = self.is_drawable[redrawn]
             found[redrawn[is_drawable]] = new[is_drawable]
+        if name in self.response and len(self.as_they_are):
+            # Booleans with blanks would become objects, which other software takes for labels.
+            own = pd.Series(found, dtype=float if found.dtype.name == "bool" else None)
+            found = own.drop(self.as_they_are).reindex(range(count)).array
         return found[rows]
 
     def _rows(self, draw: Draw) -> Selection:
