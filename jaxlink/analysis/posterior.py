@@ -28,7 +28,7 @@ from jaxlink.estimand.regression.posterior import (
     of_the_extra,
 )
 from jaxlink.fitting import describe, kernel
-from jaxlink.fitting.checks.against_default import UNCHECKED, parting
+from jaxlink.fitting.checks.against_default import UNCHECKED, not_normal, parting
 from jaxlink.fitting.checks.diagnosis import raise_failure
 from jaxlink.fitting.checks.hausman import sample_for
 from jaxlink.fitting.checks.review import review_cautions
@@ -44,6 +44,7 @@ from jaxlink.runtime.progress import progress as bar
 
 _AVERAGED = 400  # draws, for each link's probability
 _RATE = "false_link_rate"
+_REFUSAL_LEVEL = 1e-4  # of each check. Its statistic has heavier tails than a normal.
 _CANNOT = {
     tuple(sorted(SURVEY_INPUTS)): "a likelihood of independent records would give limits that are "
     "too narrow, or for another population",
@@ -73,6 +74,7 @@ def posterior(
 
     The covariates and any score predict which links are true, and any review is data. With
     `record`, at most one of a record's candidates is true, and the linker's score is the prior.
+    It refuses data whose review shows that the mixture does not fit them.
 
     Args:
         formula: As for `fit`, but not for Cox's regression.
@@ -114,6 +116,7 @@ def posterior(
     data, naive = _data(prepared)
     given = Given(prior, false_rate_prior, link_prior, dispersion_prior)
     priors, in_words = priors_for(prepared.sample, given, len(data.design))
+    unchecked = _against_the_review(prepared.sample, data)
     data, total = data._replace(priors=priors), sum(nuts.iterations(warmup, draws))
     with jax.enable_x64(True), bar("Sampling", total, wanted=progress) as advance:
         peak = run_kernel(model.peak_of, (), data)
@@ -129,7 +132,7 @@ def posterior(
         averaged = np.linspace(0, len(positions) - 1, _AVERAGED).astype(int)
         rates, chances = run_kernel(model.summed_up, (), data, positions, averaged)
     result = _result(request, prepared, found, rates.reshape(chains, draws), chances, naive)
-    result = _described(result, prepared, "; ".join(in_words))
+    result = _described(result, prepared, "; ".join(in_words), unchecked)
     warn(*result.warnings)
     return result
 
@@ -214,7 +217,9 @@ def _names_of_the_rest(sample: Sample) -> list[str]:
     return [*(f"true link: {name}" for name in terms), "false links' mean", "false links' spread"]
 
 
-def _described(found: Posterior, prepared: Prepared, priors: str) -> Posterior:
+def _described(
+    found: Posterior, prepared: Prepared, priors: str, unchecked: list[str]
+) -> Posterior:
     sample, sampling = prepared.sample, found._sampling
     chains, draws = sampling.others[_RATE].shape
     rate = "{:.1%} ({:.1%} to {:.1%})".format(
@@ -242,7 +247,7 @@ def _described(found: Posterior, prepared: Prepared, priors: str) -> Posterior:
         *review_cautions(prepared),
         *_unknown_aim(sample),
         *doubts_of(sampling),
-        *_against_the_review(found, sample),
+        *unchecked,
     ]
     return replace(found, facts=facts, notes=notes, warnings=warnings, in_words=words)
 
@@ -256,11 +261,25 @@ def _unknown_aim(sample: Sample) -> Iterator[str]:
         )
 
 
-def _against_the_review(found: Posterior, sample: Sample) -> list[str]:
+def _against_the_review(sample: Sample, data: model.Data) -> list[str]:
+    """Refuse a mixture that the review contradicts, or give a warning if it cannot tell."""
     if not sample.has_review:
         return []
     own = kernel.run(Augmented(), sample_for(Augmented(), sample))
     if own.status != Status.CONVERGED:
         return [UNCHECKED]
-    default = [pd.Series(each, sample.terms) for each in (own.params, np.sqrt(np.diag(own.cov)))]
-    return list(parting(found.params, found.bse, default[0], default[1], "posterior"))
+    # A user's own prior is meant to move the posterior, so the model is judged without it.
+    weak = priors_for(sample, Given(None, None, None, None), len(data.design))[0]
+    with jax.enable_x64(True):
+        peak = run_kernel(model.peak_of, (), data._replace(priors=weak))
+    both = peak.position, np.linalg.norm(peak.root, axis=1), own.params, np.sqrt(np.diag(own.cov))
+    at, spread, default, errors = (
+        pd.Series(each[: len(own.params)], sample.terms) for each in both
+    )
+    faults = [
+        *(not_normal(sample, own, _REFUSAL_LEVEL) if sample.model.name == "gaussian" else ()),
+        *parting(at, spread, default, errors, "posterior under the usual priors", _REFUSAL_LEVEL),
+    ]
+    if faults:
+        raise JaxlinkError(f"{faults[0]} Or use fit, which does not assume the mixture.")
+    return []

@@ -2,6 +2,7 @@
 
 import json
 import sys
+from unittest.mock import Mock
 
 import jax
 import jax.numpy as jnp
@@ -92,6 +93,25 @@ def test_a_mistake_is_refused(formula, options, words):
         jl.posterior(formula, TABLE, review="is_match", **options)
 
 
+@pytest.mark.parametrize(
+    ("kind", "words"),
+    [("skewed", "are skewed"), ("heavy", "have tails"), ("alike", "parts from"), ("sound", None)],
+)
+def test_only_a_mixture_that_the_review_contradicts_is_refused_whatever_the_prior(
+    kind, words, monkeypatch
+):
+    random, n = np.random.default_rng(0), 10_000
+    x, true = random.normal(size=n), random.random(n) < 0.8
+    others = {"skewed": random.gamma(4, 0.5, n), "heavy": random.standard_t(3, n) / 2}
+    y = x + others.get(kind, random.normal(size=n))
+    strangers = random.normal(2 * x) if kind == "alike" else random.permutation(y)
+    table = {"x": x, "y": np.where(true, y, strangers)}
+    review = np.where(np.arange(n) < 1000, true, np.nan)
+    monkeypatch.setattr("jaxlink.engine.nuts.sampled", Mock(side_effect=StopIteration("sampled")))
+    with pytest.raises(jl.JaxlinkError if words else StopIteration, match=words or "sampled"):
+        jl.posterior("y ~ x", table, family="gaussian", review=review, prior={"x": (3, 1e-3)})
+
+
 @pytest.mark.slow
 def test_a_result_holds_the_coefficients_alone_and_can_be_repeated(tmp_path):
     links = jl.Linkage(TABLE.rename(lambda row: f"p{row}"), review="is_match", score="score")
@@ -117,7 +137,6 @@ def test_a_result_holds_the_coefficients_alone_and_can_be_repeated(tmp_path):
     )
     assert firm.params["a"] == pytest.approx(3, abs=0.01)
     assert firm.to_dict()["false_link_rate"] == pytest.approx(0.5, abs=0.01)
-    assert any("parts from" in each for each in firm.warnings)
     assert list(found.diagnostics.index[-3:]) == [
         "true link: b",
         "true link: (score)",
