@@ -115,8 +115,7 @@ def _require_imputable(request: Request) -> None:
 def _drawn(
     prepared: Prepared, completion: Completion, m: int, random: np.random.Generator
 ) -> list[Draw]:
-    method, sample = prepared.method, prepared.sample
-    sample = widened(sample) if sample.link_terms else sample
+    method, sample = prepared.method, widened(prepared.sample)
     precision, (design, offset) = kernel.with_rows(status_model.status_terms, method, sample)
     if not np.isfinite(offset).all():
         kernel.solved(method, sample)  # It names the cause.

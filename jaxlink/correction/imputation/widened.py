@@ -2,6 +2,7 @@
 
 Draws stand for those records only if they keep how the response depends on link_model's terms. One
 may bend, or change a slope, so their products with the covariates and with each other come too.
+A gaussian response gets the covariates' own products as well, since its donors match on one mean.
 """
 
 from dataclasses import replace
@@ -17,9 +18,12 @@ _FEWEST_ROWS = 10  # on which a product's coefficient may rest
 
 def widened(sample: Sample) -> Sample:
     """With link_model's terms among the covariates, but for any that those already span."""
+    is_gaussian = sample.model.name == "gaussian"
+    if not (sample.link_terms or is_gaussian):
+        return sample
     x, names, links = list(sample.x), list(sample.terms), sample.linked
     own = {"(level)": np.ones(sample.rows)}
-    own |= zip(sample.link_terms, sample.records.link_predictors, strict=True)
+    own |= zip(sample.link_terms, sample.records.link_predictors or [], strict=True)
     for name, column in own.items():
         if _rows_behind(column, x, sample, links):
             x, names = [*x, column], [*names, name]
@@ -30,7 +34,7 @@ def widened(sample: Sample) -> Sample:
         informing = [links & (y > 0), *([links & (y == 0)] if sample.model.is_binary else [])]
     factors = np.array([(each - each.mean()) / (each.std() or 1) for each in x])
     factors, most = factors.clip(-_FARTHEST, _FARTHEST), len(x) + _MOST_PRODUCTS
-    of_links = [not _rows_behind(each, [*own.values()], sample, links) for each in x]
+    of_links = [is_gaussian or not _rows_behind(each, [*own.values()], sample, links) for each in x]
     for one, other in _strongest(factors[:, links], _left(y, x, sample, links), of_links):
         product = factors[one] * factors[other]
         if len(x) < most and all(
