@@ -1,7 +1,7 @@
 from .analysis.audit.audit import audit as audit
 from .analysis.audit.result import Audit as Audit
-from .analysis.batch import Fits as Fits
-from .analysis.batch import fit_batch as fit_batch
+from .analysis.batch.batch import fit_batch as fit_batch
+from .analysis.batch.fits import Fits as Fits
 from .analysis.compare import Comparison as Comparison
 from .analysis.compare import compare as compare
 from .analysis.correct.correct import correct as correct

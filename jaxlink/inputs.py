@@ -90,8 +90,8 @@ class LinkageOptions(TypedDict, total=False):
         Kind.SETTING, "the whole file that a sample was linked to, whose responses false links "
         "bring (chambers)", placeholder="FILE")]
     brings: Annotated[Sequence[str] | None, Input(
-        Kind.SETTING, "with a stated rate, the columns that the link brings (default: the "
-        "response)", needs="mismatch_rate", placeholder="COL[,COL]")]
+        Kind.SETTING, "the columns that the link brings; the others are the record's own (default: "
+        "the response)", universal=True, placeholder="COL[,COL]")]
     also: Annotated[Sized | None, Input(
         Kind.SETTING, "a further link that each row has, by its own options, as in review=z_ok "
         "score=z_weight; repeat it for another", placeholder="OPTION=VALUE")]
@@ -112,8 +112,11 @@ class LinkageOptions(TypedDict, total=False):
         "at least 0 and below 1", lambda r: (r >= 0) & (r < 1),
         single=True, of_records=True, needs="linked", placeholder="P|COL")]
     link_model: Annotated[str | None, Input(
-        Kind.SETTING, "terms that predict which records are linked, so that the links are weighted "
-        "to stand for all", of_records=True, needs="linked", placeholder="'~ terms'")]
+        Kind.SETTING, "more of the records' own terms that predict a true link, on which links "
+        "are weighted to stand for all", of_records=True, placeholder="'~ terms'")]
+    stands_for: Annotated[str | None, Input(
+        Kind.SETTING, "whom the estimates stand for: records, as a perfect linkage would give, or "
+        "true links (default: records)", universal=True, placeholder="records|'true links'")]
     record: Annotated[PerRow, Input(
         Kind.GROUP, "whose candidate each row is, where a record has several",
         of_records=True, excludes="weights")]
@@ -174,8 +177,7 @@ class BatchOptions(FitOptions, total=False):
     unlinked_offset: Annotated[PerRow, Input(
         Kind.NUMBER, "and its offset", of_records=True, needs="unlinked_response")]
     link_predictors: Annotated[PerRow, Input(
-        Kind.MATRIX, "in place of link_model: its columns, with no intercept",
-        of_records=True, needs="linked")]
+        Kind.MATRIX, "in place of link_model: its columns, with no intercept", of_records=True)]
 # fmt: on
 
 
@@ -188,6 +190,7 @@ INPUTS, LINKAGE_INPUTS = inputs_of(BatchOptions), inputs_of(LinkageOptions)
 RECORD_INPUTS = frozenset(name for name, each in INPUTS.items() if each.of_records)
 REVIEW_INPUTS = ("review", *(name for name, each in INPUTS.items() if each.needs == "review"))
 SURVEY_INPUTS = frozenset({"sampling_weights", "cluster", "sampling_strata", "calibrate"})
+RECORDS, TRUE_LINKS = "records", "true links"  # whom estimates may stand for
 RATE_INPUTS = ("mismatch_rate", "block", "audit_size")
 # The field of `Links` that each input fills.
 FIELDS = {
@@ -228,11 +231,14 @@ class Takes(NamedTuple):
 
 _OF_ONE_REGRESSION: dict[tuple[str, ...], str] = {
     ("match_prob",): "those probabilities hold for one regression's covariates and response",
-    ("register", "brings"): "that unmixes a regression's means, and nothing else",
+    ("register",): "that unmixes a regression's means, and nothing else",
     ("safe_false_rate",): "it takes a regression to say what false links among the safe ones do",
 }
 _OF_ONE_LINK: dict[tuple[str, ...], str] = {
-    ("also", "brings"): "it is about one link at a time, so describe the one that you mean",
+    ("also",): "it is about one link at a time, so describe the one that you mean",
+}
+_OF_AN_EXACT_MODEL: dict[tuple[str, ...], str] = {
+    ("stands_for",): "it assumes that one regression holds for true links and all records alike",
 }
 _OF_LINKAGE = "that belongs to one analysis and not to the data, so give it to fit"
 LINKAGE = Takes("Linkage", reasons={tuple(INPUTS.keys() - LINKAGE_INPUTS.keys()): _OF_LINKAGE})
@@ -250,8 +256,8 @@ MEAN, TOTAL, QUANTILE = (Takes(name, reasons={
     **_OF_ONE_REGRESSION,
 }) for name in ("mean", "total", "quantile"))  # fmt: skip
 POPULATION_SIZE = Takes("population_size", reasons={
-    ("if_unlinked", "link_model", "links_per_record"): "it counts the people on two lists at once, "
-    "and estimates nothing of their outcomes",
+    ("if_unlinked", "link_model", "links_per_record", "stands_for"): "it counts the people on two "
+    "lists at once, and estimates nothing of their outcomes",
     (*SURVEY_INPUTS, "weights", "where"): "each list is taken whole. For groups, give by",
     ("also",): "each pair of lists is a linkage of its own",
     **_OF_ONE_REGRESSION,
@@ -268,27 +274,38 @@ PLAN = Takes("plan", RegressionOptions, {
     **_OF_ONE_LINK,
 })  # fmt: skip
 SENSITIVITY = Takes("sensitivity", RegressionOptions, {
+    **_OF_AN_EXACT_MODEL,
     (*REVIEW_INPUTS, "score", "safe", "safe_false_rate", "prior_model", "audit_size", "match_prob"):
     "it assumes each rate of error in turn, in place of any evidence on which links are false",
     **_OF_ONE_LINK,
 })  # fmt: skip
 IMPUTE = Takes("impute", RegressionOptions, {
-    (*RATE_INPUTS, "register", "brings", "match_prob", "safe_false_rate"): "it learns the errors "
+    ("stands_for",): "its tables have a row for every record",
+    (*RATE_INPUTS, "register", "match_prob", "safe_false_rate"): "it learns the errors "
     "from the review, and assumes no rate of them",
 })  # fmt: skip
 POSTERIOR = Takes("posterior", RegressionOptions, {
-    ("block", "register", "brings", "match_prob", "safe_false_rate"): "it has its own model of "
+    **_OF_AN_EXACT_MODEL,
+    ("block", "register", "match_prob", "safe_false_rate"): "it has its own model of "
     "which links are false, and of what those bring",
 })  # fmt: skip
 AUDIT = Takes("audit", reasons={
     (*RATE_INPUTS, "register", "match_prob", "prior_model", "safe_false_rate"): "it measures the "
     "errors from the review alone, and assumes nothing of them",
     **_OF_ONE_LINK,
-    ("if_unlinked", "missed_rate", "link_model", "links_per_record"): "it counts true links, and "
-    "estimates nothing of the records' outcomes",
+    ("if_unlinked", "missed_rate", "link_model", "links_per_record", "brings", "stands_for"): "it "
+    "counts true links, and estimates nothing of the records' outcomes",
     tuple(SURVEY_INPUTS): "it describes this file's own links and no population, so "
     "only the drawing of the review is random",
 })  # fmt: skip
+
+
+def population_named(given: object) -> str:
+    """What `stands_for` says, however it is typed."""
+    words = " ".join(str(given).lower().replace("-", " ").replace("_", " ").split())
+    if words not in (RECORDS, TRUE_LINKS):
+        raise JaxlinkError(f"stands_for is {RECORDS!r} or {TRUE_LINKS!r}, not {given!r}.")
+    return words
 
 
 def require_compatible(options: Collection[str]) -> None:

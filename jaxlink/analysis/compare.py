@@ -1,7 +1,7 @@
 """Every applicable method on one data set, side by side."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
 from typing import TYPE_CHECKING, Any, Unpack
@@ -9,17 +9,17 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 import pandas as pd
 
-from jaxlink.analysis.fit import fit_prepared, require_clusters
+from jaxlink.analysis.fit import regression_of, require_clusters
 from jaxlink.correction.estimator import Estimator, Outcome
-from jaxlink.correction.methods import dispensable, method_from, offered, rests_on_design, unusable
-from jaxlink.errors import JaxlinkError, warn
+from jaxlink.correction.methods import dispensable, method_from, offered, unusable
+from jaxlink.errors import JaxlinkError, quietly, warn
 from jaxlink.estimand.estimates import Estimates, Quantities, Shown, fitted_apart
-from jaxlink.estimand.regression.fit import Fit
+from jaxlink.estimand.regression.fit import Fit, jobs_for
 from jaxlink.estimand.result import Facts, Path, level
+from jaxlink.estimand.route import analyse, on_the_limits
 from jaxlink.fitting import kernel
 from jaxlink.fitting.prepare import Prepared, prepare
 from jaxlink.fitting.request import Request, read_columns, read_request
-from jaxlink.fitting.run import jobs_for
 from jaxlink.formula.formula import Formula
 from jaxlink.inputs import COMPARE, INPUTS, RECORD_INPUTS, FitOptions, Kind, shows
 from jaxlink.io.write.render import Table
@@ -34,7 +34,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-_OF_SEVERAL = {"also", "brings"}  # `prepare` knows which methods can take these
+_OF_SEVERAL = {"also"}  # `prepare` knows which methods can take it
+# With any of these, no method but those that weigh by the review's design has a use for safe links.
+_BY_DESIGN = {"score", "reviewer_accuracy", "unsure", "safe_false_rate", *RECORD_INPUTS} - {
+    "linked"
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,8 +58,8 @@ class Comparison(Estimates):
     _title = "Methods side by side"
 
     @property
-    def naive(self) -> Fit:
-        return self._first.naive
+    def naive(self) -> Quantities:
+        return self._all.naive
 
     @cached_property
     def _all(self) -> Quantities:
@@ -65,16 +69,20 @@ class Comparison(Estimates):
     def _values(self) -> pd.Series:
         return self._all.values
 
-    @property
-    def _uncorrected(self) -> Quantities:
-        return self._all.naive
-
     def _cov_of(self, places: np.ndarray) -> np.ndarray:
         return self._all._cov_of(places)
 
     @property
     def df_resid(self) -> float | None:  # type: ignore[override]
         return self._first.df_resid
+
+    @property
+    def degrees(self) -> np.ndarray | None:  # type: ignore[override]
+        return self._all.degrees
+
+    @property
+    def extremes(self) -> Sequence[Estimates]:  # type: ignore[override]
+        return self._all.extremes
 
     def _about(self) -> Facts:
         return self._first._about()
@@ -121,7 +129,8 @@ class Comparison(Estimates):
     def notes(self) -> list[str]:
         on_inputs = (fit._prepared.rows.notes() for fit in self.fits.values())
         skipped = (f"{label} was skipped. {reason}" for label, reason in self.skipped.items())
-        return list(dict.fromkeys(chain(self._first.naive.notes, *on_inputs, skipped)))
+        limits = on_the_limits(self._first._prepared, self._first)
+        return list(dict.fromkeys(chain(self._first._prepared.notes, *on_inputs, limits, skipped)))
 
     def to_dict(self) -> dict[str, Any]:
         """Plain Python values, as `--json` prints them."""
@@ -144,11 +153,8 @@ class Comparison(Estimates):
 def _by_method(results: Mapping[str, Estimates]) -> Quantities:
     first = next(iter(results.values()))
     index = pd.MultiIndex.from_product([results, first._values.index], names=["method", "term"])
-    found, naive = (
-        fitted_apart([(own._values, own.cov_params().to_numpy()) for own in each], index)
-        for each in (results.values(), [first._uncorrected] * len(results))
-    )
-    return found.beside(naive).described(df_resid=first.df_resid)
+    naive = fitted_apart([first.naive] * len(results), index)
+    return fitted_apart(list(results.values()), index).beside(naive)
 
 
 @shows(COMPARE)
@@ -158,7 +164,7 @@ def compare(
     *,
     methods: Sequence[str | Estimator] | None = None,
     family: str = "binomial",
-    small_sample: bool = False,
+    small_sample: bool | None = None,
     **options: Unpack[FitOptions],
 ) -> Comparison:
     """Fit several methods to the same rows, to see how much their assumptions matter.
@@ -181,7 +187,7 @@ def compare(
         ['naive', 'augmented']
     """
     request = read_request(formula, described(table, options, COMPARE), family)
-    require_clusters(request, small_sample)
+    require_clusters(request.options, small_sample)
     names = [methods] if isinstance(methods, str) else methods
     chosen = [method_from(method) for method in names or offered(request.options)]
     unused = (
@@ -192,7 +198,7 @@ def compare(
     request = request.without(dispensable(chosen[0], unused))
     read = read_columns(request)  # A mistyped column is an error, not a reason to skip a method.
     # A review that took in safe links stands for them too, so only the mixture need trust them.
-    is_trusted = only_design_will_do(read) or avoids_safe(read) or rests_on_design(read)
+    is_trusted = only_design_will_do(read) or avoids_safe(read) or not _BY_DESIGN.isdisjoint(read)
     is_trusted |= all(method.weighs_by_design for method in chosen)
     _require_same_rows(request, ~marked(read, "linked", True) | ~marked(read, "where", True))
     ready, skipped, labels = {}, {}, [method.label for method in chosen]
@@ -213,7 +219,9 @@ def compare(
     fits, outcomes = {}, _run_in_families(ready)
     for label, prepared in ready.items():
         try:
-            fits[label] = fit_prepared(request, prepared, small_sample, outcomes.get(label, ()))
+            with quietly():
+                estimand = replace(regression_of(request), outcomes=outcomes.get(label, ()))
+                fits[label] = analyse(estimand, prepared._replace(small_sample=small_sample))
         except JaxlinkError as refusal:
             skipped[label] = str(refusal)
     skipped = {label: skipped[label] for label in labels if label in skipped}

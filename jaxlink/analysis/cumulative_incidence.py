@@ -7,24 +7,19 @@ from typing import Unpack
 import numpy as np
 
 from jaxlink.aliases import Label, Times
-from jaxlink.analysis.kaplan_meier import MOST_GROUPS, without_nested_terms
-from jaxlink.correction.augmented.estimator import Augmented
-from jaxlink.correction.baselines import Naive
+from jaxlink.analysis.kaplan_meier import MOST_GROUPS
 from jaxlink.correction.estimator import Estimator
-from jaxlink.errors import JaxlinkError, warn
+from jaxlink.engine.psi.solution import normal_quantile
+from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import listed, quoted
-from jaxlink.estimand.regression.fit import Fit
-from jaxlink.estimand.survival.curves import curves
-from jaxlink.estimand.survival.incidence import Incidence, Outcomes, incidence
-from jaxlink.estimand.survival.kernels import Curves
-from jaxlink.fitting.checks.unsure import Decided, remark_on_unsure_answers
+from jaxlink.estimand.route import analyse
+from jaxlink.estimand.survival.incidence import Incidence, Incidences, Outcomes
 from jaxlink.fitting.prepare import Prepared, prepare
 from jaxlink.fitting.request import read_request
-from jaxlink.fitting.run import run
 from jaxlink.inputs import CUMULATIVE_INCIDENCE, LinkageOptions, shows
 from jaxlink.io.categories import find_levels
 from jaxlink.linkage.described import Data, described
-from jaxlink.model.sample import Sample
+from jaxlink.model import times as model
 
 _MOST_CAUSES = 30
 _NO_EVENT = ("none", 0, "censored", "alive")
@@ -63,6 +58,7 @@ def cumulative_incidence(
         >>> list(found.at([5])["cause"])
         ['cancer', 'heart', 'other']
     """
+    normal_quantile(alpha)
     linkage = described(table, options, CUMULATIVE_INCIDENCE)
     request = read_request(formula, linkage, models=[Outcomes()])
     if not isinstance(request.model, Outcomes) or not isinstance(
@@ -72,33 +68,13 @@ def cumulative_incidence(
             "cumulative_incidence needs Surv(time, outcome), where outcome is a column."
         )
     request = request._replace(formula=request.formula.as_groups(request.table, MOST_GROUPS))
-    default = Augmented() if "review" in linkage.options else Naive()
-    prepared, causes = _with_causes(prepare(request, method, default), censored)
-    kept, outcome, doubts, *_ = run(prepared).without_coefficients()
-    found = incidence(kept.method, prepared.sample, causes, times, alpha)
-    kept.notes.extend(found.notes)
-    if len(request.formula.response_parts) == 3:
-        doubts += curves(kept.method, prepared.sample, [0], alpha).warnings
-    values = found.table["incidence"]
-
-    def refitted(sample: Sample) -> Decided:
-        other = incidence(kept.method, sample, causes, times, alpha).table["incidence"]
-        return Decided(other, f"an incidence moves by up to {(other - values).abs().max():.2g}")
-
-    if kept.method.is_correction:
-        stands = values, found.table["se"], found.table["group"]
-        remark_on_unsure_answers(
-            kept.sample, kept.rows.columns, refitted, stands, kept.notes, doubts
-        )
-    warn(*doubts)
-    return Incidence(
-        found.table, alpha, Fit(formula, doubts, None, kept, outcome, linkage.index), causes
-    )
+    prepared, causes = _with_causes(prepare(request, method, for_rates=None), censored)
+    return analyse(Incidences(formula, times, alpha, causes), prepared)
 
 
 def _with_causes(prepared: Prepared, censored: Label) -> tuple[Prepared, list[Label]]:
     """With the response as any entry, the cause, the time and whether there was an event."""
-    sample, (labels,) = without_nested_terms(prepared.sample), prepared.rows.columns["y"].levels
+    sample, (labels,) = prepared.sample, prepared.rows.columns["y"].levels
     places = {
         at for at in find_levels(_NO_EVENT if censored is None else [censored], labels) if at >= 0
     }
@@ -125,5 +101,5 @@ def _with_causes(prepared: Prepared, censored: Label) -> tuple[Prepared, list[La
     sample = sample.with_values(
         y=recoded(sample.y), unlinked_response=unlinked and recoded(unlinked)
     )
-    model = Curves(has_entry=len(sample.y) == 4)
-    return prepared._replace(sample=replace(sample, model=model)), [labels[at] for at in present]
+    sample = replace(sample, model=model.Times(has_entry=len(sample.y) == 4))
+    return prepared._replace(sample=sample), [labels[at] for at in present]

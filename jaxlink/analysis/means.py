@@ -1,44 +1,35 @@
 """`mean`, `total` and `quantile`: of every record, though only true links show their values."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
-from functools import partial
 from typing import NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
 
 from jaxlink.aliases import Names
-from jaxlink.analysis.totals import corrected, prepared_for_totals
 from jaxlink.correction.estimator import Estimator
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import listed, quoted
-from jaxlink.estimand.estimates import Estimates, Quantities
-from jaxlink.estimand.population.means import Population, Values, quantiles
-from jaxlink.estimand.result import labels_of
-from jaxlink.fitting.checks.selection import predictors_of_a_true_link, thin_groups, uneven_groups
-from jaxlink.fitting.counted import Counted
+from jaxlink.estimand.estimates import Estimates
+from jaxlink.estimand.population.means import Means, Quantiles, Variable
+from jaxlink.estimand.route import analyse
+from jaxlink.fitting.blanks import biased_losses
+from jaxlink.fitting.checks.support import thin_groups
+from jaxlink.fitting.counted import Clue
 from jaxlink.fitting.groups import Groups, column_names, groups_of
-from jaxlink.fitting.prepare import Prepared
+from jaxlink.fitting.prepare import Prepared, prepare
 from jaxlink.fitting.records.outcome import blank_rows
-from jaxlink.fitting.records.overlooked import unlinked_rows
-from jaxlink.fitting.records.remarks import record_count
-from jaxlink.formula.formula import Formula
+from jaxlink.fitting.request import listing
 from jaxlink.inputs import MEAN, QUANTILE, TOTAL, Input, Kind, LinkageOptions, shows
 from jaxlink.io import columns
 from jaxlink.io.number_text import looks_numeric
-from jaxlink.linkage.columns import option_columns
+from jaxlink.linkage.columns import marked, option_columns
 from jaxlink.linkage.described import Data, Described, described
+from jaxlink.linkage.if_unlinked import named_columns
 
 _NUMBER, _CATEGORY = Input(Kind.NUMBER, "", "finite", np.isfinite), Input(Kind.GROUP, "")
-_MOST_LEVELS, _MOST_PREDICTING = 100, 10
-
-
-class _Estimand(NamedTuple):
-    name: str
-    estimate: Callable[[Population, Values, list[str]], Quantities]  # given the columns' names
-    needs_group_sizes: bool = False
+_MOST_LEVELS = 100
 
 
 @shows(MEAN)
@@ -55,20 +46,20 @@ def mean(
     Args:
         variables: A column, or several. One of categories, or "C(name)", gives each level's share.
         table: As for `fit`.
-        by: A column of the first file, or several, whose groups each get a mean.
+        by: A column, or several, whose groups each get a mean.
         method: "augmented", the default with a review; "reviewed" or "naive".
-        **options: Any [option of a linkage](options.md). With no `link_model`, the records of a
-            group are taken to be equally likely to have a true link.
+        **options: Any [option of a linkage](options.md).
 
     Returns:
         `Estimates` by group and variable, of which `derive` gives ratios and contrasts.
 
     Examples:
-        >>> links = jl.Linkage(jl.example_links(), review="is_match", link_model="~ age")
+        >>> links = jl.Linkage(jl.example_links(), review="is_match")
         >>> risks = jl.mean("admitted", links, by="smoker")
         >>> gap = risks.derive(lambda risk: {"difference": risk[1] - risk[0]})
     """
-    return _analysed(variables, described(table, options, MEAN), by, method, _MEANS)
+    read = _read(variables, described(table, options, MEAN), by, method)
+    return analyse(read.sums("Means"), read.prepared)
 
 
 @shows(TOTAL)
@@ -93,11 +84,12 @@ def total(
         `Estimates` by group and variable. A note says whom they stand for.
 
     Examples:
-        >>> links = jl.Linkage(jl.example_links(), review="is_match", link_model="~ age")
+        >>> links = jl.Linkage(jl.example_links(), review="is_match")
         >>> found = jl.total(["admitted", "smoker"], links)
         >>> ratio = found.derive(lambda total: {"ratio": total["admitted"] / total["smoker"]})
     """
-    return _analysed(variables, described(table, options, TOTAL), by, method, _TOTALS)
+    read = _read(variables, described(table, options, TOTAL), by, method)
+    return analyse(read.sums("Totals", as_totals=True), read.prepared)
 
 
 @shows(QUANTILE)
@@ -124,7 +116,7 @@ def quantile(
         `Estimates` by group and share: the lowest value that so many records are at or below.
 
     Examples:
-        >>> links = jl.Linkage(jl.example_links(), review="is_match", link_model="~ age")
+        >>> links = jl.Linkage(jl.example_links(), review="is_match")
         >>> list(jl.quantile("age", links, [0.25, 0.5]).params.index)
         [0.25, 0.5]
     """
@@ -134,96 +126,82 @@ def quantile(
     if not (len(given) and np.all((given > 0) & (given < 1))):
         raise JaxlinkError(f"A quantile's shares lie between 0 and 1, as 0.5 does, not {shares!r}.")
 
-    def estimate(population: Population, values: Values, names: list[str]) -> Quantities:
-        if len(names) > 1:
-            raise JaxlinkError(f"A quantile is of one column of numbers, not of {listed(names)}.")
-        return quantiles(
-            population, values, given, population.groups.labelled(share=given.tolist())
-        )
-
-    linkage = described(table, options, QUANTILE)
-    return _analysed(variable, linkage, by, method, _Estimand("Quantiles", estimate))
+    read = _read(variable, described(table, options, QUANTILE), by, method)
+    if len(read.labels) > 1:
+        raise JaxlinkError(f"A quantile is of one column of numbers, not of {listed(read.labels)}.")
+    estimand = Quantiles(read.variables[0], read.groups, given, *read.words("Quantiles"))
+    return analyse(estimand, read.prepared)
 
 
-def _sums(population: Population, values: Values, names: list[str], as_means: bool) -> Quantities:
-    groups = population.groups
-    index = (
-        groups.labelled() if groups.names and len(names) == 1 else groups.labelled(variable=names)
-    )
-    return population.estimates(values, index, as_means=as_means)
+class _Read(NamedTuple):
+    prepared: Prepared
+    names: list[str]
+    variables: list[Variable]
+    labels: list[str]  # of each number, and of each level of a category
+    groups: Groups
+
+    def words(self, what: str) -> tuple[str, str]:
+        """A title, and a sentence for a paper."""
+        title, by = f"{what} of {', '.join(self.names)}", self.groups.names
+        return title, f"{title} were estimated{f' by {listed(by)}' if by else ''}."
+
+    def sums(self, what: str, *, as_totals: bool = False) -> Means:
+        groups, labels = self.groups, self.labels
+        is_one = groups.names and len(labels) == 1
+        index = groups.labelled() if is_one else groups.labelled(variable=labels)
+        return Means(self.variables, groups, index, *self.words(what), as_totals=as_totals)
 
 
-_MEANS = _Estimand("Means", partial(_sums, as_means=True))
-_TOTALS = _Estimand("Totals", partial(_sums, as_means=False), needs_group_sizes=True)
-
-
-def _analysed(
-    variables: Names,
-    linkage: Described,
-    by: Names | None,
-    method: str | Estimator | None,
-    what: _Estimand,
-) -> Estimates:
-    table, rows = linkage.table, len(linkage.table)
-    if not (response := [_variable(table, name) for name in column_names(variables)]):
+def _read(
+    variables: Names, linkage: Described, by: Names | None, method: str | Estimator | None
+) -> _Read:
+    if not (response := [_variable(linkage.table, name) for name in column_names(variables)]):
         raise JaxlinkError("Name a column to estimate.")
-    # With nothing said, every row is a link and the sample has one stratum.
-    options = {
-        "linked": np.ones(rows, np.int8),
-        "sampling_strata": np.zeros(rows, np.int8),
-    } | linkage.options
-    warnings = (
-        []
-        if "linked" in linkage.options
-        else list(unlinked_rows(table, "name the column as linked (--linked)."))
+    names = [name for name, _ in response]
+    blanks = dict(_blanks(linkage, names))
+    filled = linkage.table.copy(deep=False)
+    for name, rows in blanks.items():
+        filled[name] = filled[name].mask(rows, _typical(filled[name][~rows]))
+    request = listing(
+        linkage._replace(table=filled), response, column_names(by), stands_for_all=True
     )
-    # A model with no terms says that all records link alike, whatever their groups.
-    is_of_links = (
-        "link_model" in options
-        and not Formula.parse(linkage.options["link_model"], table, response=False).variables
-    )
-    if is_of_links:
-        del options["link_model"]
-    prepared = prepared_for_totals(
-        linkage._replace(options=options), response, column_names(by), method, stands_for_all=True
-    )
-    groups = groups_of(prepared.rows.table, column_names(by))
-    values, names = _values(prepared, response)
-    is_unlinked = option_columns(table, {"linked": options["linked"]})["linked"].values == 0
-    is_of_links |= bool(is_unlinked.any()) and any(
-        blank_rows(table, name)[is_unlinked].all() for name in groups.names
-    )
-    alike = 0 * groups.codes if is_of_links else groups.codes
-    title = f"{what.name} of {', '.join(name for name, _ in response)}"
-    prepared.notes.extend([*groups.notes, *_whom(prepared, [] if is_of_links else groups.names)])
-    prepared.warnings.extend([*warnings, *thin_groups(prepared.sample, groups)])
+    prepared = prepare(request, method, for_rates=None)
+    sample, groups = prepared.sample, groups_of(prepared.rows.table, column_names(by))
 
-    def found_by(counted: Counted) -> Quantities:
-        population = Population.of(counted, groups, alike)
-        found = replace(what.estimate(population, values, names), title=title)
-        if counted.sample is prepared.sample and not counted.sample.link_is_outcome:
-            found.warnings.extend(
-                predictors_of_a_true_link(
-                    prepared, population.counted, values.linked[:_MOST_PREDICTING], alike
-                )
-            )
-            if (
-                what.needs_group_sizes
-                and groups.names
-                and counted.sample.link_terms
-                and not is_of_links
-            ):
-                found.warnings.extend(uneven_groups(counted, groups))
-        if (is_bare := found.values.isna()).any():
-            found.notes.append(
-                f"There is no estimate for {listed(labels_of(found.values.index[is_bare]), 3)}, "
-                "for lack of a true link."
-            )
-        return found
+    counts = np.zeros(len(filled))
+    counts[sample.positions] = sample.only_subgroup().frequency * (
+        sample.linked | sample.link_is_outcome
+    )
+    lost = {name: rows & (counts > 0) for name, rows in blanks.items() if counts[rows].any()}
+    fate = "count as unlinked records" if sample.link_terms else "are left out of its estimates"
+    prepared.notes.extend(
+        f"{r.sum():,} rows lack a value of {quoted(n)}, and {fate}." for n, r in lost.items()
+    )
+    prepared.warnings.extend(biased_losses(request.with_table(linkage.table), lost, [], counts))
+    prepared.warnings.extend(thin_groups(sample.only_subgroup(), groups))
+    return _Read(prepared, names, *_variables(prepared, response, blanks, groups), groups)
 
-    by_groups = f" by {listed(groups.names)}" if groups.names else ""
-    words = f"{title} were estimated{by_groups}, for all records."
-    return corrected(prepared, _covariates(prepared, groups, values), found_by, words)
+
+def _blanks(linkage: Described, names: list[str]) -> Iterator[tuple[str, np.ndarray]]:
+    """Each variable's own blank rows, but for those that `if_unlinked` should fill."""
+    table, options = linkage.table, linkage.options
+    stated = named_columns(table, options.get("if_unlinked", {}))
+    read = option_columns(table, {name: options[name] for name in options.keys() & {"linked"}})
+    is_unlinked = np.broadcast_to(~marked(read, "linked", True), len(table))
+    for name in names:
+        rows = blank_rows(table, name)
+        if is_unlinked.any() and rows[is_unlinked].all():  # Those are no blanks of its own.
+            rows = rows & ~is_unlinked & (not stated)
+        if name not in stated and rows.any() and not rows[~is_unlinked].all():
+            yield name, rows
+
+
+def _typical(values: pd.Series) -> object:
+    """A stand-in that does not depend on the order of the rows."""
+    ranked = values.dropna().sort_values(
+        key=None if values.dtype.kind in "iufb" else lambda s: s.astype(str)
+    )
+    return ranked.iloc[len(ranked) // 2]
 
 
 def _variable(table: pd.DataFrame, given: str) -> tuple[str, Input]:
@@ -244,16 +222,15 @@ def _variable(table: pd.DataFrame, given: str) -> tuple[str, Input]:
     return name, _NUMBER if is_numeric or columns.as_binary(own) is not None else _CATEGORY
 
 
-def _values(prepared: Prepared, response: list[tuple[str, Input]]) -> tuple[Values, list[str]]:
+def _variables(
+    prepared: Prepared, response: list[tuple[str, Input]], blanks: dict, groups: Groups
+) -> tuple[list[Variable], list[str]]:
     """With a column for each level of a category, and the name of every column."""
     sample, levels = prepared.sample, iter(prepared.rows.columns["y"].levels)
-    states = [
-        np.atleast_2d(state)
-        for state in (sample.y, sample.records.unlinked_response)
-        if state is not None
-    ]
-    found: list[list[np.ndarray]] = [[] for _ in states]
-    names: list[str] = []
+    states = [sample.y, sample.records.unlinked_response]
+    linked, unlinked = (None if own is None else np.atleast_2d(own) for own in states)
+    assert linked is not None
+    found, names = [], []
     for place, (name, kind) in enumerate(response):
         labels = next(levels) if kind is _CATEGORY else []
         if len(labels) > _MOST_LEVELS:
@@ -261,47 +238,15 @@ def _values(prepared: Prepared, response: list[tuple[str, Input]]) -> tuple[Valu
                 f"{quoted(name)} has {len(labels):,} categories, and the limit is {_MOST_LEVELS}."
             )
         names += [f"{name}={label}" for label in labels] or [name]
-        for own, state in zip(found, states, strict=True):
-            own += [1.0 * (state[place] == code) for code in range(len(labels))] or [state[place]]
-    return Values(found[0], found[1] if found[1:] else None), names
-
-
-def _covariates(prepared: Prepared, groups: Groups, values: Values) -> list[np.ndarray]:
-    """A stranger's value lies further from what its record's own terms would predict."""
-    first, sample, codes = values.linked[0], prepared.sample, groups.codes
-    found = [*groups.covariates(first), *values.linked[:_MOST_PREDICTING]]
-    residual = (
-        first
-        - (
-            np.bincount(codes, first * sample.linked)
-            / np.maximum(np.bincount(codes, sample.linked), 1)
-        )[codes]
-    )
-    if terms := sample.records.link_predictors:
-        z = np.array([own - own.mean() for own in terms]) * sample.linked
-        residual -= np.linalg.lstsq(z @ z.T, z @ residual)[0] @ z
-    return [*found, residual] if terms or groups.names else found
-
-
-def _whom(prepared: Prepared, alike: list[str]) -> Iterator[str]:
-    sample, given = prepared.sample, prepared.rows.columns.get("sampling_weights")
-    records = (
-        f"all {record_count(sample):,} records of the "
-        f"{'subgroup' if 'where' in prepared.rows.columns else 'table'}"
-    )
-    records += " that have every value" if sample.dropped else ""
-    if given is not None:
-        size = np.sum(given.values * sample.frequency * sample.record_share)
-        records = f"the population of {size:,.0f} that {records} represent"
-    yield f"The estimates stand for {records}, whether or not they have a true link."
-    if not (sample.link_is_outcome or sample.link_terms):
-        within = f" with the same {' and '.join(alike)}" if alike else ""
-        yield (
-            f"All records{within} are taken as equally likely to have a true link. If not, give "
-            "link_model."
+        own, other = (
+            None if each is None else _spread_out(each[place], len(labels))
+            for each in (linked, unlinked)
         )
-        if alike and (sample.has_review or not sample.linked.all()):
-            yield (
-                f"The groups are taken to be the first file's. If a link brings {listed(alike)}, "
-                "give link_model, which may be just '~ 1'."
-            )
+        is_known = ~blanks[name][sample.positions] if name in blanks else np.ones(sample.rows, bool)
+        clue = (Clue.of_category if labels else Clue.of_number)(linked[place], groups)
+        found.append(Variable(own, other, is_known, clue))  # type: ignore[arg-type]
+    return found, names
+
+
+def _spread_out(values: np.ndarray, levels: int) -> list[np.ndarray]:
+    return [1.0 * (values == code) for code in range(levels)] or [values]

@@ -138,7 +138,7 @@ def posterior(
 
 
 def _request(formula: str, table: Data, family: str, options: Mapping[str, object]) -> Request:
-    linkage = described(table, options, POSTERIOR).preferring("review", ["mismatch_rate"])
+    linkage = described(table, options, POSTERIOR).by_review_first()
     for names, reason in _CANNOT.items():
         if refused := [name for name in names if name in linkage.options]:
             raise JaxlinkError(f"posterior cannot use {refused[0]}: {reason}. fit can.")

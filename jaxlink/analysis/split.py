@@ -4,48 +4,44 @@ The review is of links, and a person has several episodes. So the links are coun
 episode of each state then counts as its state does. Its effects go back to its link.
 """
 
-from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
 from scipy import sparse
 
-from jaxlink.analysis.totals import corrected, prepared_for_totals
 from jaxlink.correction.baselines import Naive
-from jaxlink.correction.estimator import Estimator, Outcome
+from jaxlink.correction.estimator import NO_OUTCOME, Estimator, Outcome
 from jaxlink.engine.roots import find_root
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import listed
-from jaxlink.estimand.estimates import Quantities
 from jaxlink.estimand.regression.fit import Fit
-from jaxlink.estimand.result import Facts
+from jaxlink.estimand.route import Estimand, Found, analyse
 from jaxlink.fitting import describe, kernel
 from jaxlink.fitting.checks.support import thin_support
-from jaxlink.fitting.counted import Counted, States
+from jaxlink.fitting.counted import Clue, Counted, States, counted
 from jaxlink.fitting.prepare import Prepared, prepare
-from jaxlink.fitting.request import Request, read_request
+from jaxlink.fitting.request import Request, listing, read_request
 from jaxlink.inputs import INPUTS, LINKAGE_INPUTS, RATE_INPUTS
 from jaxlink.linkage.described import Described
 from jaxlink.linkage.episodes import added_by_split, kept_to, needed_columns, split_table
 from jaxlink.linkage.follow_up import OF_STATES
 from jaxlink.model.counts import RowCounts
-from jaxlink.model.cox import STATUS, TIME, Cox
+from jaxlink.model.cox import Cox
 from jaxlink.model.links import Links
+from jaxlink.model.times import STATUS, TIME
 
 _MOST_COVARIATES = 20
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SplitFit(Fit):
     """Its rows are episodes, and what it says of the linkage is of the links."""
 
-    _of_links: Quantities = field(kw_only=True)  # the same estimates
-    _reviewed: int = 0
-    _false_link_rate: float | None = None
+    _reviewed: int
+    _false_link_rate: float | None
 
     @property
     def reviewed(self) -> int:
@@ -54,26 +50,6 @@ class SplitFit(Fit):
     @property
     def false_link_rate(self) -> float | None:
         return self._false_link_rate
-
-    @property
-    def notes(self) -> list[str]:
-        return list(dict.fromkeys([*self._of_links.notes, *self._prepared.notes]))
-
-    @cached_property
-    def naive(self) -> Fit:
-        naive = self._of_links.naive
-        if naive is self._of_links:
-            return self
-        outcome = Outcome(naive.values.to_numpy(), naive.cov)
-        prepared = self._prepared._replace(method=Naive())
-        of_links = replace(naive, facts=self._of_links.facts)
-        return replace(self, warnings=[], _prepared=prepared, _outcome=outcome, _of_links=of_links)
-
-    def _about(self) -> Facts:
-        return [("Formula", self.formula), *self._of_links.facts, ("Episodes", f"{self.nobs:,}")]
-
-    def _in_words(self) -> str:
-        return self._of_links.in_words
 
     def predict_survival(self, *_: object, **__: object) -> pd.DataFrame:
         raise JaxlinkError("A curve needs covariates that stay fixed: fit the cohort before split.")
@@ -88,7 +64,45 @@ class _Episodes(NamedTuple):
     is_linked: np.ndarray  # whether it is of that row's state as linked
 
 
-def fit_split(formula: str, linkage: Described, family: str, method: str | Estimator | None) -> Fit:
+@dataclass(frozen=True, eq=False)
+class _OfEpisodes(Estimand):
+    formula: str
+    episodes: _Episodes
+    clue: Clue
+    in_words: str
+
+    def solve(self, links: Prepared) -> Found:
+        rows, episodes = counted(links, self.clue), self.episodes
+        outcome, sample = _fitted(episodes, rows), episodes.prepared.sample
+        # Predictions and margins are of the episodes as they were linked.
+        is_shown = episodes.is_linked | ~links.sample.linked[episodes.row]
+        shown = sample.with_values(
+            weights=is_shown * links.sample.frequency[episodes.row], where=1.0 * is_shown
+        )
+        found = SplitFit(
+            pd.Series(outcome.params, sample.terms),
+            outcome.cov,
+            title=f"{sample.model.name.capitalize()} regression on linked data",
+            facts=[("Formula", self.formula), ("Episodes", f"{shown.count():,}")],
+            notes=episodes.prepared.notes,
+            warnings=[*episodes.prepared.warnings, *thin_support(sample, outcome, by_review=False)],
+            formula=self.formula,
+            _prepared=episodes.prepared._replace(method=links.method, sample=shown).for_keeping(),
+            _outcome=outcome,
+            _index=pd.Index(np.cumsum(is_shown) - 1),
+            _reviewed=links.sample.count(links.sample.reviewed),
+            _false_link_rate=describe.false_link_rate(links.sample, outcome),
+        )
+        return Found(found, NO_OUTCOME._replace(details=rows.details))
+
+
+def fit_split(
+    formula: str,
+    linkage: Described,
+    family: str,
+    method: str | Estimator | None,
+    small_sample: bool | None,
+) -> Fit:
     refused = sorted(
         linkage.options.keys() & {*RATE_INPUTS, "match_prob", "offset"} - linkage.from_linkage
     )
@@ -113,9 +127,8 @@ def fit_split(formula: str, linkage: Described, family: str, method: str | Estim
     )
     if {"start_age", "exit_age"} & {*used}:
         given.append("entry_age")
-    links = prepared_for_totals(
-        linkage._replace(options=own), [("time", TIME), ("event", STATUS)], given, method
-    )
+    of_links = listing(linkage._replace(options=own), [("time", TIME), ("event", STATUS)], given)
+    links = prepare(of_links, method, for_rates=None)._replace(small_sample=small_sample)
     episodes = _episodes(request, links, linkage, [*used, *given])
     sample, bands = episodes.prepared.sample, " and ".join(linkage.bands)
     what = (
@@ -123,30 +136,8 @@ def fit_split(formula: str, linkage: Described, family: str, method: str | Estim
         f"episodes, with the formula {formula} and standard errors by person. "
         f"{kept_to(linkage.bands)}"
     ).strip()
-    found = corrected(
-        links, _covariates(episodes, links), lambda counted: _fitted(episodes, counted), what
-    )
-
-    # Predictions and margins are of the episodes as they were linked.
-    is_shown = episodes.is_linked | ~links.sample.linked[episodes.row]
-    shown = sample.with_values(
-        weights=is_shown * links.sample.frequency[episodes.row], where=1.0 * is_shown
-    )
-    kept = episodes.prepared._replace(method=links.method, sample=shown).for_keeping()
-    reviewed = links.sample.count(links.sample.reviewed)
-    outcome = Outcome(found.values.to_numpy(), found.cov)
-    rate = describe.false_link_rate(links.sample, outcome)
-    return SplitFit(
-        formula=formula,
-        warnings=found.warnings,
-        model_test=None,
-        _prepared=kept,
-        _outcome=outcome,
-        _index=pd.Index(np.cumsum(is_shown) - 1),
-        _of_links=found,
-        _reviewed=reviewed,
-        _false_link_rate=rate,
-    )
+    clue = Clue.of_columns(_covariates(episodes, links), links.sample.rows)
+    return analyse(_OfEpisodes(formula, episodes, clue, what), links, stacklevel=5)
 
 
 def _require_episodes(request: Request, of_episodes: set[str]) -> None:
@@ -197,38 +188,31 @@ def _covariates(episodes: _Episodes, links: Prepared) -> list[np.ndarray]:
     return [*(column[last] for column in slopes), *links.sample.y]
 
 
-def _fitted(episodes: _Episodes, counted: Counted) -> Quantities:
+def _fitted(episodes: _Episodes, links: Counted) -> Outcome:
     sample, row, is_linked = episodes.prepared.sample, episodes.row, episodes.is_linked
 
-    def by_episode(counts: np.ndarray) -> np.ndarray:
-        as_linked, as_unlinked = counted.states(counts)
-        return np.where(is_linked, as_linked[row], as_unlinked[row]) * counted.weights[row]
+    def by_episode(counts: Any) -> np.ndarray:
+        as_linked, as_unlinked = links.states(counts)
+        return np.where(is_linked, as_linked[row], as_unlinked[row]) * links.weights[row]
 
-    noise = (
-        0 * counted.value
-        if counted.noise is None
-        else counted.noise * (counted.found * counted.weights) ** 2
+    counts = links.counts
+    noise = 0 * links.weights if counts.noise is None else counts.noise.variance * links.weights**2
+    of_episodes = by_episode(counts.value), by_episode(counts.expected), noise[row] * ~is_linked
+    (status, params), effects = kernel.with_rows(
+        _solved, Naive(), sample, RowCounts._make(of_episodes)
     )
-    counts = RowCounts._make(
-        [by_episode(counted.value), by_episode(counted.expected), noise[row] * ~is_linked]
-    )
-    found = kernel.by_row(_solved, Naive(), sample)(counts)
-    status, (params, effects) = found[0, 0], np.split(found[1:], 2)
-    outcome = kernel.converged(Outcome(params[:, 0], np.zeros(0), int(status)), Naive(), sample)
+    outcome = kernel.converged(Outcome(params, np.zeros(0), int(status)), Naive(), sample)
 
     def by_link(chosen: np.ndarray) -> sparse.csr_array:
-        owner = sparse.csr_array(
-            (1.0 * chosen, (row, np.arange(len(row)))), (counted.sample.rows, len(row))
-        )
-        return sparse.csr_array(owner @ effects.T)
+        owner = (1.0 * chosen, (row, np.arange(len(row))))
+        return sparse.csr_array(sparse.csr_array(owner, (links.sample.rows, len(row))) @ effects.T)
 
-    cov = counted.variance(States(by_link(is_linked), by_link(~is_linked)))
-    doubts = [*episodes.prepared.warnings, *thin_support(sample, outcome, by_review=False)]
-    return Quantities(pd.Series(outcome.params, sample.terms), cov, warnings=doubts)
+    as_unlinked = by_link(~is_linked) if links.sample.link_is_outcome else None
+    return outcome._replace(cov=links.variance(States(by_link(is_linked), as_unlinked)))
 
 
-def _solved(_: Estimator, rows: Links, counts: RowCounts) -> Array:
-    """Stacked for every episode: the status, the coefficients, and its effects on them."""
+def _solved(_: Estimator, rows: Links, counts: RowCounts) -> tuple[tuple[Array, Array], Array]:
+    """The status and the coefficients, and each episode's effects on those."""
     model = rows.model
     pilot = find_root(model.equations(rows, counts.expected), model.start(rows))
     steady = model.steadied(rows, counts, pilot.params)[0]
@@ -236,5 +220,4 @@ def _solved(_: Estimator, rows: Links, counts: RowCounts) -> Array:
     root = find_root(equations, pilot.params)
     basis = equations.bases(len(root.params))[0]
     effects = -basis @ root.inverse @ model.unit_scores(steady, counts.value, root.params).dense()
-    whole = jnp.append(root.status, basis @ root.params)
-    return jnp.vstack([jnp.broadcast_to(whole[:, None], (len(whole), effects.shape[1])), effects])
+    return (root.status, basis @ root.params), effects

@@ -2,32 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import product
 from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
-from jaxlink.analysis.shares import for_shares
-from jaxlink.correction.augmented.estimator import Augmented
+from jaxlink.correction.chambers import AtStatedRates
 from jaxlink.errors import JaxlinkError, warn
 from jaxlink.escaping import quoted
-from jaxlink.estimand.table.cells import Cells, ExchangedCells
+from jaxlink.estimand.route import analyse
 from jaxlink.estimand.table.independence import pearson_test, rao_scott_test, sparse_cells
-from jaxlink.estimand.table.tabulation import Tabulation
-from jaxlink.fitting import describe, kernel
-from jaxlink.fitting.checks.unsure import Decided, remark_on_unsure_answers
-from jaxlink.fitting.link_effects import from_kernel, if_planning, on_parameters
-from jaxlink.fitting.methods_text import methods_text
+from jaxlink.estimand.table.tabulation import Shares, Tabulation
 from jaxlink.fitting.prepare import Prepared, prepare
-from jaxlink.fitting.records.remarks import record_count
-from jaxlink.fitting.request import Request
-from jaxlink.fitting.run import run
-from jaxlink.formula.formula import Formula
-from jaxlink.inputs import RATE_INPUTS, SURVEY_INPUTS, TABULATE, LinkageOptions, shows
+from jaxlink.fitting.request import listing
+from jaxlink.inputs import SURVEY_INPUTS, TABULATE, Input, Kind, LinkageOptions, shows
 from jaxlink.linkage.described import Data, described
-from jaxlink.model.sample import Sample
 
+_CATEGORY = Input(Kind.GROUP, "category")
 _MOST_CELLS = 400
 _FEWEST_IN_A_CELL = 5
 # With none of these, independence shows in the table as it was observed.
@@ -66,61 +57,42 @@ def tabulate(
         True
     """
     col, data = (None, col) if table is None else (col, table)
-    linkage = described(data, options, TABULATE).preferring("review", RATE_INPUTS)
-    formula = Formula.listing([name for name in (row, col) if name is not None], linkage.table)
-    if len(set(names := formula.response_variables)) < len(names):
+    linkage = described(data, options, TABULATE)
+    response = [(name, _CATEGORY) for name in (row, col) if name is not None]
+    request = listing(linkage, response, own_parts=len(response) - 1)
+    if len(set(names := request.formula.response_variables)) < len(names):
         raise JaxlinkError(f"{quoted(names[0])} cannot be crossed with itself.")
-    # Weights that favour sure links would change the margins.
-    methods = for_shares(linkage, None, Augmented(weighted=False), ExchangedCells())
-    prepared, axes = _in_cells(
-        prepare(Request(formula, Cells(len(names)), linkage), *methods), names
-    )
-    kept, outcome, doubts, *_ = run(prepared).without_coefficients()
-    sample, shares, cov = kept.sample, outcome.params, outcome.cov
-    naive, naive_cov = outcome.naive or kernel.naive(sample)[:2]
+    prepared = prepare(request, None, AtStatedRates())
+    found = analyse(_shares_of(prepared, names), prepared)
+    return _tested(found, is_plain=_NEED_RAO_SCOTT.isdisjoint(linkage.options))
 
-    def refitted(decided: Sample) -> Decided:
-        other = kernel.solved(kept.method, decided).params
-        return Decided(other, f"a share moves by up to {np.abs(other - shares).max():.2g}")
 
-    cells = [" and ".join(map(str, cell[: len(names)])) for cell in product(*axes)]
-    stands = shares, np.sqrt(np.abs(np.diag(cov))), cells
-    remark_on_unsure_answers(sample, kept.rows.columns, refitted, stands, kept.notes, doubts)
-    notes, shape = list(describe.notes(kept, outcome)), tuple(map(len, axes))
-    if shares.min() < 0:
+def _tested(found: Tabulation, *, is_plain: bool) -> Tabulation:
+    """With the test of independence, and what to say of sparse cells."""
+    observed, notes = np.round(found.naive.params.to_numpy() * found.nobs, 6), list(found.notes)
+    if found.values.min() < 0:
         notes.append("A share below zero is too small to tell from zero, or the rate is too high.")
-    observed, test = np.round(naive.reshape(shape) * record_count(sample), 6), None
-    if min(shape) > 1:
-        is_plain = _NEED_RAO_SCOTT.isdisjoint(linkage.options)
-        test = pearson_test(observed) if is_plain else rao_scott_test(shares.reshape(shape), cov)
-        doubts += sparse_cells(observed, None if is_plain else shares, cov)
     if few := np.count_nonzero(observed < _FEWEST_IN_A_CELL):
         notes.append(
             f"{few:,} of the cells hold fewer than {_FEWEST_IN_A_CELL} links, so their standard "
             "errors and limits mean little."
         )
-    warn(*doubts)
-    of_records = sample.records.linked is not None
-    return Tabulation(
-        pd.DataFrame(shares.reshape(shape), *axes),
-        pd.DataFrame(naive.reshape(shape), *axes),
-        cov,
-        test,
-        record_count(sample),
-        notes,
-        doubts,
-        _facts=describe.facts(kept, outcome),
-        _naive_cov=None if np.array_equal(naive, shares) else naive_cov,
-        _effects=if_planning(
-            lambda slopes: from_kernel(on_parameters, kept, outcome, shares, slopes[None])
-        ),
-        _words=methods_text(kept, outcome, f"The shares of {' by '.join(names)} were estimated."),
-        _title="Shares of all records" if of_records else "Shares of the true links",
-    )
+    if min(observed.shape) == 1:
+        return replace(found, notes=notes)
+    test = pearson_test(observed)
+    if not is_plain:
+        tests = [
+            rao_scott_test(own.params.to_numpy(), own.cov, found.df_resid)
+            for own in (found, *found.extremes)
+        ]
+        test = max(tests, key=lambda each: each.pvalue)
+    doubts = list(sparse_cells(observed, None if is_plain else found.values.to_numpy(), found.cov))
+    warn(*doubts, stacklevel=4)
+    return replace(found, test=test, notes=notes, warnings=[*found.warnings, *doubts])
 
 
-def _in_cells(prepared: Prepared, names: Sequence[str]) -> tuple[Prepared, list[pd.Index]]:
-    """With the response as the number of a cell, among the categories that occur."""
+def _shares_of(prepared: Prepared, names: Sequence[str]) -> Shares:
+    """Among the categories that occur."""
     sample, axes, cells = prepared.sample, [], np.array(0)
     states = [sample.y, sample.records.unlinked_response][: 1 + sample.link_is_outcome]
     variables = np.stack([np.atleast_2d(state) for state in states], axis=1).astype(int)
@@ -135,7 +107,5 @@ def _in_cells(prepared: Prepared, names: Sequence[str]) -> tuple[Prepared, list[
     shape = [1, *map(len, axes)][-2:]
     if (count := shape[0] * shape[1]) > _MOST_CELLS:
         raise JaxlinkError(f"The table would have {count:,} cells; the limit is {_MOST_CELLS}.")
-    own, *unlinked = np.asarray(cells, float)
-    sample = sample.with_values(y=own, unlinked_response=unlinked[0] if unlinked else None)
-    sample = replace(sample, model=Cells(len(names), *shape))
-    return prepared._replace(sample=sample), [*axes, pd.Index(["proportion"])][:2]
+    words = f"The shares of {' by '.join(names)} were estimated."
+    return Shares(cells, [*axes, pd.Index(["proportion"])][:2], words)

@@ -51,7 +51,7 @@ def add_method_arguments(parser: argparse.ArgumentParser) -> None:
         "--method",
         metavar="NAME",
         help="augmented (the default with a review), mixture, chambers, chipperfield, optimal, "
-        "reviewed, lahiri_larsen or naive; or a variant, such as augmented:unweighted",
+        "reviewed, lahiri_larsen or naive; or a variant, such as augmented:weighted",
     )
     model.add_small_sample_argument(parser)
     cohort.add_band_arguments(parser, "split-", "split_")

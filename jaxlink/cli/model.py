@@ -45,8 +45,8 @@ def add_family_argument(parser: argparse.ArgumentParser) -> None:
 def add_small_sample_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--small-sample",
-        action="store_true",
-        help="with few clusters, use jackknife standard errors and t limits",
+        action=argparse.BooleanOptionalAction,
+        help="use jackknife standard errors and t limits (default: where clusters are few)",
     )
 
 

@@ -5,16 +5,17 @@ from dataclasses import dataclass, replace
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlink.correction.estimator import Estimator, Fitted, solve_counted
+from jaxlink.correction.estimator import Estimator, Fitted, solve_model
 from jaxlink.correction.exchanged import exchanged_cox, exchanged_glm, require_blocks_within_strata
 from jaxlink.engine.rows import own_group_total, ratio_or
-from jaxlink.engine.variance import Estimate
+from jaxlink.engine.variance import Estimate, sandwich, stacked_scores
 from jaxlink.errors import JaxlinkError
 from jaxlink.inputs import RECORD_INPUTS
+from jaxlink.model.counts import Counts
 from jaxlink.model.cox import Cox
 from jaxlink.model.glm import Family
 from jaxlink.model.links import Links
-from jaxlink.model.records import face_value
+from jaxlink.model.records import face_value, for_records, only_subgroup
 from jaxlink.model.sample import Sample
 from jaxlink.runtime.batching import map_lanes
 
@@ -69,8 +70,8 @@ class Assumed(Estimator):
 
 
 def over_rates(
-    method: Estimator, links: Links, mismatch: Array, missed: Array
-) -> tuple[Array, ...]:
+    method: Estimator, links: Links, _: tuple[()], mismatch: Array, missed: Array
+) -> tuple[tuple[Array, ...], tuple[()]]:
     """The estimates and their covariance for each row of rates, which has one for each cell."""
 
     def one(rates: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -78,7 +79,7 @@ def over_rates(
         found = method.estimate(replace(links, mismatch_rate=false, missed_rate=lost)).estimate
         return found.params, found.cov
 
-    return map_lanes(one, (mismatch, missed), len(links.frequency))
+    return map_lanes(one, (mismatch, missed), len(links.frequency)), ()
 
 
 def _among_records(links: Links) -> Estimate:
@@ -94,5 +95,13 @@ def _among_records(links: Links) -> Estimate:
         linked, unlinked = own_group_total(kinds * weights[None, :], links.cell)
         return links_found - kinds[1] * links.mismatch_rate * ratio_or(linked, unlinked, 0)
 
-    both = replace(links, linked=jnp.ones_like(links.linked))
-    return solve_counted(both, counts(links.weights), recount=counts)
+    both = only_subgroup(replace(links, linked=jnp.ones_like(links.linked)))
+    known = for_records(both, Counts(counts(links.weights), both.weighting))
+    solved = solve_model(both, known)
+    # The counts hold estimates, through which each record moves the equations too.
+    totals = solved.effects.unit.times(
+        both.weights / (1 - (0 if links.missed_rate is None else links.missed_rate))
+    ).dense()
+    scores = solved.effects.at(known.value).dense()
+    scores += stacked_scores(lambda weights: totals @ counts(weights), both.weights)
+    return sandwich(solved.equations, solved.root, both.weighting, scores=scores)

@@ -8,9 +8,9 @@ from jaxlink.correction.estimator import Estimator, Fitted, Outcome, fit_counted
 from jaxlink.inputs import RECORD_INPUTS
 from jaxlink.model.counts import Counts
 from jaxlink.model.links import Links
-from jaxlink.model.model import Model
 from jaxlink.model.records import face_value
 from jaxlink.model.sample import Sample
+from jaxlink.model.variables import Variables
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,7 @@ class Naive(Estimator):
     """The ordinary regression with robust errors. False links bias it."""
 
     accepts = Estimator.accepts | RECORD_INPUTS
-    model_kind = Model
+    model_kind = Variables
     rests_on = "it takes every link as true"
     is_correction = False
     needs_review = False
@@ -27,13 +27,10 @@ class Naive(Estimator):
     def estimate(self, links: Links) -> Fitted:
         if links.missed_rate is None and links.link_predictors is None:
             return Fitted(naive_fit(links))
-        return fit_counted(links, None)
+        return fit_counted(links, self.counts(links))
 
     def counts(self, links: Links) -> Counts:
         return Counts(face_value(links), links.weighting)
-
-    def notes_on(self, sample: Sample, outcome: Outcome) -> Iterator[str]:
-        yield from ()
 
 
 @dataclass(frozen=True)

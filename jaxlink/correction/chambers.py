@@ -32,8 +32,8 @@ from jaxlink.inputs import RATE_INPUTS, SURVEY_INPUTS
 from jaxlink.model.cox import Cox
 from jaxlink.model.glm import Family
 from jaxlink.model.links import Links
-from jaxlink.model.model import Model
 from jaxlink.model.sample import Sample
+from jaxlink.model.variables import Variables
 
 WEIGHTINGS = ("ratio", "ll", "blue")
 _ONLY_UNMIXED = {
@@ -186,7 +186,7 @@ class Chambers(Estimator):
         details["mismatch_rate"] = exchange.rate @ weights / jnp.sum(weights)
         return Fitted(estimate, None, details, first)
 
-    def with_settings(self, model: Model, given: set[str], **settings: object) -> Self:
+    def with_settings(self, model: Variables, given: set[str], **settings: object) -> Self:
         has_choice = isinstance(model, Family) and not given & _ONLY_UNMIXED
         if not has_choice and settings.get("weighting", self.weighting) != "blue":
             raise JaxlinkError(
@@ -265,15 +265,11 @@ class AtStatedRates(Estimator):
     """Its place for an estimand with no covariates, which is made from a subgroup's `counts`."""
 
     accepts = Estimator.accepts | {*RATE_INPUTS}
-    name, model_kind, rests_on = "chambers", Model, Chambers.rests_on
-    needs_review, uses_strangers = False, True
+    name, model_kind, rests_on = "chambers", Variables, Chambers.rests_on
+    needs_review, uses_strangers, rests_on_blocks = False, True, True
 
     def counts(self, links: Links) -> UnmixedCounts:
         return UnmixedCounts.of(links)
-
-    def estimate(self, links: Links) -> Fitted:
-        rate = weighted_mean(links.mismatch_rate, links.weights)
-        return Fitted(naive_fit(links), details={"mismatch_rate": rate})
 
     def settled_on(self, sample: Sample) -> tuple[Self, Sample]:
         _require_one_rate_in_a_block(sample)

@@ -17,11 +17,10 @@ class Details(NamedTuple):
     score_scale: int | None  # what the score seems to be, as a `Scale`
     trust: float | None  # how much of the weights that favour sure links was kept
     tilted_gap: np.ndarray | None  # the move if they counted for more, above its covariance
-    unweighted: np.ndarray | None  # the coefficients without those weights, above their errors
     by_model: np.ndarray | None  # the coefficients if each link counted as π
     if_safe_false: np.ndarray | None  # and if some safe links were false
     review_noise: np.ndarray | None  # the variance of each link's count
 
-    # With a link_model
-    link_weight: np.ndarray | None  # how many records each true link stands for
-    link_count: np.ndarray | None  # how much each link counts
+    # Where the links stand for all records
+    link_weight: np.ndarray | None  # how many each true link stands for
+    link_count: np.ndarray | None  # how much each link counts, with that

@@ -11,27 +11,30 @@ from jax import Array
 from jaxlink.correction import thin_review
 from jaxlink.correction.details import Details
 from jaxlink.correction.hooks import Hooks
+from jaxlink.engine.equations import Equations
+from jaxlink.engine.newton import Root
 from jaxlink.engine.roots import find_root, root_at
 from jaxlink.engine.status import Status
 from jaxlink.engine.variance import Estimate, sandwich, stacked_scores
 from jaxlink.errors import JaxlinkError
 from jaxlink.inputs import RECORD_INPUTS, SURVEY_INPUTS
 from jaxlink.linkage.further import FURTHER_ARRAYS
-from jaxlink.model.counts import Counts
+from jaxlink.model.counts import Counts, Effects
 from jaxlink.model.glm import index_equations
 from jaxlink.model.links import Links
-from jaxlink.model.model import Model
 from jaxlink.model.records import (
     arrangement_of,
-    counts_at_face_value,
     face_value,
+    for_records,
     has_one_true_link_at_most,
+    has_rivals,
     model_rows,
     only_links,
     only_subgroup,
     uncorrected,
 )
 from jaxlink.model.sample import Sample
+from jaxlink.model.variables import Variables
 from jaxlink.runtime.precision import full_precision
 from jaxlink.runtime.sharing import once
 
@@ -39,7 +42,11 @@ _ON_ERRORS = (
     *("review", "review_prob", "reviewer_accuracy", "score", "safe", "safe_false_rate"),
     *("predictors", "mismatch_rate", "block", "audit_size", "cell", "match_design"),
     *("match_prob", "match_prob0", "match_prob1", "stranger_mean", *FURTHER_ARRAYS),
+    *("own", "own_levels", "pilot_x", "pilot_response", "pilot_family"),
 )
+# Leverages up to the first change no error, and those beyond the second are allowed for in full.
+_SOME_LEVERAGE, _MUCH_LEVERAGE, _MOST_LEVERAGE = 0.05, 0.1, 0.9
+
 IndexFunction = Callable[[Array, Links], Array]
 
 
@@ -111,7 +118,7 @@ class Estimator(Hooks):
 
     def __init_subclass__(cls) -> None:
         if cls.estimate is Estimator.estimate and cls.counts is not Estimator.counts:
-            cls.accepts, cls.model_kind = cls.accepts | RECORD_INPUTS, Model
+            cls.accepts, cls.model_kind = cls.accepts | RECORD_INPUTS, Variables
 
     @property
     def needs_review(self) -> bool:
@@ -126,12 +133,11 @@ class Estimator(Hooks):
         """Fit one data set. This is traced, so failure is a status and never an exception."""
         if (counts := self.counts(links)) is None:
             raise JaxlinkError(f"{type(self).__name__} must have either counts or estimate.")
-        return fit_counted(links, counts.value)
+        return fit_counted(links, counts, levels=self.levels)
 
     def notes_on(self, sample: Sample, outcome: Outcome) -> Iterator[str]:
         """Its lines of the summary."""
-        if sample.unequal_review:
-            yield "The review has unequal probabilities, and the estimates correct for that."
+        yield from ()
 
     def warnings_on(self, sample: Sample, outcome: Outcome) -> Iterator[str]:
         """Its reasons to doubt a fit."""
@@ -141,17 +147,19 @@ class Estimator(Hooks):
 
 
 def as_seen_by(estimator: Estimator, links: Links) -> Links:
-    if links.unlinked_response is None and links.link_predictors is None:
+    levels = estimator.levels and not links.many_links
+    if links.unlinked_response is None and links.link_predictors is None and not levels:
         links = once(only_links, links)
     links = once(Links.with_safe_unseen, links) if estimator.weighs_by_design else links
     links = once(Links.with_review_prob, links)
-    links = links if estimator.uses_strangers else once(only_subgroup, links)
+    if not (estimator.uses_strangers or (levels and links.subgroup_is_brought)):
+        links = once(only_subgroup, links)
     return replace(links, arrangement=once(arrangement_of, _without_review(links)))
 
 
 def naive_fit(links: Links) -> Estimate:
     """With no correction at all. Methods that start from it share it."""
-    return once(solve_counted, uncorrected(_without_review(links)))
+    return once(solve_counted, once(uncorrected, _without_review(links)))
 
 
 def _without_review(links: Links) -> Links:
@@ -174,7 +182,9 @@ def counts_of(estimator: Estimator, links: Links, what: str) -> Counts:
         raise JaxlinkError(
             f"{estimator.label} gives no {what}. Choose augmented, reviewed or naive."
         )
-    return counts
+    if estimator.rests_on_blocks:  # Its unmixing has allowed for the records already.
+        return counts
+    return for_records(links, counts, levels=estimator.levels)
 
 
 @full_precision
@@ -192,34 +202,68 @@ def run_estimator(estimator: Estimator, links: Links) -> Fitted:
     return fitted._replace(estimate=fitted.estimate.requiring(has_true_link, Status.NO_REVIEW))
 
 
+class Solved(NamedTuple):
+    """A fit to some counts, with its steps. All but the estimate are in the equations' terms."""
+
+    estimate: Estimate
+    rows: Links  # those that the equations hold
+    equations: Equations
+    root: Root
+    effects: Effects  # of each link on the equations, before any levelling
+    meat: Array
+    per_link: dict[str, Array]
+
+
+def solve_model(links: Links, counts: Counts, start: Array | None = None) -> Solved:
+    """Counts, effects, variance: the links' model, whatever it is, with counts for all records."""
+    model, states = links.model, model_rows(links)
+    start = model.start(links) if start is None else start
+    rows, counted, left_out = states.links, states.counts(counts.value), {}
+    if counts.noise is not None:
+        rows, left_out = model.steadied(rows, states.noisy_counts(counts), start)
+    equations = model.equations(rows, counted)
+    root = find_root(equations, start)
+
+    scores = model.unit_scores(rows, counted, root.params)
+    effects = states.effects(scores)
+    leverage = None if counts.noise is None else model.leverage(rows, equations, root)
+    unshrunk = effects if leverage is None else states.effects(scores.times(_unshrinking(leverage)))
+    spread = counts.spread(unshrunk)
+    meat = spread.variance(links.weighting)
+    estimate = sandwich(equations, root, links.weighting, scores=spread.seen.dense(), meat=meat)  # type: ignore[attr-defined]
+
+    per_link = {name: states.per_link(values) for name, values in left_out.items()}
+    if counts.levellings and counts.scale is not None:
+        per_link |= {"link_weight": counts.scale, "link_count": counts.value}
+    return Solved(estimate.after(counts.status), rows, equations, root, effects, meat, per_link)
+
+
+def _unshrinking(leverage: Array) -> Array:
+    """A link with much leverage h hides its own residual, which 1/(1 − h) restores, as in HC3."""
+    allowed = jnp.clip((leverage - _SOME_LEVERAGE) / (_MUCH_LEVERAGE - _SOME_LEVERAGE), 0, 1)
+    return 1 / (1 - allowed * jnp.minimum(leverage, _MOST_LEVERAGE))
+
+
 def solve_counted(
-    links: Links,
-    counts: Array | None = None,
-    start: Array | None = None,
-    recount: Callable[[Array], Array] | None = None,
+    links: Links, counts: Array | None = None, start: Array | None = None
 ) -> Estimate:
-    """Fit the links' model, whatever it is, with each link counting this much.
-
-    Where the counts hold estimates, `recount(weights)` gives them under other weights.
-    """
-    counts = counts_at_face_value(links) if counts is None else counts
-    rows, model = model_rows(links, counts), links.model
-    equations = model.equations(rows.links, rows.counts(counts))
-    root = find_root(equations, model.start(links) if start is None else start)
-    if rows.scale is None and recount is None:
+    """The same for counts that are taken as known. By default each link counts once."""
+    if counts is None and links.linked is None and not has_rivals(links):
+        equations = links.model.equations(links, None)
+        root = find_root(equations, links.model.start(links) if start is None else start)
         return sandwich(equations, root, links.weighting)
-    effects = rows.effects(model.unit_scores(rows.links, rows.counts(counts), root.params))
-    scores = effects.at(face_value(links) if counts is None else counts).dense()
-    if recount is not None:
-        totals = effects.unit.times(links.weights).dense()
-        scores += stacked_scores(lambda weights: totals @ recount(weights), links.weights)
-    return sandwich(equations, root, links.weighting, scores=scores).after(rows.status)
+    known = Counts(face_value(links) if counts is None else counts, links.weighting)
+    return solve_model(links, for_records(links, known), start).estimate
 
 
-def fit_counted(links: Links, counts: Array | None) -> Fitted:
+def refitted_pilot(links: Links, counts: Array, pilot: Array | None) -> Array | None:
+    return None if pilot is None else solve_counted(uncorrected(links), counts, pilot).params
+
+
+def fit_counted(links: Links, counts: Counts, *, levels: bool = False) -> Fitted:
     """For a method that has nothing to report but its counts."""
-    counts = counts_at_face_value(links) if counts is None else counts
-    return Fitted(solve_counted(links, counts), per_link=model_rows(links, counts).details)
+    solved = solve_model(links, for_records(links, counts, levels=levels))
+    return Fitted(solved.estimate, per_link=solved.per_link)
 
 
 def solve_links(

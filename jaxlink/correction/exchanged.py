@@ -6,7 +6,8 @@ Its product with any function of the response then has the mean that it has on t
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,11 +23,11 @@ from jaxlink.engine.roots import find_root
 from jaxlink.engine.rows import own_group_total, ratio_or, weighted_mean
 from jaxlink.engine.variance import Estimate, design_outer_sum, sandwich, stacked_scores
 from jaxlink.errors import JaxlinkError
-from jaxlink.model.counts import Counts, Effects
+from jaxlink.model.counts import Counts, Noise
 from jaxlink.model.glm import index_equations
 from jaxlink.model.links import Links
 from jaxlink.model.partial_likelihood import PartialLikelihood
-from jaxlink.model.records import model_rows, only_subgroup
+from jaxlink.model.records import for_records, only_subgroup
 from jaxlink.model.sample import Sample
 
 # A corrected risk set below this share of the uncorrected one is mostly noise, and may be negative.
@@ -56,8 +57,8 @@ def stands_for(links: Links, weights: Array) -> Array:
     inside = jnp.ones_like(weights) if links.subgroup is None else links.subgroup
     if links.link_predictors is None:
         return inside
-    weighted = replace(links, frequency=weights, sampling_weight=None)
-    return model_rows(only_subgroup(weighted), None).counts(inside)
+    own = only_subgroup(replace(links, frequency=weights, sampling_weight=None))
+    return inside * for_records(own, Counts(jnp.ones_like(weights), own.weighting)).value
 
 
 def variance_of(totals: Totals, links: Links, audit_size: Array | None) -> tuple[Array, Array]:
@@ -82,13 +83,13 @@ class UnmixedCounts(Counts):
     @staticmethod
     def of(links: Links) -> "UnmixedCounts":
         value = _unmixed_subgroup(links, links.weights, links.mismatch_rate)
-        return UnmixedCounts(value, links.weighting, links)
+        variance = (value - stands_for(links, links.weights)) ** 2
+        noise = Noise(value, variance, value, 0 * value)
+        return UnmixedCounts(value, links.weighting, links, noise=noise)
 
-    @cached_property
-    def noise(self) -> Array:
-        return (self.value - stands_for(self.links, self.links.weights)) ** 2
+    def variance(self, effects: Any) -> Array:
+        """The unmixing is estimated from the links, so each moves the totals through it too."""
 
-    def _variance(self, effects: Effects) -> Array:
         def totals(weights: Array, rate: Array) -> Array:
             return effects.unit.dense() @ (weights * _unmixed_subgroup(self.links, weights, rate))
 

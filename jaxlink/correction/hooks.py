@@ -13,8 +13,8 @@ from jaxlink.correction import thin_review
 from jaxlink.engine.status import Status
 from jaxlink.errors import JaxlinkError
 from jaxlink.model.glm import FAMILIES, Family
-from jaxlink.model.model import Model
 from jaxlink.model.sample import Sample
+from jaxlink.model.variables import Variables
 
 if TYPE_CHECKING:
     from jaxlink.correction.estimator import Estimator
@@ -52,19 +52,19 @@ class Hooks:
     # When it is chosen for a call
 
     families: ClassVar[tuple[str, ...]] = FAMILIES
-    # What its `estimate` needs of a model. `Model` itself, if it only says how much links count.
-    model_kind: ClassVar[type[Model] | tuple[type[Model], ...]] = Family
+    # What its `estimate` needs of a model. `Variables`, if it only says how much links count.
+    model_kind: ClassVar[type[Variables] | tuple[type[Variables], ...]] = Family
     # Why it cannot use an input that it does not accept, to follow "cannot use ...:".
     rests_on: ClassVar[str] = "it takes each row as one link"
     # `compare` tries it only if this input is given; and columns that it takes without being told.
     only_with: ClassVar[str] = ""
     default_columns: ClassVar[Mapping[str, str]] = {}
 
-    def serves_model(self, model: Model) -> bool:
+    def serves_model(self, model: Variables) -> bool:
         is_listed = model.name in self.families or model.name not in FAMILIES
         return isinstance(model, self.model_kind) and is_listed
 
-    def with_settings(self, model: Model, given: set[str], **settings: object) -> Self:
+    def with_settings(self, model: Variables, given: set[str], **settings: object) -> Self:
         """The method for a call with these inputs, all of which it accepts."""
         return replace(self, **settings)
 
@@ -93,6 +93,15 @@ class Hooks:
     # A scenario tells such a method its true rates, and its equations are no sum over links.
     rests_on_blocks: ClassVar[bool] = False
 
+    @property
+    def levels(self) -> bool:
+        """Whether its counts are levelled, to stand for all records."""
+        return False
+
+    def standing_for(self, population: str) -> Self:
+        """The method for the option `stands_for`."""
+        return self
+
     def review_use(self, sample: Sample) -> Literal["links", "rates", None]:
         """Whether the estimate rests on the reviewed links themselves, or on rates from them."""
         return "links" if self.needs_review else None
@@ -118,7 +127,9 @@ class Hooks:
     def reads_covariates(self) -> bool:
         return True
 
-    def batch_arrays(self, arrays: Mapping[str, np.ndarray], model: Model) -> dict[str, np.ndarray]:
+    def batch_arrays(
+        self, arrays: Mapping[str, np.ndarray], model: Variables
+    ) -> dict[str, np.ndarray]:
         """More arrays for `fit_batch`, which only the host can work out."""
         return {}
 
@@ -128,9 +139,9 @@ class Hooks:
         return None
 
     @property
-    def for_totals(self) -> Self:
-        """Without any weights that are sound only for a regression."""
-        return self
+    def with_sure_weights(self) -> "Estimator | None":
+        """Its form that lets sure links count for more, which also tests the score."""
+        return None
 
     def rival_on(self, sample: Sample) -> Rival | None:
         return None

@@ -21,9 +21,9 @@ from jaxlink.inputs import RECORD_INPUTS
 from jaxlink.model.counts import Counts
 from jaxlink.model.glm import Family
 from jaxlink.model.links import Links
-from jaxlink.model.model import Model
 from jaxlink.model.records import record_share
 from jaxlink.model.sample import Sample
+from jaxlink.model.variables import Variables
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class LahiriLarsen(Estimator):
     name = "lahiri_larsen"
     only_with = "record"
     default_columns: ClassVar = {"score": "match_probability"}
-    model_kind = Model
+    model_kind = Variables
     rests_on = "it counts each pair by the linker's probability alone"
     needs_review = False
     uses_strangers = True

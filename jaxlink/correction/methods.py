@@ -11,17 +11,16 @@ from jaxlink.correction.lahiri_larsen import LahiriLarsen
 from jaxlink.correction.mixture.estimator import Mixture
 from jaxlink.correction.paper.estimators import Chipperfield, Optimal
 from jaxlink.errors import JaxlinkError
-from jaxlink.inputs import INPUTS, RECORD_INPUTS, SURVEY_INPUTS, Kind
-from jaxlink.model.model import Model
+from jaxlink.inputs import INPUTS, RATE_INPUTS, RECORD_INPUTS, Kind, population_named
+from jaxlink.model.variables import Variables
 
 _BUILT_IN = (Naive, Reviewed, Chipperfield, Optimal, Augmented, Mixture, Chambers)
 METHODS: dict[str, Estimator] = {kind().name: kind() for kind in (*_BUILT_IN, LahiriLarsen)}
-# Options that only a method which weighs by the review's design can use.
-_BY_DESIGN = {"score", "reviewer_accuracy", "unsure", "safe_false_rate"} | (
-    RECORD_INPUTS - {"linked"}
-)
 # These change what is estimated, or its variance, so no method may leave them out.
 _ESSENTIAL = Estimator.accepts | RECORD_INPUTS
+# What may be known of a link's errors. The default uses the best of it, and sets the rest aside.
+_KNOWLEDGE = {*RATE_INPUTS, "register", "match_prob", "score", "safe", "safe_false_rate"}
+_KNOWLEDGE |= {"prior_model", "predictors"}
 
 
 def method_from(method: "str | Estimator") -> Estimator:
@@ -63,15 +62,29 @@ def dispensable(method: Estimator, options: Collection[str]) -> set[str]:
     return unusable(method, options) - _ESSENTIAL
 
 
-def rests_on_design(options: Collection[str]) -> bool:
-    return not _BY_DESIGN.isdisjoint(options)
+def default_method(options: Collection[str], for_rates: Estimator | None) -> Estimator:
+    """The one rule. `for_rates` is the estimand's form for a stated rate, if it has one."""
+    if "review" in options:
+        return Augmented()
+    if "match_prob" in options:
+        return Chipperfield()
+    if "mismatch_rate" in options and for_rates is not None:
+        return for_rates
+    return Naive()
+
+
+def set_aside(default: Estimator, options: Collection[str]) -> set[str]:
+    """What is known of the errors, and that the default has no use for."""
+    return unusable(default, options) & _KNOWLEDGE
 
 
 def chosen_method(
-    method: str | Estimator | None, model: Model, options: Mapping[str, object]
+    method: str | Estimator, model: Variables, options: Mapping[str, object]
 ) -> Estimator:
-    """The method, or else the default, once it is sure to serve the model and use every option."""
-    chosen = default_method(options) if method is None else method_from(method)
+    """The method with its settings, once it is sure to serve the model and use every option."""
+    chosen = method_from(method)
+    if "stands_for" in options:
+        chosen = chosen.standing_for(population_named(options["stands_for"]))
     _require_usable(chosen, options)
     if not chosen.serves_model(model):
         able = [other.name for other in offered(options) if other.serves_model(model)]
@@ -82,7 +95,8 @@ def chosen_method(
     settings = {
         name: value
         for name, value in options.items()
-        if INPUTS[name].kind is Kind.SETTING and name not in {*_ESSENTIAL, "register"}
+        if INPUTS[name].kind is Kind.SETTING
+        and not (INPUTS[name].universal or name in {*_ESSENTIAL, "register"})
     }
     return _require_usable(chosen.with_settings(model, set(options), **settings), options)
 
@@ -101,34 +115,3 @@ def _require_usable(method: Estimator, options: Mapping[str, object]) -> Estimat
             "Choose augmented or reviewed."
         )
     return method
-
-
-def default_method(options: Collection[str], optional: Collection[str] = ()) -> Estimator:
-    """`augmented` where there is a review; otherwise whichever method the given inputs point to.
-
-    If no method can use them all, those that are `optional` may go unused.
-    """
-    given = {"prior_model" if name == "predictors" else name for name in options}
-    first = "augmented" if "review" in given else "naive"
-    # Safe links alone point to the mixture, whose levels they anchor.
-    if "safe" in given and not rests_on_design(given):
-        first = "mixture"
-    if "record" in given and "review" not in given:
-        first = "lahiri_larsen"
-    # For clusters and survey weights chambers has only its least efficient form.
-    is_plain = not given & SURVEY_INPUTS
-    by_rate = ["chambers", "mixture"][:: 1 if is_plain else -1]
-    for method in (METHODS[name] for name in (first, "chipperfield", *by_rate, "augmented")):
-        lacks_review = method.needs_review and not given & {"review", "match_prob"}
-        if not unusable(method, given) and not (lacks_review and optional):
-            return method
-    best = {"review": ["augmented"], "record": ["lahiri_larsen"], "mismatch_rate": by_rate}
-    names = [name for option in best if option in given for name in best[option]]
-    for method in (METHODS[name] for name in (*names, "naive")):
-        if unusable(method, given) <= dispensable(method, optional):
-            return method
-    clashing = " and ".join(sorted(name for name in given if not INPUTS[name].universal))
-    raise JaxlinkError(
-        f"No one method can use {clashing} together: they belong to different models of how the "
-        "errors arose. Leave some out, or put them in a Linkage, of which each method uses its own."
-    )

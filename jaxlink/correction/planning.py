@@ -1,25 +1,21 @@
 """The variance of `augmented` under a review that is yet to happen, and the best such review."""
 
-from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxlink.correction.augmented.candidates import once_per_record
+from jaxlink.correction.augmented.candidates import evidence_on, once_per_record
 from jaxlink.correction.augmented.estimator import Augmented
-from jaxlink.correction.augmented.levelled import levelled, net_score
 from jaxlink.correction.augmented.score import standard_score
-from jaxlink.correction.estimator import Estimator, Fitted, fit_counted, naive_fit
-from jaxlink.correction.methods import unusable
-from jaxlink.correction.mixture.estimator import Mixture
+from jaxlink.correction.estimator import Estimator, naive_fit, refitted_pilot
 from jaxlink.engine.rows import Survey, Weighting
 from jaxlink.engine.variance import design_outer_sum
 from jaxlink.errors import JaxlinkError
-from jaxlink.inputs import RECORD_INPUTS
+from jaxlink.model.counts import Counts, Noise
 from jaxlink.model.links import Links
 from jaxlink.model.model import Model
 from jaxlink.model.records import only_links
@@ -30,6 +26,7 @@ from jaxlink.runtime.kernels import run_kernel
 # coefficients need the review too.
 _FLOOR = 0.3
 _SHARPNESS_PENALTY = 4.0  # A pilot with few false links must not make the rest look certain.
+_ROUNDS = 10  # of refitting at an assumed rate, each of which cuts the error by half or more
 # Before any pilot: how many times the odds of a true link rise with a standard deviation of score.
 ODDS_PER_DEVIATION = 5
 BY_SCORE = (
@@ -39,27 +36,27 @@ BY_SCORE = (
 
 
 @dataclass(frozen=True)
-class AssumedRate(Mixture):
-    """Stands in for a pilot: the mixture at a known rate."""
-
-    accepts: ClassVar[frozenset[str]] = Mixture.accepts | {"score"}
-    uses_strangers = False  # A forecast is too rough for that to matter.
-
-    def settled_on(self, sample: Sample) -> tuple[Self, Sample]:
-        return super().settled_on(_with_rates_by_score(sample))
-
-
-@dataclass(frozen=True)
 class AssumedChances(Estimator):
-    """The same where records may have no link or several, which the mixture cannot take."""
+    """Before a pilot, a link counts its chance of being true, given a rate and what it brings."""
 
     accepts = Augmented.accepts | {"mismatch_rate"}
-    model_kind, needs_review, weighs_by_design = Model, False, True
+    needs_review, weighs_by_design, levels = False, True, True
 
-    def estimate(self, links: Links) -> Fitted:
-        pi = jnp.where(links.doubtful > 0, 1 - links.mismatch_rate, only_links(links).frequency > 0)
-        pi = once_per_record(links, pi)
-        return fit_counted(links, pi)._replace(match_prob=pi, naive=naive_fit(links))
+    def counts(self, links: Links) -> Counts:
+        is_link = only_links(links).frequency > 0
+        by_rate = jnp.log1p(-links.mismatch_rate) - jnp.log(links.mismatch_rate)
+
+        def refit(_: int, last: tuple[Any, Array]) -> tuple[Any, Array]:
+            evidence = evidence_on(links, last[0], links.frequency * last[1])
+            pi = jnp.where(
+                links.doubtful > 0, jax.nn.sigmoid(by_rate + evidence.own_log_ratio), is_link
+            )
+            pi = once_per_record(links, pi)
+            return refitted_pilot(links, pi, last[0]), pi
+
+        pilot = naive_fit(links).params if isinstance(links.model, Model) else None
+        _, pi = lax.fori_loop(0, _ROUNDS, refit, (pilot, is_link.astype(by_rate.dtype)))
+        return Counts(pi, links.weighting, noise=Noise(pi, 0 * pi, pi, 0 * pi))
 
     def settled_on(self, sample: Sample) -> tuple[Self, Sample]:
         return super().settled_on(_with_rates_by_score(sample))
@@ -69,8 +66,6 @@ def _with_rates_by_score(sample: Sample) -> Sample:
     rate = sample.stated.mismatch_rate
     if sample.stated.score is None or np.ptp(rate) > 0:
         return sample
-    if sample.predictor_names:
-        raise JaxlinkError("Before a pilot, give either score or prior_model.")
     rates = rates_by_score(sample, float(np.mean(rate)), ODDS_PER_DEVIATION)
     return replace(sample.with_values(mismatch_rate=rates), choices=(BY_SCORE,))
 
@@ -89,29 +84,10 @@ def rates_by_score(sample: Sample, overall: float, odds_per_deviation: float) ->
     return expit(level - fall)
 
 
-def forecasting_method(options: Collection[str]) -> Estimator:
-    if "review" in options:
-        return Augmented()
-    return (
-        AssumedChances() if unusable(AssumedRate(), RECORD_INPUTS & {*options}) else AssumedRate()
-    )
-
-
-def expected_weights(_: Estimator, links: Links, rows: tuple[Array, Array], beta: Array) -> Array:
-    """The default's weights if π is right, given each link's π and its chance of review."""
-    pi, review_prob = rows
-    links = replace(links, review_prob=review_prob)
-    score = None if links.score is None else standard_score(links.score, links.doubtful)
-    net = net_score(links, pi, score)
-    evidence = links.model.evidence(links, beta, links.frequency * pi)
-    return levelled(links, net, evidence, pi, pi, has_score=score is not None).values
-
-
 class Influence(NamedTuple):
     """What each row adds to the estimates, and which rows vary together."""
 
-    # Each time that its link counts, given the links' weights and those times π.
-    unit: Callable[[float | np.ndarray, np.ndarray], np.ndarray]
+    unit: np.ndarray  # if its link is true
     base: np.ndarray | int = 0  # and anyway
     cluster: np.ndarray | None = None
     rivals: np.ndarray | None = None  # records, where only one of a record's links can be true
@@ -126,8 +102,6 @@ class Forecast(NamedTuple):
 
     influence: Influence
     match_prob: np.ndarray
-    # The default's, given π and the chances.
-    weights_under: Callable[[np.ndarray, np.ndarray], float | np.ndarray]
     in_pilot: np.ndarray
     pilot_prob: np.ndarray
     safe: np.ndarray
@@ -156,7 +130,7 @@ class Forecast(NamedTuple):
         pi = self.match_prob
         sharp = pi**self.sharpness / (pi**self.sharpness + (1 - pi) ** self.sharpness)
         spread = pi + sharp * (1 - sharp) * (1 / review_prob - 1) + self.noise / review_prob
-        q, (_, base, cluster, rivals, survey) = self._influence(review_prob), self.influence
+        q, base, cluster, rivals, survey = self.influence
         if self.is_of_this_file:
             return np.sqrt(q**2 @ np.maximum(spread - pi, 0))
         variance = q**2 @ spread
@@ -168,14 +142,13 @@ class Forecast(NamedTuple):
 
     def step_to_model(self) -> np.ndarray:
         """From the current estimates to those that weigh by π alone, which are less noisy."""
-        pi = self.match_prob
-        return np.sum(self.influence.unit(pi, pi) + self.influence.base, axis=1)
+        return np.sum(self.influence.unit * self.match_prob + self.influence.base, axis=1)
 
-    def worth(self, budget: int, term: int) -> np.ndarray:
+    def worth(self, term: int) -> np.ndarray:
         """|q| √(π(1 − π)), to which the best chances of review are proportional."""
         pi = self.match_prob
         spread = pi * (1 - pi) + self.noise
-        return np.abs(self._influence(self.uniform(budget))[term]) * np.sqrt(spread)
+        return np.abs(self.influence.unit[term]) * np.sqrt(spread)
 
     def uniform(self, budget: int) -> np.ndarray:
         """Overall chances of review when `budget` more links are drawn with equal chances."""
@@ -185,7 +158,7 @@ class Forecast(NamedTuple):
         """The same for the draw that is best for one coefficient."""
         if budget in (0, self.most):
             return self.uniform(budget)
-        worth = self.worth(budget, term)
+        worth = self.worth(term)
         if self.band is not None:
             counts = np.maximum(np.bincount(self.band, ~self.safe), 1)
             worth = np.sqrt(np.bincount(self.band, worth**2) / counts)[self.band]
@@ -196,13 +169,7 @@ class Forecast(NamedTuple):
             chances = np.clip((low + high) / 2 * worth, lowest, 1)
             too_many = self.next_draw(chances).sum() > budget
             low, high = (low, (low + high) / 2) if too_many else ((low + high) / 2, high)
-        if self.band is None:
-            return chances
-        # The weights fade under a review that leaves them little to gain, which can cost more.
-        plans = (
-            self._in_whole_numbers(c, budget, self.band) for c in (chances, self.uniform(budget))
-        )
-        return min(plans, key=lambda each: self.standard_errors(each)[term])
+        return chances if self.band is None else self._in_whole_numbers(chances, budget, self.band)
 
     def _in_whole_numbers(self, chances: np.ndarray, budget: int, band: np.ndarray) -> np.ndarray:
         left, wanted = np.bincount(band, ~self.in_pilot), np.bincount(band, self.next_draw(chances))
@@ -220,10 +187,6 @@ class Forecast(NamedTuple):
         """The chances in the coming draw that, with the pilot's, add up to `review_prob`."""
         left = np.maximum(1 - self.pilot_prob, 1e-300)
         return np.where(self.in_pilot, 0, (review_prob - self.pilot_prob) / left)
-
-    def _influence(self, review_prob: np.ndarray) -> np.ndarray:
-        weight = self.weights_under(self.match_prob, review_prob)
-        return self.influence.unit(weight, weight * self.match_prob)
 
 
 def sharpness_of(match_prob: np.ndarray, decisions: np.ndarray) -> float:

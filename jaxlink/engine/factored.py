@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxlink.engine.blocks import block_rows, map_blocks, sum_blocks
-from jaxlink.engine.rows import column_sums
+from jaxlink.engine.rows import column_sums, group_totals
 
 # With more columns than this, a matrix product beats storing all p(p+1)/2 column products.
 _MOST_PRODUCT_COLUMNS = 8
@@ -51,6 +52,45 @@ class Factored(NamedTuple):
 
     def of_block(self, columns: Any, factor: Array | None = None) -> "Factored":
         return Factored(columns, self.centre, factor, make=self.make)
+
+    def plus(self, other: "Factored") -> "Factored":
+        def make(block: Any) -> Array:
+            return self.of_block(*block[0]).dense() + other.of_block(*block[1]).dense()
+
+        parts = ((self.columns, self.factor), (other.columns, other.factor))
+        return Factored(parts, make=make, width=self._width + other._width).kept()
+
+    @staticmethod
+    def combining(basis: "Factored", coefficients: Array) -> "Factored":
+        """Some combinations of a basis's columns, with a column of coefficients for each."""
+
+        def make(block: Any) -> Array:
+            return coefficients.T @ basis.of_block(block).dense()
+
+        return Factored(basis.columns, None, basis.factor, make=make, width=basis._width).kept()
+
+    def kept(self) -> "Factored":
+        """With its columns made once, unless the data are long."""
+        rows = jax.tree.leaves(self.columns)[0].shape[-1]
+        return self if block_rows(rows, self._width) else Factored(self.dense())
+
+    @property
+    def _width(self) -> int:
+        return self.width or len(self.columns)
+
+    def against(self, other: "Factored", weights: Array) -> Array:
+        """Σ w o c' over the rows, where o is the other's column."""
+
+        def block_sum(block: Any, w: Array) -> Array:
+            return other.of_block(*block[1]).dense() @ self.of_block(*block[0]).times(w).dense().T
+
+        parts = ((self.columns, self.factor), (other.columns, other.factor))
+        return sum_blocks(block_sum, parts, weights, self._width + other._width)
+
+    def gram_of_groups(self, group: Array, weights: Array) -> Array:
+        """Σ t t', where t is a group's Σ w c."""
+        totals = group_totals(self.times(weights).dense(), group)
+        return totals @ totals.T
 
     def total(self, weights: Array) -> Array:
         """Σ w c over the rows."""

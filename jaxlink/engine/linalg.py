@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlink.runtime.calls import unbatched
+from jaxlink.runtime.compiling import reused
 from jaxlink.runtime.precision import full_precision
 from jaxlink.runtime.twins import with_numpy_twin
 
@@ -121,3 +122,25 @@ def _gauss_jordan(matrix: Array) -> Array:
 
     table = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
     return lax.fori_loop(0, size, eliminate, table)[:, size:]
+
+
+@reused
+def whitening(gram: Array) -> Array:
+    """A matrix W that makes some columns orthonormal, given their Gram matrix.
+
+    A column that repeats earlier ones, as a dummy's square does, gets a row of zeros. So W'W gives
+    the least-squares fit whatever the rank. The columns must be on the scale of the first.
+    """
+    size = len(gram)
+    places = jnp.arange(size)
+    least = float(jnp.finfo(gram.dtype).eps) ** 0.5 * jnp.maximum(jnp.diag(gram), gram[0, 0])
+
+    def eliminate(step: Any, table: Array) -> Array:
+        row, pivot = table[step], table[step, step]
+        is_new = pivot > least[step]
+        row = row * is_new * lax.rsqrt(jnp.where(is_new, pivot, 1))
+        rest = table - jnp.outer(row[:size] * (places > step), row)
+        return jnp.where((places == step)[:, None], row[None, :], rest)
+
+    start = jnp.concatenate([gram, jnp.eye(size, dtype=gram.dtype)], axis=1)
+    return lax.fori_loop(0, size, eliminate, start)[:, size:]

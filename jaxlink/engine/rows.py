@@ -43,6 +43,11 @@ class Weighting(NamedTuple):
     def combined(self) -> Array:
         return self.frequency if self.sampling is None else self.frequency * self.sampling
 
+    @property
+    def squared(self) -> Array:
+        """How often each row's squared effect enters a variance."""
+        return self.frequency if self.sampling is None else self.frequency * self.sampling**2
+
 
 def rows_last(data: Any) -> Any:
     """Move the rows of every leaf from the first axis to the last."""

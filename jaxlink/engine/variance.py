@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlink.engine.blocks import sum_blocks
 from jaxlink.engine.equations import Equations
-from jaxlink.engine.factored import Factored, gram
+from jaxlink.engine.factored import Factored
 from jaxlink.engine.linalg import invert, product, times
 from jaxlink.engine.newton import Root
+from jaxlink.engine.of_rows import OfRows
 from jaxlink.engine.rows import Survey, Weighting, group_totals
 from jaxlink.engine.status import Status
 from jaxlink.runtime.compiling import reused
@@ -66,7 +66,7 @@ def sandwich(
     """The variance of a root. `scores` replace the equations' own; `meat` replaces their sum."""
     own_scores = equations.scores(root.params) if scores is None else scores
     if meat is None and scores is None and weighting.is_of_rows:
-        meat = equations.outer_sum(root.params, _squared_weights(weighting))
+        meat = equations.outer_sum(root.params, weighting.squared)
     elif meat is None:
         meat = design_outer_sum(own_scores, weighting)
     total, size = jnp.sum(weighting.combined), len(root.params)
@@ -107,40 +107,25 @@ def _beyond_rounding(cov: Array, response: Array, meat: Array) -> Array:
     return cov + jnp.diag(lax.stop_gradient(jnp.maximum(rounding - jnp.diag(cov), 0)))
 
 
-def design_outer_sum(scores: Array | Factored, weighting: Weighting) -> Array:
+def design_outer_sum(scores: Array | OfRows, weighting: Weighting) -> Array:
     """The estimated variance of Σ w ψ: over rows, or over clusters where there are any."""
-    scores = scores if isinstance(scores, Factored) else Factored(scores)
+    rows = scores if isinstance(scores, OfRows) else Factored(scores)
     if weighting.survey is not None:
-        return _of_survey(scores, weighting, weighting.survey)
+        return _of_survey(rows, weighting, weighting.survey)
     if weighting.cluster is None:
-        return scores.gram(_squared_weights(weighting))
-    totals = group_totals(scores.dense() * weighting.combined[None, :], weighting.cluster)
-    return totals @ totals.T
+        return rows.gram(weighting.squared)
+    return rows.gram_of_groups(weighting.cluster, weighting.combined)
 
 
-def _of_survey(scores: Factored, weighting: Weighting, survey: Survey) -> Array:
+def _of_survey(scores: OfRows, weighting: Weighting, survey: Survey) -> Array:
     """Σ n/(n − 1) Σ (t − t̄)², over each stratum's n totals t, of residuals from any margins."""
-    scaled = scores.times(jnp.sqrt(survey.units / (survey.units - 1)))
-    weighted = scores.dense() * weighting.combined[None, :]
-    centres = group_totals(weighted / jnp.sqrt(survey.units - 1)[None, :], survey.stratum)
-    found = design_outer_sum(scaled, weighting._replace(survey=None)) - centres @ centres.T
+    weights, n = weighting.combined, survey.units
+    found = design_outer_sum(scores.times((n / (n - 1)) ** 0.5), weighting._replace(survey=None))
+    found -= scores.gram_of_groups(survey.stratum, weights / (n - 1) ** 0.5)
     if survey.on_margins is None:
         return found
-    explained = (weighted @ survey.on_margins.T) @ (survey.with_margins @ weighted.T)
-    return found - explained - explained.T
-
-
-def outer_sum_of_terms(terms: list[tuple[Array, Factored]], weighting: Weighting) -> Array:
-    """`design_outer_sum` of Σ matrix @ scores, which is formed a block at a time."""
-
-    def summed(parts: list[tuple[Array, Array | None]]) -> Array:
-        pairs = zip(terms, parts, strict=True)
-        return sum(m @ s.of_block(c, f).dense() for (m, s), (c, f) in pairs)  # type: ignore[return-value]
-
-    parts = [(scores.columns, scores.factor) for _, scores in terms]
-    if not weighting.is_of_rows:
-        return design_outer_sum(summed(parts), weighting)
-    return sum_blocks(lambda block, w: gram(summed(block), w), parts, _squared_weights(weighting))
+    on, alongside = (scores.against(Factored(each), weights) for each in survey[2:])
+    return found - on.T @ alongside - alongside.T @ on
 
 
 def stacked_scores(total_at: Callable[[Array], Array], weights: Array) -> Array:
@@ -171,8 +156,3 @@ def small_sample_factor(weighting: Weighting, parameters: int) -> Array:
 def _clusters(weighting: Weighting) -> Array:
     assert weighting.cluster is not None
     return jnp.sum(group_totals(weighting.combined, weighting.cluster) > 0)
-
-
-def _squared_weights(weighting: Weighting) -> Array:
-    sampling = weighting.sampling
-    return weighting.frequency if sampling is None else weighting.frequency * sampling**2

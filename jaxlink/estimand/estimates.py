@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from math import erfc, sqrt
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
@@ -12,7 +12,6 @@ import pandas as pd
 from jax import Array
 
 from jaxlink.engine.psi.solution import normal_quantile
-from jaxlink.errors import JaxlinkError
 from jaxlink.estimand.delta import ByName, carried, linearised
 from jaxlink.estimand.result import (
     Facts,
@@ -22,7 +21,8 @@ from jaxlink.estimand.result import (
     limits_heading,
     with_names,
 )
-from jaxlink.fitting.link_effects import EffectsOf, LinkEffects, if_planning
+from jaxlink.fitting.clusters import jackknife_errors, jackknifed_cov
+from jaxlink.fitting.link_effects import EffectsOf, LinkEffects
 from jaxlink.io.write.render import Table
 
 if TYPE_CHECKING:
@@ -62,7 +62,8 @@ class Estimates(Result):
         bse: Their standard errors, which allow for the review being a sample.
         tvalues: Each estimate over its standard error.
         pvalues: Two-sided, against zero.
-        naive: The same with no correction.
+        naive: The same estimates with no correction, as `Estimates` too.
+        df_resid: With clusters or a survey's design, its degrees of freedom. Otherwise None.
         notes: The choices that were made, and any guess about your data.
         warnings: Reasons for doubt. Each was raised as a `JaxlinkWarning` too.
 
@@ -81,7 +82,10 @@ class Estimates(Result):
         @property
         def _title(self) -> str: ...
 
-    df_resid: float | None = None  # of Student's t; None for normal limits
+    df_resid: float | None = None
+    degrees: np.ndarray | None = None  # of each estimate's t; None or infinite for normal limits
+    extremes: Sequence["Estimates"] = ()  # with all unsure answers as false, and as true
+    effects: EffectsOf | None = None  # only for `plan`, since they follow people's rows
 
     @property
     @abstractmethod
@@ -94,18 +98,8 @@ class Estimates(Result):
     def _errors(self) -> np.ndarray:
         return np.sqrt(np.maximum(np.diag(self._cov_of(np.arange(len(self._values)))), 0))
 
-    @property
-    def _uncorrected(self) -> "Estimates":
-        return self.naive
-
     def _about(self) -> Facts:
         return ()
-
-    def _link_effects(self, slopes: np.ndarray) -> LinkEffects:
-        raise JaxlinkError(
-            "plan cannot aim at this kind of result. It takes tables, rates, curves at given "
-            "times, and what is derived from those. For a regression, give its formula."
-        )
 
     def _shaped(self, values: np.ndarray) -> pd.Series | pd.DataFrame:
         return pd.Series(values, self._values.index, copy=True)
@@ -113,17 +107,17 @@ class Estimates(Result):
     def _by_name(self, values: Array) -> ByName:
         return ByName(self._values.index, values)
 
-    def _reach(self, alpha: float) -> float:
-        """The half-width of a 1 − alpha interval, in standard errors."""
-        normal = normal_quantile(alpha)
-        if self.df_resid is None:
-            return normal
-        from scipy.special import stdtrit
+    def _reach(self, alpha: float) -> np.ndarray:
+        """The half-width of each 1 − alpha interval, in standard errors."""
+        return reach_of(alpha, self.degrees) * np.ones(len(self._values))
 
-        return float(stdtrit(self.df_resid, 1 - alpha / 2))
+    def _own_limits(self, alpha: float) -> np.ndarray:
+        return self._values.to_numpy() + np.outer([-1, 1], self._reach(alpha) * self._errors)
 
     def _limits(self, alpha: float) -> np.ndarray:
-        return self._values.to_numpy() + np.outer([-1, 1], self._reach(alpha) * self._errors)
+        """They hold whatever the answers that reviewers were unsure of should have been."""
+        lower, upper = np.stack([each._own_limits(alpha) for each in (self, *self.extremes)], 1)
+        return np.where(np.isnan([lower[0], upper[0]]), np.nan, widest(lower, upper))
 
     @property
     def params(self) -> Any:
@@ -144,11 +138,13 @@ class Estimates(Result):
 
     @property
     def pvalues(self) -> pd.Series:
-        if self.df_resid is None:
-            return self._shaped(np.array([erfc(abs(z) / sqrt(2)) for z in self._z]))
+        z = np.array([each._z for each in (self, *self.extremes)])
+        nearest = np.where(np.isnan(z[0]), np.nan, np.fmax(np.fmin.reduce(z * np.sign(z[0])), 0))
+        if self.degrees is None:
+            return self._shaped(np.array([erfc(own / sqrt(2)) for own in nearest]))
         from scipy.special import stdtr
 
-        return self._shaped(2 * stdtr(self.df_resid, -np.abs(self._z)))
+        return self._shaped(2 * stdtr(self.degrees, -nearest))
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the estimates, with their names on both axes."""
@@ -187,9 +183,10 @@ class Estimates(Result):
         return self._derived(lambda values: function(self._by_name(values)))
 
     def _derived(self, function: Callable[[Array], Any]) -> "Quantities":
-        both = [self] if self._uncorrected is self else [self, self._uncorrected]
-        names, values, slopes = linearised(function, np.array([each._values for each in both]))
-        found, *naive = (
+        has_naive = self.naive is not self
+        versions = [self, *self.extremes, *([self.naive] if has_naive else [])]
+        names, values, slopes = linearised(function, np.array([own._values for own in versions]))
+        found, *others = (
             Quantities(
                 pd.Series(own, names),
                 carried(slope, each._cov_of),
@@ -198,17 +195,19 @@ class Estimates(Result):
                 notes=list(each.notes),
                 warnings=list(each.warnings),
                 df_resid=each.df_resid,
+                degrees=_fewest(each.degrees, slope),
                 in_words=each._in_words(),
-                effects=if_planning(partial(_through, each, slope)),
+                effects=each.effects and partial(_through, each.effects, slope),
             )
-            for each, own, slope in zip(both, values, slopes, strict=True)
+            for each, own, slope in zip(versions, values, slopes, strict=True)
         )
-        return replace(found, uncorrected=naive[0]) if naive else found
+        naive = others.pop() if has_naive else None
+        return replace(found, uncorrected=naive, extremes=tuple(others))
 
     def _frame(self, alpha: float) -> pd.DataFrame:
         lower, upper = self._limits(alpha)
         columns = {"estimate": self._values, "se": self._errors, "lower": lower, "upper": upper}
-        return pd.DataFrame(columns | {"naive": self._uncorrected._values})
+        return pd.DataFrame(columns | {"naive": self.naive._values})
 
     def summary(self, alpha: float = 0.05) -> Table:
         """The estimates as a table for a report, with the notes and warnings beneath.
@@ -235,7 +234,7 @@ class Estimates(Result):
         return self._with_errors() | {
             "conf_int": dict(zip(self._values.index, self._limits(0.05).T.tolist(), strict=True)),
             "cov_params": dict(self.cov_params().iterrows()),
-            "naive_params": self._uncorrected._values,
+            "naive_params": self.naive._values,
         }
 
     def plot(self, path: Path = None, *, ax: "Axes | None" = None, alpha: float = 0.05) -> "Figure":
@@ -256,26 +255,37 @@ class Estimates(Result):
 
     def _series(self, alpha: float) -> dict[str, pd.DataFrame]:
         """For a plot: the corrected and the uncorrected estimates, each with its limits."""
-        both = {"corrected": self, "no correction": self._uncorrected}
-        both = {"estimate": self} if self._uncorrected is self else both
+        both = {"corrected": self, "no correction": self.naive}
+        both = {"estimate": self} if self.naive is self else both
         names = labels_of(self._values.index)
         return {name: each._frame(alpha).set_axis(names) for name, each in both.items()}
 
 
+class Pointwise(NamedTuple):
+    """For estimates so many that a covariance is worked out only where it is asked for."""
+
+    errors: np.ndarray
+    cov_of: Callable[[np.ndarray], np.ndarray]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Quantities(Estimates):
-    """Estimates that hold no rows: only their values, their covariance and some words."""
+    """Values, their covariance and some words. Every analysis of a linkage fills in these."""
 
     values: pd.Series
-    cov: np.ndarray
-    uncorrected: "Quantities | None" = None
+    cov: Any  # an array, or `Pointwise`
+    # A result that keeps its rows works the uncorrected estimates out on first use.
+    uncorrected: "Quantities | Callable[[], Quantities] | None" = None
     title: str = "Estimates"
     facts: Facts = ()
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     df_resid: float | None = None
+    degrees: np.ndarray | None = None
+    extremes: Sequence["Quantities"] = ()
     in_words: str = ""
-    limits: Callable[[float], np.ndarray] | None = None  # of alpha, where they are not symmetric
+    # Of these estimates and alpha, where limits are not symmetric.
+    limits: Callable[["Quantities", float], np.ndarray] | None = None
     parts: Mapping[str, "Quantities"] = field(default_factory=dict)  # such as a rate's events
     effects: EffectsOf | None = None
     kind: str = "estimate"  # what a plot's axis or a paper's table calls them
@@ -283,20 +293,30 @@ class Quantities(Estimates):
     def _for_a_paper(self, alpha: float) -> Shown:
         return Shown(self._series(alpha), self.kind)
 
-    def _link_effects(self, slopes: np.ndarray) -> LinkEffects:
-        return (self.effects or super()._link_effects)(slopes)
-
     def beside(self, naive: "Quantities") -> Self:
         parts = {name: part.beside(naive.parts[name]) for name, part in self.parts.items()}
         return replace(self, uncorrected=naive, parts=parts)
+
+    def between(self, extremes: Sequence["Quantities"]) -> Self:
+        parts = {n: own.between([e.parts[n] for e in extremes]) for n, own in self.parts.items()}
+        return replace(self, extremes=tuple(extremes), parts=parts)
 
     def described(self, **remarks: Any) -> Self:
         parts = {name: part.described(**remarks) for name, part in self.parts.items()}
         return replace(self, parts=parts, **remarks)
 
-    def _limits(self, alpha: float) -> np.ndarray:
-        wald = super()._limits(alpha)  # which also checks alpha
-        return wald if self.limits is None else self.limits(alpha)
+    def titled(self, method: str) -> Self:
+        return replace(self, title=f"{self.title}: {method}")
+
+    def jackknifed(self, moves: np.ndarray) -> Self:
+        if isinstance(self.cov, Pointwise):
+            errors = jackknife_errors(moves, self._errors)
+            return replace(self, cov=self.cov._replace(errors=errors))
+        return replace(self, cov=jackknifed_cov(moves, self.cov))
+
+    def _own_limits(self, alpha: float) -> np.ndarray:
+        wald = super()._own_limits(alpha)  # which also checks alpha
+        return wald if self.limits is None else self.limits(self, alpha)
 
     def _in_words(self) -> str:
         return self.in_words
@@ -306,27 +326,68 @@ class Quantities(Estimates):
         return self.values
 
     @property
+    def _errors(self) -> np.ndarray:
+        if isinstance(self.cov, Pointwise):
+            return self.cov.errors
+        return np.sqrt(np.maximum(np.diag(self.cov), 0))
+
+    @property
     def _title(self) -> str:
         return self.title
 
-    @property
-    def naive(self) -> "Quantities":
-        return self.uncorrected or self
+    @cached_property
+    def naive(self) -> Any:
+        return self.uncorrected() if callable(self.uncorrected) else self.uncorrected or self
 
     def _cov_of(self, places: np.ndarray) -> np.ndarray:
-        return self.cov[np.ix_(places, places)]
+        if not isinstance(self.cov, Pointwise):
+            return self.cov[np.ix_(places, places)]
+        cov, errors = self.cov.cov_of(places), self.cov.errors[places]
+        with np.errstate(all="ignore"):
+            scale = np.where(errors == 0, 0, errors / np.sqrt(np.diag(cov)))
+        return cov * np.outer(scale, scale)
 
     def _about(self) -> Facts:
         return self.facts
 
 
-def _through(source: Estimates, derivatives: np.ndarray, slopes: np.ndarray) -> LinkEffects:
-    return source._link_effects(slopes @ derivatives)
+def reach_of(alpha: float, degrees: float | np.ndarray | None) -> Any:
+    """The half-width of a 1 − alpha interval, in standard errors."""
+    normal = normal_quantile(alpha)
+    if degrees is None:
+        return normal
+    from scipy.special import stdtrit
+
+    return np.where(np.isinf(degrees), normal, stdtrit(degrees, 1 - alpha / 2))
 
 
-def fitted_apart(fits: Sequence[tuple[pd.Series, np.ndarray]], index: pd.Index) -> Quantities:
+def widest(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """The limits that hold several versions', which lie on the first axis."""
+    return np.array([np.fmin.reduce(lower), np.fmax.reduce(upper)])
+
+
+def _fewest(degrees: np.ndarray | None, slopes: np.ndarray) -> np.ndarray | None:
+    """For each function of some estimates, the least of their degrees of freedom."""
+    return None if degrees is None else np.where(slopes != 0, degrees, np.inf).min(axis=1)
+
+
+def _through(effects: EffectsOf, derivatives: np.ndarray, slopes: np.ndarray) -> LinkEffects:
+    return effects(slopes @ derivatives)
+
+
+def fitted_apart(fits: Sequence[Estimates], index: pd.Index) -> Quantities:
     """The same terms of several fits in turn. The covariance between two fits is not known."""
-    fit, term = np.divmod(np.arange(len(index)), len(fits[0][0]))
-    covs = np.array([cov for _, cov in fits])
+    fit, term = np.divmod(np.arange(len(index)), len(fits[0]._values))
+    covs = np.array([own.cov_params() for own in fits])
     cov = np.where(fit[:, None] == fit, covs[fit[:, None], term[:, None], term], np.nan)
-    return Quantities(pd.Series(np.hstack([values for values, _ in fits]), index), cov)
+    degrees = [
+        np.full(len(own._values), np.inf) if own.degrees is None else own.degrees for own in fits
+    ]
+    extremes = zip(*(own.extremes or (own, own) for own in fits), strict=True)
+    return Quantities(
+        pd.Series(np.hstack([own._values for own in fits]), index),
+        cov,
+        df_resid=fits[0].df_resid,
+        degrees=None if np.isinf(degrees).all() else np.hstack(degrees),
+        extremes=[fitted_apart(own, index) for own in extremes if any(f.extremes for f in fits)],
+    )

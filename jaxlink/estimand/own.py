@@ -1,6 +1,9 @@
 """A user's own estimating function: as a model, and as `Estimates`."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
+from operator import attrgetter
 from typing import Any, cast
 
 import jax
@@ -12,19 +15,20 @@ from jax import Array
 from jaxlink.engine.equations import RowEquations
 from jaxlink.engine.psi.solution import Solution
 from jaxlink.engine.rows import standardise
-from jaxlink.estimand.estimates import Estimates
+from jaxlink.estimand.estimates import Estimates, Quantities
 from jaxlink.estimand.result import Facts
-from jaxlink.inputs import Input, Kind
+from jaxlink.inputs import Input
 from jaxlink.model.evidence import Evidence, evidence_from
 from jaxlink.model.links import Links
 from jaxlink.model.model import Model
 
 _STATIC = {"static": True}
 _MOST_DATA_COLUMNS = 20
+TITLE = "Estimating equations on linked data"
 
 
 @dataclass(frozen=True, eq=False)
-class Own(Model):
+class UserEquations(Model):
     """Nothing says which of a row's values is the response, so ψ itself must tell links apart.
 
     It has mean zero on true links. On false ones its mean and its spread differ.
@@ -32,14 +36,9 @@ class Own(Model):
 
     psi: Any = None  # of flat parameters and a row's response
     pilot: Array | Any = None
-    has_covariates: bool = False
     response: tuple[Input, ...] = ()
-    name, has_index = "own", False
 
-    @staticmethod
-    def reading(columns: int) -> "Own":
-        """For the preparing of a table, before there is anything to solve."""
-        return Own(response=(Input(Kind.NUMBER, "", "finite", np.isfinite),) * columns)
+    name, has_index = "own", False
 
     def equations(self, links: Links, counts: Array | None) -> RowEquations:
         if counts is None:
@@ -58,7 +57,7 @@ class Own(Model):
         size = jnp.log1p(jnp.mean(standardise(scores, links.frequency) ** 2, axis=0))
         return size, jnp.zeros_like(size)
 
-    def evidence(self, links: Links, beta: Array, true_link_weights: Array) -> Evidence:
+    def evidence(self, links: Links, beta: Any, true_link_weights: Array) -> Evidence:
         size, nothing = self.observed_and_fitted(links, beta)
         leaves = [leaf.reshape(-1, len(size)) for leaf in jax.tree.leaves(links.response)]
         data = jnp.nan_to_num(jnp.vstack(leaves)[:_MOST_DATA_COLUMNS].astype(size.dtype))
@@ -68,6 +67,11 @@ class Own(Model):
         return evidence_from(nothing, jnp.vstack([size, z, z**2]))
 
 
+class _Limits(pd.DataFrame):
+    def __iter__(self) -> Iterator[Any]:
+        return (shaped_like(self.attrs["like"], ends, np) for ends in self.to_numpy().T)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Corrected(Solution, Estimates):  # type: ignore[misc]
@@ -75,26 +79,45 @@ class Corrected(Solution, Estimates):  # type: ignore[misc]
 
     params = cast(Any, None)  # the field of a Solution, and not the property of Estimates
     uncorrected: "Corrected | None" = field(default=None, repr=False)
-    facts: tuple[tuple[str, str], ...] = field(default=(), repr=False, metadata=_STATIC)
-    remarks: tuple[str, ...] = field(default=(), repr=False, metadata=_STATIC)
+    counts: Any = field(default=None, repr=False)  # of the links, if they were levelled
+    # What an analysis of a table found: its limits and its words.
+    report: Quantities | None = field(default=None, repr=False, metadata=_STATIC)
     doubts: tuple[str, ...] = field(default=(), repr=False, metadata=_STATIC)
-    _title = "Estimating equations on linked data"
 
     def __str__(self) -> str:
-        is_one_fit = isinstance(self.cov, np.ndarray) and self.cov.ndim == 2
-        return str(self.summary()) if is_one_fit else repr(self)
+        return str(self.summary()) if self._is_one_fit else repr(self)
+
+    @property
+    def _is_one_fit(self) -> bool:
+        return isinstance(self.cov, np.ndarray) and self.cov.ndim == 2
+
+    def conf_int(self, alpha: float = 0.05) -> Any:
+        """A frame, as for any `Estimates`. It unpacks as a `Solution`'s do, shaped like θ."""
+        if not self._is_one_fit:
+            return Solution.conf_int(self, alpha)
+        limits = _Limits(Estimates.conf_int(self, alpha))
+        limits.attrs["like"] = self.params
+        return limits
 
     @property
     def naive(self) -> "Corrected":
         return self.uncorrected or self
 
-    @property
-    def notes(self) -> list[str]:
-        return list(self.remarks)
+    @cached_property
+    def _said(self) -> Quantities:
+        notes = ["The estimates stand for the true links."] if self.uncorrected else []
+        plain = Quantities(
+            self._values, self.cov, title=TITLE, notes=notes, warnings=[*self.doubts]
+        )
+        return self.report or plain
 
-    @property
-    def warnings(self) -> list[str]:
-        return list(self.doubts)
+    notes, warnings, df_resid, degrees, extremes, effects, _title = (  # type: ignore[assignment]
+        property(attrgetter(f"_said.{name}"))
+        for name in ("notes", "warnings", "df_resid", "degrees", "extremes", "effects", "title")
+    )
+
+    def _in_words(self) -> str:
+        return self._said.in_words
 
     @property
     def _values(self) -> pd.Series:
@@ -104,15 +127,15 @@ class Corrected(Solution, Estimates):  # type: ignore[misc]
         return np.asarray(self.cov)[np.ix_(places, places)]
 
     def _about(self) -> Facts:
-        return self.facts
+        return self._said.facts
 
     def _by_name(self, values: Array) -> Any:
         return shaped_like(self.params, values)
 
 
-def shaped_like(tree: Any, flat: Array) -> Any:
+def shaped_like(tree: Any, flat: Any, library: Any = jnp) -> Any:
     """These numbers, in the shapes and types of a pytree's leaves."""
     leaves, structure = jax.tree.flatten(tree)
-    parts = jnp.split(flat, np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
+    parts = library.split(flat, np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
     shaped = (p.reshape(x.shape).astype(x.dtype) for p, x in zip(parts, leaves, strict=True))
     return jax.tree.unflatten(structure, shaped)

@@ -32,6 +32,7 @@ class Tally(NamedTuple):
     is_banded: bool  # whether several bands of these links each had a set number of reviews
     settles: float
     accuracy: list[float] | None
+    extremes: tuple["Tally", ...] = ()  # with all unsure answers as false, and as true
 
     @staticmethod
     def of(sample: Sample, inside: np.ndarray | bool = True, *, as_chance: bool = False) -> "Tally":
@@ -54,6 +55,14 @@ class Tally(NamedTuple):
             is_banded=_is_banded(chances, doubtful, sample.reviewed),
             settles=settles,
             accuracy=[part[0] for part in accuracy] if accuracy else None,
+            extremes=tuple(
+                Tally.of(
+                    sample.with_values(review=own, extreme_reviews=None),
+                    inside,
+                    as_chance=as_chance,
+                )
+                for own in sample.arrays.get("extreme_reviews", ())
+            ),
         )
 
     def precision(self, alpha: float) -> Precision:
@@ -63,6 +72,11 @@ class Tally(NamedTuple):
         if self.settles:
             true[1:] = np.floor(true[1] + 1e-9), np.ceil(true[2] - 1e-9)
         found = (self.known + true) / max(self.links, 1)
+        if self.extremes:
+            found[1:] = (
+                self.extremes[0].precision(alpha).lower,
+                self.extremes[1].precision(alpha).upper,
+            )
         return Precision(self.links, int(self.counts.sum()), *map(float, found))
 
 
@@ -83,7 +97,8 @@ def _share(tally: Tally, alpha: float) -> np.ndarray:
     """
     from scipy.special import fdtri
 
-    *_, said, counts, weight, heaviest, is_banded, settles, _ = tally
+    said, counts, weight = tally.said, tally.counts, tally.weight
+    heaviest, settles = tally.heaviest, tally.settles
 
     def total(values: np.ndarray, more: float = 0) -> tuple[float, float]:
         """Its mean, and twice the shape of a gamma variable with its variance."""
@@ -93,7 +108,7 @@ def _share(tally: Tally, alpha: float) -> np.ndarray:
         return mean, 2 * mean**2 / variance if variance else 0
 
     def lowest(values: np.ndarray) -> float:
-        if is_banded:
+        if tally.is_banded:
             return _lowest_in_bands(tally, values, alpha)
         (own, own_df), (other, other_df) = total(values), total(1 - values, more=1)
         if not own:

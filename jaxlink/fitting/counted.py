@@ -1,30 +1,71 @@
-"""How much each row counts, on the host, for totals over many groups.
+"""How much each row counts, for an estimand that is no regression: on the host, or in its kernel.
 
-A row adds to few of the totals, so its effects are held as matrices of rows by totals that are
-sparse if those are many. A hundred groups then take no more memory than a few.
+A row adds to few of many totals, so on the host its effects are sparse. A hundred groups then take
+no more memory than a few.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import sparse
 
-from jaxlink.correction.augmented.constants import FULL_WARINESS, MORE_REVIEWS_IN_A_GROUP
 from jaxlink.correction.estimator import Estimator, counts_of, require_review
-from jaxlink.engine.by_rows import ByRows, gram, quickest_form, scaled, sums_by, with_columns
+from jaxlink.engine.by_rows import Sparse
+from jaxlink.engine.factored import Factored
+from jaxlink.engine.rows import Survey, Weighting
+from jaxlink.engine.status import Status
+from jaxlink.errors import JaxlinkError
 from jaxlink.fitting import kernel
-from jaxlink.fitting.link_effects import EffectsOf, LinkEffects, if_planning
-from jaxlink.fitting.reweighting import Reweighting, reweighting
-from jaxlink.linkage.parts import Records
-from jaxlink.linkage.survey import SURVEY_ARRAYS
+from jaxlink.fitting.groups import MOST_DUMMIES, Groups
+from jaxlink.fitting.prepare import Prepared
+from jaxlink.inputs import RECORDS
+from jaxlink.model.counts import Counts, Effects, Levelling
+from jaxlink.model.levelling import damping
 from jaxlink.model.links import Links
-from jaxlink.model.plain import Plain
+from jaxlink.model.records import model_rows
 from jaxlink.model.sample import Sample
+from jaxlink.model.times import Times
+from jaxlink.model.variables import InGroups, InLevels, Listed, Variables
+
+
+class Clue(NamedTuple):
+    """What an estimand's columns say of which links are false."""
+
+    kind: Variables
+    values: Any  # the response of that kind
+    groups: Groups | None = None  # by which true links differ in it
+    more: Sequence[np.ndarray] = ()  # other columns that may predict a true link
+
+    @staticmethod
+    def of_number(values: np.ndarray, groups: Groups | None = None) -> "Clue":
+        if np.all((values == values.min()) | (values == values.max())):
+            return Clue(InGroups(is_binary=True), 1.0 * (values > values.min()), groups)
+        return Clue(InGroups(), values, groups)
+
+    @staticmethod
+    def of_category(codes: np.ndarray, groups: Groups | None = None) -> "Clue":
+        if len(levels := np.unique(codes)) <= 2:
+            return Clue.of_number(codes, groups)
+        if len(levels) > MOST_DUMMIES:
+            return Clue.of_columns([], len(codes), groups)
+        return Clue(InLevels(), [codes == level for level in levels], groups)
+
+    @staticmethod
+    def of_times(parts: Sequence[np.ndarray], groups: Groups | None = None) -> "Clue":
+        """From any entry, a time and a status."""
+        if all(np.ptp(part) == 0 for part in parts[:-1]):
+            return Clue.of_number(parts[-1], groups)
+        return Clue(Times(has_entry=len(parts) == 3), list(parts), groups)
+
+    @staticmethod
+    def of_columns(more: Sequence[np.ndarray], rows: int, groups: Groups | None = None) -> "Clue":
+        """With no model of them."""
+        return Clue(Listed(), np.broadcast_to(0.0, rows), groups, more)
 
 
 @dataclass(frozen=True)
@@ -44,211 +85,232 @@ class States:
         return States(self.linked - other.linked, unlinked)
 
 
-class HostEffects(NamedTuple):
-    """As `Effects`, with rows first. The totals' own are these times any `mixing`."""
-
-    unit: ByRows
-    base: ByRows
-    mixing: np.ndarray | None = None
-
-    def less(self, unit: np.ndarray, base: np.ndarray, coefficients: np.ndarray) -> "HostEffects":
-        """Less some multiples of a few dense effects, which would otherwise fill every column."""
-        unit, base = with_columns(self.unit, unit), with_columns(self.base, base)
-        mixing = np.eye(self.unit.shape[1]) if self.mixing is None else self.mixing
-        return HostEffects(unit, base, np.vstack([mixing, -coefficients]))
-
-    def mixed(self, cov: np.ndarray) -> np.ndarray:
-        return cov if self.mixing is None else self.mixing.T @ cov @ self.mixing
-
-
 @dataclass(frozen=True, eq=False)
 class Counted:
-    """The members of `Counts` for every row of a sample, with 0 on unlinked records."""
+    """A sample with its counts, in NumPy."""
 
+    method: Estimator
     sample: Sample
-    value: np.ndarray
-    held_out: np.ndarray
-    expected: np.ndarray
-    noise: np.ndarray | None = None
-    tails: np.ndarray | None = None
-    allowance: float = 0.0
-    scale: float = 1.0  # the mean sampling weight, by which the sample's own were divided
-    stands_for: np.ndarray | None = None  # records for each true link, where an estimand says
+    counts: Counts
 
     @property
     def is_plain(self) -> bool:
         """Whether each record simply counts once, so that a textbook variance holds."""
         records, (_, sampling, cluster) = self.sample.records, self.sample.weighting
-        design = self.noise, sampling, cluster, records.record, records.missed_rate
-        return all(part is None for part in (*design, records.link_predictors, self.sample.survey))
+        design = self.counts.noise, sampling, cluster, records.record, records.missed_rate
+        is_weighted = np.any((self.counts.value != 0) & (self.counts.value != 1))
+        return all(part is None for part in (*design, self.sample.survey)) and not is_weighted
 
     @cached_property
     def weights(self) -> np.ndarray:
-        return self.sample.weights * self.scale
+        """Of the rows in the estimates."""
+        return self.sample.weights * self._per_row
 
     @cached_property
-    def found(self) -> float | np.ndarray:
-        """How many true links each one that was found stands for."""
-        if self.stands_for is not None:
-            return self.stands_for
-        if self._reweighting is not None:
-            return 1 / self._reweighting.chance
-        missed = self.sample.records.missed_rate
-        return 1.0 if missed is None else 1 / (1 - missed)
-
-    @cached_property
-    def _reweighting(self) -> Reweighting | None:
-        terms = self.sample.records.link_predictors
-        return reweighting(terms, self.value, self._share, self.weights) if terms else None
+    def _per_row(self) -> np.ndarray:
+        return self.sample.scale * self.sample.in_subgroup
 
     @property
-    def _share(self) -> np.ndarray:
-        return np.broadcast_to(self.sample.record_share, self.sample.rows)
+    def details(self) -> dict[str, np.ndarray]:
+        """As those of an `Outcome`."""
+        weights = {"link_weight": self.counts.scale, "link_count": self.counts.value}
+        return weights if self.counts.levellings else {}  # type: ignore[return-value]
 
     @cached_property
     def size_of_an_event(self) -> float:
         """What one more adds to a total, on average by size."""
-        each, links = self.found * self._sampling, self.sample.frequency * self.sample.linked
-        return float(np.sum(links * each**2) / np.sum(links * each))
+        sample, scale = self.sample, self.counts.scale
+        each = sample.scale * sample.for_every_row(sample.weighting.sampling, 1)
+        each, links = each * sample.for_every_row(scale, 1), sample.frequency * sample.linked
+        return float(links @ each**2 / (links @ each))
 
-    def states(self, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def states(self, counts: Any) -> tuple[np.ndarray, np.ndarray]:
         """How much each row counts as linked, and as unlinked."""
-        as_linked = counts * self.found
-        return as_linked, self.sample.record_share - as_linked
+        return counts, self.sample.record_share - counts
 
     def totals(self, states: States) -> np.ndarray:
-        as_linked, as_unlinked = self.states(self.value)
+        as_linked, as_unlinked = self.states(self.counts.value)
         totals = (self.weights * as_linked) @ states.linked
-        return (
-            totals
-            if states.unlinked is None
-            else totals + (self.weights * as_unlinked) @ states.unlinked
-        )
+        if states.unlinked is None:
+            return totals
+        return totals + (self.weights * as_unlinked) @ states.unlinked
 
-    def effects(self, states: States, *, of_fixed_size: bool = False) -> HostEffects:
+    def effects(self, states: States, *, of_fixed_size: bool = False) -> Effects:
         """On those totals. `of_fixed_size` takes the number of records as given."""
-        linked = quickest_form(states.linked)
-        found = np.broadcast_to(self.found, self.sample.rows)
-        nothing = sparse.csr_array(linked.shape)
-        unlinked = quickest_form(nothing if states.unlinked is None else states.unlinked)
-        own = HostEffects(scaled(linked - unlinked, found), scaled(unlinked, self._share))
-        if (model := self._reweighting) is not None:
-            # A link that counts for more raises the fitted chances, and so lowers every weight.
-            by_terms = (model.terms * (self.weights * self.value * (1 - model.chance))) @ own.unit
-            own = own.less(
-                model.terms, -model.terms * (self._share * model.chance), model.inverse @ by_terms
-            )
+        share = self.sample.for_every_row(self.sample.record_share, 1)
+        unit, base = Sparse.of(states.linked).times(self._per_row), None
+        if states.unlinked is not None:
+            unlinked = Sparse.of(states.unlinked).times(self._per_row)
+            unit, base = unit.plus(unlinked.times(np.full(len(share), -1.0))), unlinked.times(share)
         if of_fixed_size:
-            mean = self.totals(states) / (self.weights @ self._share)
-            own = own.less(0 * self._share[None], self._share[None], mean[None])
-        return own
+            mean = self.totals(states) / (self.sample.weights @ share)
+            centring = unit.combining(Factored(share[None]), -mean[None])
+            base = centring if base is None else base.plus(centring)
+        return Effects(unit, base)
 
     def variance(self, states: States, *, of_fixed_size: bool = False) -> np.ndarray:
         """The covariance of those totals."""
-        effects = self.effects(states, of_fixed_size=of_fixed_size)
-        sandwich = effects.mixed(
-            self._outer_sum(scaled(effects.unit, self.held_out) + effects.base)
+        return self.counts.variance(self.effects(states, of_fixed_size=of_fixed_size))  # type: ignore[return-value]
+
+    def by_groups(self, codes: np.ndarray) -> "Counted":
+        """With each group's counts scaled to add up to its records, as `levelled` would do."""
+        sample, counts, weights = self.sample, self.counts, self.sample.weights
+        steady = counts.value if counts.steady is None else counts.steady
+        share = sample.for_every_row(sample.record_share, 1)
+        size, wanted, reached = (
+            np.bincount(codes, weights * each) for each in (steady, share, counts.value)
         )
-        return sandwich if self.noise is None else sandwich + self._allowed(effects)
+        per_unit = np.divide(1, size, out=np.zeros(len(size)), where=size > 0)
+        wanted, reached = wanted * per_unit, reached * per_unit
+        doubt = damping(len(size), sample.count(sample.reviewed))
+        scale = wanted + reached * (wanted - reached * wanted) / (reached**2 + doubt)
+        found = counts.scaled(scale[codes], steady * (wanted - reached * scale)[codes])
+        means = _GroupMeans(codes, steady * per_unit[codes])  # type: ignore[arg-type]
+        return replace(self, counts=found.levelled(Levelling(means, share)))  # type: ignore[arg-type]
 
-    def _allowed(self, effects: HostEffects) -> np.ndarray:
-        """For the false links that the review may have missed."""
-        assert self.noise is not None and self.tails is not None
-        noise = self.sample.frequency * self.noise * self._sampling**2
-        by_review = gram(effects.unit, noise)
-        totals = len(mixed := effects.mixed(by_review))
-        # A small group may have no reviewed false link, however many the whole review has.
-        fourth = (noise * self.tails * self._sampling**2) @ (effects.unit**2) ** 2
-        with np.errstate(all="ignore"):
-            one_over_reviews = np.nan_to_num(fourth / np.diag(by_review) ** 2)[:totals]
-        allowance = np.maximum(
-            self.allowance, np.minimum(MORE_REVIEWS_IN_A_GROUP * one_over_reviews, FULL_WARINESS)
+    def applied(self, function: Callable[..., Any], *more: Any) -> Any:
+        """`function(rows, *more)` in a kernel, where `rows` are `CountedRows`."""
+        return self._in_a_kernel(_InKernel(function, follows_rows=False), more)[0]
+
+    def by_row(self, function: Callable[..., Any], *more: Any) -> Any:
+        """The same for a function whose result follows the links, on its last axis."""
+        return self._in_a_kernel(_InKernel(function, follows_rows=True), more)[1]
+
+    def _in_a_kernel(self, function: "_InKernel", more: tuple[Any, ...]) -> tuple[Any, Any]:
+        counts = None if self.method.rests_on_blocks else _by_row(self.counts)
+        sample = self.sample.with_values(own=None, own_levels=None, pilot_x=None)
+        return kernel.with_rows(function, self.method, sample, counts, *more)
+
+
+class CountedRows:
+    """In a kernel: a model's rows, how much they count, and the covariance of totals over them."""
+
+    def __init__(self, method: Estimator, links: Links, counts: Counts) -> None:
+        # At a stated rate, strangers outside the subgroup count too.
+        self._states = model_rows(
+            replace(links, subgroup=None) if method.rests_on_blocks else links
         )
-        return mixed * np.sqrt(np.outer(allowance, allowance))
-
-    def review_variance(self, unit: ByRows) -> np.ndarray:
-        """The part of the covariance of Σ count · unit that comes from the review alone."""
-        if self.noise is None or self.tails is None:
-            return np.zeros((unit.shape[1],) * 2)
-        surprise = np.where(self.sample.reviewed, self.held_out - self.expected, 0)
-        seen = gram(unit, surprise**2 * (1 - np.nan_to_num(self.sample.review_prob)))
-        return seen + self._allowed(HostEffects(unit, 0 * unit))
-
-    def link_effects(
-        self, states: Callable[[], States], *, of_fixed_size: bool = False
-    ) -> EffectsOf | None:
-        def on(slopes: np.ndarray) -> LinkEffects:
-            effects = self.effects(states(), of_fixed_size=of_fixed_size)
-            slopes = slopes if effects.mixing is None else effects.mixing @ slopes
-            chances = None if self.noise is None else self.expected
-            unit, base = (each @ slopes * self.weights for each in effects[:2])
-            return LinkEffects(self.sample.positions, chances, unit, base)
-
-        return if_planning(on)
-
-    def _outer_sum(self, scores: ByRows) -> np.ndarray:
-        """As `design_outer_sum`."""
-        if (survey := self.sample.survey) is None:
-            return self._by_unit(scores)
-        centres = sums_by(survey.stratum, self.weights / np.sqrt(survey.units - 1)) @ scores
-        found = self._by_unit(scaled(scores, np.sqrt(survey.units / (survey.units - 1))))
-        found -= gram(centres, np.ones(centres.shape[0]))
-        if survey.on_margins is None:
-            return found
-        on, alongside = (
-            np.array([(own * self.weights) @ scores for own in each]) for each in survey[2:]
+        self._counts = counts
+        self.links, self.counts = self._states.links, self._states.noisy_counts(counts)
+        design = links.sampling_weight, links.weighting.cluster, links.sampling_strata
+        weights = links.missed_rate, links.link_predictors
+        # Whether each record simply counts once, so that a textbook variance holds.
+        self.is_plain = not method.is_correction and all(own is None for own in design + weights)
+        # Whether the number of records is given, and is not for the correction to say.
+        self.are_all = (
+            links.unlinked_response is not None or method.levels or not method.is_correction
         )
-        return found - on.T @ alongside - alongside.T @ on
 
-    def _by_unit(self, scores: ByRows) -> np.ndarray:
-        sample, cluster = self.sample, self.sample.weighting.cluster
-        if (cluster := sample.records.record if cluster is None else cluster) is None:
-            return gram(scores, sample.frequency * self._sampling**2)
-        totals = sums_by(cluster, self.weights) @ scores
-        return gram(totals, np.ones(totals.shape[0]))
+    def variance(self, units: Array) -> Array:
+        """From each row's effects when it counts once."""
+        return self._counts.variance(self._states.effects(Factored(units)))
 
-    @property
-    def _sampling(self) -> float | np.ndarray:
-        sampling = self.sample.weighting.sampling
-        return self.scale * (1.0 if sampling is None else sampling)
+    def net(self, units: Array) -> Array:
+        """Those as the links' unit and base effects."""
+        unit, base = self._counts.net(self._states.effects(Factored(units)))
+        return jnp.stack([unit.dense(), 0 * unit.dense() if base is None else base.dense()])
 
 
-def at_face_value(sample: Sample, scale: float) -> Counted:
-    share = 1.0 if sample.many_links else sample.record_share
-    counts = sample.linked * np.broadcast_to(share, sample.rows)
-    return Counted(sample, counts, counts, counts, scale=scale)
+class _GroupMeans(NamedTuple):
+    codes: np.ndarray
+    shares: np.ndarray  # of each row in its group's mean
+
+    def explained(self, effects: Sparse, of_rows: np.ndarray) -> Sparse:
+        return effects.by_group(self.codes, of_rows * self.shares).taken(self.codes)
 
 
-def counted(
-    method: Estimator, sample: Sample, scale: float, covariates: Sequence[np.ndarray]
-) -> Counted:
-    """`covariates` may help to predict which links are true."""
+@dataclass(frozen=True)
+class _InKernel:
+    function: Callable[..., Any]
+    follows_rows: bool
+
+    def __call__(self, method: Estimator, links: Links, counts: Counts | None, *more: Any) -> Any:
+        """The counts of a stated rate are cheap, and their variance needs the links."""
+        found = counts_of(method, links, "curves") if counts is None else counts
+        rows = CountedRows(method, links, replace(found, weighting=links.weighting))
+        result = self.function(rows, *more)
+        return ((), result) if self.follows_rows else (result, ())
+
+
+def _by_row(counts: Counts) -> Counts:
+    """With only what has a value for each row and is not in the links too."""
+    return replace(counts, weighting=None, status=None)  # type: ignore[arg-type]
+
+
+def counted(prepared: Prepared, clue: Clue | None = None, what: str = "totals") -> Counted:
+    """The method's counts for all records. With no clue, the sample's own model gives one."""
+    method, sample = prepared.method, prepared.sample
     require_review(method, sample.has_review)
-    if not method.is_correction:
-        return at_face_value(sample, scale)
-    rows = np.flatnonzero(sample.linked)
-    covariates = [*covariates, *(sample.records.link_predictors or ())]
-    links = sample.with_values(
-        x=[np.broadcast_to(1.0, sample.rows), *covariates],
-        y=np.broadcast_to(0.0, sample.rows),
-        cluster=None,
-    )
-    links = links.with_values(**dict.fromkeys({*Records._fields, *SURVEY_ARRAYS} - {"record"}))
-    links = replace(links if sample.linked.all() else links.taken(rows), model=Plain())
-    if links.has_candidates:
-        links = links.with_values(record=np.unique(links.records.record, return_inverse=True)[1])
-    found = kernel.by_row(_members, method, links)(())
-    *members, allowance = found
-    if len(rows) < sample.rows:
-        members = list(np.zeros((len(members), sample.rows)))
-        for whole, own in zip(members, found, strict=False):
-            whole[rows] = own
-    return Counted(sample, *members, allowance=float(allowance[0]), scale=scale)  # type: ignore[misc]
+    groups = clue.groups if clue else None
+    are_own = groups is not None and {*groups.names} <= {*prepared.own}
+    levels = method.levels and not (sample.link_is_outcome or sample.many_links)
+    is_on_host = groups is not None and len(groups.keys) > MOST_DUMMIES and what == "totals"
+
+    if method.rests_on_blocks or not prepared.is_corrected:
+        found = at_face_value(method, sample)
+    else:
+        seen = sample if clue is None else _seen_through(sample, clue)
+        if groups is not None and levels and are_own and not is_on_host:
+            dummies = [*seen.arrays.get("own_levels", ()), *groups.dummies()]
+            seen = seen.with_values(own_levels=dummies or None)
+        status, counts = kernel.with_rows(_Counting(what), method, seen)
+        _require_converged(status, method, sample)
+        found = Counted(method, sample, replace(counts, weighting=weighting_of(sample)))
+
+    if levels:
+        return found.by_groups(groups.codes) if groups and are_own and is_on_host else found
+    is_unweighted = not (sample.link_is_outcome or sample.link_terms or sample.many_links)
+    if sample.model.stands_for_all and is_unweighted and prepared.stands_for == RECORDS:
+        return found.by_groups(groups.codes if groups and are_own else np.zeros(sample.rows, int))
+    return found
 
 
-def _members(method: Estimator, links: Links, _: tuple[()]) -> Array:
-    counts = counts_of(method, links, "totals")
-    allowance = jnp.broadcast_to(counts.allowance, counts.value.shape)
-    return jnp.stack(
-        [counts.value, counts.held_out, counts.expected, counts.noise, counts.tails, allowance]
+def at_face_value(method: Estimator, sample: Sample) -> Counted:
+    share = 1.0 if sample.many_links else sample.record_share
+    counts: Any = sample.linked * np.broadcast_to(share, sample.rows)
+    return Counted(method, sample, Counts(counts, weighting_of(sample)))
+
+
+def weighting_of(sample: Sample) -> Weighting:
+    _, sampling, cluster = sample.weighting
+    cluster = sample.records.record if cluster is None else cluster
+    survey = sample.survey and Survey(*(v if v is None else np.asarray(v) for v in sample.survey))
+    return Weighting(sample.frequency, sampling, cluster, survey)  # type: ignore[arg-type]
+
+
+def _seen_through(sample: Sample, clue: Clue) -> Sample:
+    """With the clue as its response, and the groups as its covariates."""
+    terms = [np.broadcast_to(1.0, sample.rows)]
+    if clue.groups is not None:
+        telling = clue.values[-1] if isinstance(clue.values, list) else clue.values
+        terms = clue.groups.terms(telling, sample.weights * sample.linked)
+    seen = sample.with_values(
+        x=terms,
+        y=clue.values,
+        unlinked_response=clue.values if sample.link_is_outcome else None,
+        predictors=[*(sample.stated.predictors or ()), *clue.more] or None,
+        strata=None,
     )
+    # Where the link is the outcome, its columns only predict, and need no risk sets.
+    kind = Listed() if sample.link_is_outcome else clue.kind
+    return replace(seen, model=kind, terms=["Intercept"])
+
+
+@dataclass(frozen=True)
+class _Counting:
+    what: str
+
+    def __call__(self, method: Estimator, links: Links, _: tuple[()]) -> tuple[Array, Counts]:
+        counts = counts_of(method, links, self.what)
+        stored = tuple(own._replace(smoother=own.smoother.stored()) for own in counts.levellings)  # type: ignore[attr-defined]
+        return counts.status, _by_row(replace(counts, levellings=stored))
+
+
+def _require_converged(status: int, method: Estimator, sample: Sample) -> None:
+    if status == Status.CONVERGED:
+        return
+    if sample.link_terms and not method.levels:
+        raise JaxlinkError(
+            "link_model could not be fitted. Drop terms that repeat others, or merge rare levels."
+        )
+    raise JaxlinkError(method.failure_in_words(Status(int(status))))

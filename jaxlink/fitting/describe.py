@@ -5,10 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxlink.correction.augmented.remarks import costly_correction
-from jaxlink.correction.estimator import Outcome
-from jaxlink.engine.psi.solution import ChiSquareTest
+from jaxlink.correction.estimator import Estimator, Outcome
+from jaxlink.escaping import listed
 from jaxlink.fitting.prepare import Prepared
 from jaxlink.fitting.records import remarks as records
+from jaxlink.inputs import RECORDS
+from jaxlink.linkage.review import unsure_note
 from jaxlink.model.sample import Sample
 
 
@@ -48,24 +50,56 @@ def false_link_rate(sample: Sample, outcome: Outcome) -> float | None:
     return None if rate is None else float(rate)
 
 
-def notes(
-    prepared: Prepared,
-    outcome: Outcome,
-    test: ChiSquareTest | None = None,
-    degrees: float | None = None,
-) -> Iterator[str]:
+def method_in_a_title(method: Estimator) -> str:
+    return method.name if method.is_correction else f"{method.name}, not corrected for false links"
+
+
+def stands_for_records(prepared: Prepared) -> bool:
+    """Whether the records with no true link count too, or are stood for by those like them."""
+    method, sample = prepared.method, prepared.sample
+    if sample.link_is_outcome or sample.link_terms:
+        return True
+    is_scaled = method.levels or (sample.model.stands_for_all and prepared.stands_for == RECORDS)
+    return is_scaled and not sample.many_links
+
+
+def whom(prepared: Prepared) -> Iterator[str]:
+    """Whom the estimates stand for."""
+    method, sample = prepared.method, prepared.sample
+    if not stands_for_records(prepared):
+        if method.review_use(sample) == "links":
+            yield "The estimates stand for the true links."
+        elif method.is_correction:
+            yield "The estimates stand for the linked records, if the method's assumptions hold."
+        return
+    who = f"all {records.record_count(sample):,} records"
+    who += " of the subgroup" if "where" in prepared.rows.columns else ""
+    who += " that have every value" if sample.dropped else ""
+    if sample.subgroup_is_brought:
+        who = "the records that are truly in the subgroup"
+    elif "sampling_weights" in prepared.rows.columns:
+        size = sample.scale * np.sum(sample.weights * sample.record_share)
+        who = f"the population of {size:,.0f} that {who} represent"
+    if sample.link_is_outcome:
+        yield f"The estimates stand for {who}. One with no true link counts as an unlinked one."
+        return
+    terms = [*sample.link_terms, *prepared.added]
+    terms = list(dict.fromkeys([*prepared.own, *terms] if method.levels else terms))
+    alike = f"those like it in {listed(terms, 8)}" if terms else "those of its group, if any"
+    alike = "the others alike" if method.levels and not terms else alike
+    yield f"The estimates stand for {who}. A record with a true link stands for {alike}."
+
+
+def notes(prepared: Prepared, outcome: Outcome) -> Iterator[str]:
     method, sample = prepared.method, prepared.sample
     yield from (*prepared.notes, *sample.choices, *method.notes_on(sample, outcome))
     yield from costly_correction(sample, outcome)
-    yield from records.notes(sample, outcome)
+    yield from records.notes(sample)
     yield from sample.model.notes_on(sample.only_links(), outcome.details)
     if (dispersion := outcome.known.dispersion) is not None:
         yield f"Dispersion: {dispersion:.4g}."
-    if test and (rival := method.rival_on(sample)):
-        yield f"Test of {rival.test}: {test.in_words()}."
-    if "cluster" in sample.labels and (method.is_correction or degrees):
-        yield f"The standard errors allow for {len(sample.labels['cluster']):,} clusters."
-    if len(strata := sample.labels.get("sampling_strata", ())) > 1:
-        yield f"The standard errors allow for {len(strata):,} sampling strata."
-    if degrees is not None:
-        yield f"They are the jackknife's, and the limits use t on {degrees:.3g} degrees of freedom."
+
+
+def unsure_answers(prepared: Prepared) -> Iterator[str]:
+    if unsure := prepared.unsure_answers:
+        yield unsure_note(unsure, prepared.rows.columns["unsure"].values)

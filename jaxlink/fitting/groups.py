@@ -1,25 +1,30 @@
 """The groups that some columns make."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxlink.aliases import Label, Names
+from jaxlink.engine.psi.counts import representatives, row_codes
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import listed
 from jaxlink.io import columns
+from jaxlink.model.glm import Family
+from jaxlink.model.sample import Sample
+from jaxlink.model.variables import InGroups
 
 MOST_ESTIMATES = 5000  # Their covariance is held whole.
-_MOST_DUMMIES = 10
+MOST_DUMMIES = 20
 
 
 class Groups(NamedTuple):
     """The combinations that occur, with the last column running fastest."""
 
     codes: np.ndarray
-    keys: list[tuple[Label, ...]]
+    keys: Sequence[tuple[Label, ...]]
     names: list[str]
     notes: list[str]
 
@@ -35,15 +40,35 @@ class Groups(NamedTuple):
             return pd.Index([key[0] for key in keys], name=names[0])
         return pd.MultiIndex.from_tuples(keys, names=names)
 
-    def covariates(self, telling: np.ndarray) -> list[np.ndarray]:
+    def dummies(self) -> list[np.ndarray]:
+        return [self.codes == code for code in range(1, len(self.keys))]
+
+    def terms(self, telling: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:
         """For a working model. Many groups are each told apart by their mean of `telling` alone."""
-        frame = pd.DataFrame(self.keys).astype(str)
-        dummies = pd.get_dummies(frame, drop_first=True) if self.names else frame
-        if dummies.shape[1] <= _MOST_DUMMIES:
-            return [column[self.codes] for column in dummies.to_numpy(float).T]
-        return [
-            (np.bincount(self.codes, telling) / np.maximum(np.bincount(self.codes), 1))[self.codes]
-        ]
+        ones = np.broadcast_to(1.0, len(self.codes))
+        if len(self.keys) <= MOST_DUMMIES:
+            return [ones, *self.dummies()]
+        totals, sizes = (np.bincount(self.codes, weights * each) for each in (telling, ones))
+        return [ones, (totals / np.where(sizes > 0, sizes, 1))[self.codes]]
+
+
+def with_pilot(sample: Sample) -> Sample:
+    """A regression with a coefficient for each group has the pilot that the groups' means have."""
+    family, x = sample.model, sample.x
+    if not isinstance(family, Family) or sample.offset is not None or len(x) > MOST_DUMMIES:
+        return sample
+    if (codes := row_codes(x, sample.rows, len(x))) is None or codes.max() + 1 < len(x):
+        return sample
+    is_flag = bool(np.isin(sample.y, (0, 1)).all())
+    if sample.has_intercept and (family.is_binary or not is_flag) and not sample.link_is_outcome:
+        return sample
+    # As with C(), the first group is the one that the first column marks, or that has no dummy.
+    kinds = np.array([column[representatives(codes)] for column in x], float)
+    codes = np.argsort(np.lexsort(kinds))[codes]
+    groups = Groups(codes, [(code,) for code in range(len(x))], [], [])
+    terms = groups.terms(np.asarray(sample.y), sample.weights)
+    pilot = InGroups(is_binary=is_flag) if is_flag or sample.link_is_outcome else family
+    return replace(sample.with_values(pilot_x=terms), pilot_family=pilot)
 
 
 def column_names(given: Names | None) -> list[str]:

@@ -19,7 +19,7 @@ from jaxlink.model.gathered import review_room
 from jaxlink.model.links import Links
 from jaxlink.model.sample import Sample
 from jaxlink.runtime.compiling import Effort
-from jaxlink.runtime.kernels import kernel_for, run_kernel
+from jaxlink.runtime.kernels import run_kernel
 from jaxlink.runtime.padding import pad_rows
 from jaxlink.runtime.precision import full_precision
 from jaxlink.runtime.progress import progress
@@ -85,60 +85,19 @@ def _outcome(result: Any, expand: Selection) -> Outcome:
     return Outcome(params, cov, int(status), details | more, naive, match_prob, influence)
 
 
-def without_each(method: Estimator, sample: Sample, part: np.ndarray) -> np.ndarray:
-    """The estimates with no weight on the rows of each part in turn, or NaN. Parts count from 0."""
-    arrays, layout = laid_out(sample, method, collapse=False)
-    facts, weights = _facts(method, sample, arrays), arrays["weights"]
-    part, parts = pad_rows(part[layout.taken], len(weights)), part.max() + 1
-    with jax.enable_x64(True), progress("Refitting"):
-        refit = kernel_for(_params_of, (method, facts), (arrays,), calls=parts, effort=Effort.LEAN)
-        return np.array(
-            [refit(arrays | {"weights": weights * (part != at)}) for at in range(parts)]
-        )
+def with_rows(
+    function: Callable[..., Any], method: Estimator, sample: Sample, values: Any = (), *more: Any
+) -> tuple[Any, Any]:
+    """`function(method, links, values, *more)`, of whose two results the second follows the rows.
 
-
-def _params_of(method: Estimator, facts: Facts, arrays: dict[str, Array]) -> Array:
-    with shared_steps():
-        return run_estimator(method, _links(facts, arrays)).estimate.params
-
-
-def applied(function: Callable[..., Any], method: Estimator, sample: Sample, *more: Any) -> Any:
-    """`function(method, links, *more)`, in a kernel, for what follows a fit."""
-    arrays, _ = laid_out(sample, method, collapse=False)
-    with jax.enable_x64(True), progress("Fitting"):
-        return run_kernel(_apply, (function, method, _facts(method, sample, arrays)), arrays, more)
-
-
-def by_row(
-    function: Callable[..., Any], method: Estimator, sample: Sample, *more: Any, calls: int = 1
-) -> Callable[[Any], np.ndarray]:
-    """The same as a function of values that go before `more`, for about so many calls.
-
-    Those values and the result's last axis follow the rows.
+    So do the `values`, both on their last axis.
     """
     arrays, layout = laid_out(sample, method, collapse=False)
-    static, kernel = (function, method, _facts(method, sample, arrays)), None
-
-    def of_rows(values: Any) -> np.ndarray:
-        nonlocal kernel
-        padded = jax.tree.map(lambda a: pad_rows(a[layout.taken], len(arrays["weights"])), values)
-        given = (arrays, (padded, *more))
-        with jax.enable_x64(True), progress("Fitting"):
-            kernel = kernel or kernel_for(_apply, static, given, calls=calls)
-            return kernel(*given)[..., layout.back]
-
-    return of_rows
-
-
-def with_rows(
-    function: Callable[..., Any], method: Estimator, sample: Sample, values: Any = ()
-) -> tuple[Any, Any]:
-    """`function(method, links, values)`, of whose two results the second follows the rows."""
-    arrays, layout = laid_out(sample, method, collapse=False)
-    padded = jax.tree.map(lambda a: pad_rows(a[layout.taken], len(arrays["weights"])), values)
+    length = len(arrays["weights"])
+    padded = jax.tree.map(lambda each: pad_rows(each[..., layout.taken].T, length).T, values)
     static = (function, method, _facts(method, sample, arrays))
     with jax.enable_x64(True), progress("Fitting"):
-        whole, of_rows = run_kernel(_apply, static, arrays, (padded,), effort=Effort.LEAN)
+        whole, of_rows = run_kernel(_apply, static, arrays, (padded, *more), effort=Effort.LEAN)
     return whole, jax.tree.map(lambda each: each[..., layout.back], of_rows)
 
 
@@ -148,7 +107,15 @@ def _facts(method: Estimator, sample: Sample, arrays: dict[str, np.ndarray]) -> 
         reviewed = np.count_nonzero((arrays["review"] >= 0) & (arrays["weights"] > 0))
         room = review_room(int(reviewed), len(arrays["weights"]))
     model = sample.model.sized_for(arrays)
-    return Facts(model, sample.has_intercept, sample.unequal_review, sample.many_links, room)
+    return Facts(
+        family=model,
+        has_intercept=sample.has_intercept,
+        unequal_review=sample.unequal_review,
+        many_links=sample.many_links,
+        most_reviewed=room,
+        pilot_family=sample.pilot_family,
+        subgroup_is_brought=sample.subgroup_is_brought,
+    )
 
 
 @full_precision
@@ -159,7 +126,8 @@ def _apply(
     arrays: dict[str, Array],
     more: Any,
 ) -> Any:
-    return function(method, as_seen_by(method, _links(facts, arrays)), *more)
+    with shared_steps():
+        return function(method, as_seen_by(method, _links(facts, arrays)), *more)
 
 
 def _links(facts: Facts, arrays: dict[str, Array]) -> Links:

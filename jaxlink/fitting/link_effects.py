@@ -1,77 +1,60 @@
 """What each link does to one estimate, from which `plan` forecasts its error under any review."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxlink.correction.estimator import Estimator, Outcome
-from jaxlink.engine.factored import Factored
 from jaxlink.engine.linalg import invert
-from jaxlink.fitting import kernel
+from jaxlink.fitting.counted import Counted, CountedRows, counted
 from jaxlink.fitting.prepare import Prepared
-from jaxlink.model.links import Links
-from jaxlink.model.records import model_rows
-
-_IS_PLANNING = ContextVar("is_planning", default=False)
-Kept = TypeVar("Kept")
+from jaxlink.model.counts import Effects
 
 
 class LinkEffects(NamedTuple):
     positions: pd.Index  # of the rows in the whole table
     match_prob: np.ndarray | None
-    unit: np.ndarray  # each time that a row's link counts
+    unit: np.ndarray  # if a row's link is true
     base: np.ndarray  # and anyway
 
 
 EffectsOf = Callable[[np.ndarray], LinkEffects]  # on the sum of the estimates with these slopes
 
 
-@contextmanager
-def planning() -> Iterator[None]:
-    token = _IS_PLANNING.set(True)
-    try:
-        yield
-    finally:
-        _IS_PLANNING.reset(token)
-
-
-def if_planning(effects: Kept) -> Kept | None:
-    """At any other time a result must not hold on to people's rows."""
-    return effects if _IS_PLANNING.get() else None
-
-
-def from_kernel(
-    function: Callable[..., Array], prepared: Prepared, outcome: Outcome, *more: Any
-) -> LinkEffects:
-    """`function(method, links, counts, *more)` ends in `by_link`."""
-    sample, chances = prepared.sample, outcome.match_prob
-    counts = sample.linked * sample.record_share if chances is None else chances
-    unit, base = kernel.by_row(function, prepared.method, sample, *more)(counts)[:, 0]
-    return LinkEffects(sample.positions, chances, unit, base)
-
-
-def by_link(links: Links, counts: Array, of_rows: Array) -> Array:
-    """From the effects of the model's rows, the links' unit and base effects."""
-    effects = model_rows(links, counts).effects(Factored(of_rows))
-    unit = effects.unit.dense()
-    return (
-        jnp.stack([unit, 0 * unit if effects.base is None else effects.base])
-        * links.weights[None, None]
+def link_effects(rows: Counted, unit: np.ndarray, base: np.ndarray) -> LinkEffects:
+    """From the net effects of the rows, when each counts once."""
+    sample, counts = rows.sample, rows.counts
+    scale, chances = sample.for_every_row(counts.scale, 1), None
+    if counts.noise is not None:
+        chances = np.divide(counts.expected, scale, out=np.zeros(sample.rows), where=scale != 0)
+    return LinkEffects(
+        sample.positions, chances, unit * scale * sample.weights, base * sample.weights
     )
 
 
-def on_parameters(_: Estimator, links: Links, counts: Array, params: Array, slopes: Array) -> Array:
-    """For any model, on each row of `slopes` times its parameters."""
-    rows = model_rows(links, counts)
-    equations = links.model.equations(rows.links, counted := rows.counts(counts))
+def on_totals(rows: Counted, effects: Effects, slopes: np.ndarray) -> LinkEffects:
+    unit, base = rows.counts.net(effects)
+    along = unit.along(slopes)
+    return link_effects(rows, along, 0 * along if base is None else base.along(slopes))
+
+
+def in_a_kernel(rows: Counted, function: Callable[..., Array], *more: Any) -> LinkEffects:
+    """`function(rows, *more)` ends in `rows.net`, for one estimate."""
+    return link_effects(rows, *rows.by_row(function, *more)[:, 0])
+
+
+def on_parameters(prepared: Prepared, params: np.ndarray, slopes: np.ndarray) -> LinkEffects:
+    """For any regression, on `slopes` times its parameters, or on each row of `slopes`."""
+    rows = counted(prepared, what="plan")
+    net = rows.by_row(_on_parameters, params, np.atleast_2d(slopes))
+    return link_effects(rows, *net.reshape(2, *slopes.shape[:-1], -1))
+
+
+def _on_parameters(rows: CountedRows, params: Array, slopes: Array) -> Array:
+    links, counts = rows.links, rows.counts.expected
+    equations = links.model.equations(links, counts)
     own = equations.to_own(params)
     response = -slopes @ equations.bases(len(own))[0] @ invert(equations.evaluate(own).jacobian)
-    return by_link(
-        links, counts, response @ links.model.unit_scores(rows.links, counted, own).dense()
-    )
+    return rows.net(response @ links.model.unit_scores(links, counts, own).dense())

@@ -18,7 +18,7 @@ CITATION = f"The analysis used jaxlink {__version__}, which implements and exten
 def methods_text(prepared: Prepared, outcome: Outcome, what: str) -> str:
     """`what` is a sentence or two on the estimand and its limits."""
     method, sample = prepared.method, prepared.sample.only_subgroup()
-    assumed = [*what_it_assumes(method, sample, outcome), *_of_records(sample)]
+    assumed = [*what_it_assumes(method, sample, outcome), *_of_records(prepared, sample)]
     sentences = [
         links_and_review(prepared, outcome),
         *(sample.choices if "further_review" in sample.arrays else ()),
@@ -98,7 +98,11 @@ def _errors(prepared: Prepared, sample: Sample) -> Iterator[str]:
         yield f"A record with no {link} was given the outcome of an unlinked one."
     if records.missed_rate is not None:
         yield "Each link was weighted up to stand for the events that the linkage missed."
-    if records.link_predictors is not None:
+    if method.levels and not (sample.link_is_outcome or sample.many_links):
+        terms = list(dict.fromkeys([*prepared.own, *sample.link_terms, *prepared.added]))
+        alike = f" in {_joined(terms)}" if terms else " in number"
+        yield f"Those weights were calibrated, so that the true links matched all records{alike}."
+    elif sample.link_terms:
         yield (
             "Links were weighted by the inverse of their record's probability of a true link, from "
             f"a logistic regression on {_joined(sample.link_terms)}."
@@ -117,14 +121,14 @@ def _errors(prepared: Prepared, sample: Sample) -> Iterator[str]:
         yield f"The standard errors allow for {_joined(allowed)}."
 
 
-def _of_records(sample: Sample) -> Iterator[str]:
+def _of_records(prepared: Prepared, sample: Sample) -> Iterator[str]:
     if (missed := sample.records.missed_rate) is not None:
         share = sample.for_every_row(missed, 0)[sample.linked].mean()
         yield f"the linkage missed {share:.1%} of true events"
     elif sample.link_is_outcome:
         yield "the linkage missed no true event"
-    elif sample.records.link_predictors is not None:
-        yield "being linked was unrelated to the outcome, given those terms"
+    elif sample.link_terms or (prepared.method.levels and not sample.many_links):
+        yield "having a true link was unrelated to what it brings, given any such terms"
     else:
         yield "records went unlinked at random"
 

@@ -8,17 +8,17 @@ import pandas as pd
 
 from jaxlink.errors import JaxlinkError
 from jaxlink.formula.formula import Formula
-from jaxlink.inputs import Kind
+from jaxlink.inputs import Input, Kind
 from jaxlink.io import columns
 from jaxlink.linkage.columns import Column, frequency_of, option_columns, strata_column, with_note
 from jaxlink.linkage.described import Described
-from jaxlink.model.model import Model
 from jaxlink.model.registry import MODELS, model_named, settled_model
+from jaxlink.model.variables import Listed, Variables
 
 
 class Request(NamedTuple):
     formula: Formula
-    model: Model
+    model: Any  # `Variables`, which for a regression are a `Model`
     linkage: Described
 
     @property
@@ -40,7 +40,7 @@ class Request(NamedTuple):
 
 
 def read_request(
-    formula: str, linkage: Described, family: str = "binomial", models: Sequence[Model] = ()
+    formula: str, linkage: Described, family: str = "binomial", models: Sequence[Variables] = ()
 ) -> Request:
     """`models` take the place of the usual ones whose response is written in the same way."""
     by_function = {m.written_as: m for m in [*MODELS.values(), *models] if m.written_as}
@@ -69,7 +69,7 @@ def read_columns(request: Request) -> dict[str, Column]:
 
 
 def response_column(
-    formula: Formula, model: Model, table: pd.DataFrame, frequency: np.ndarray | None = None
+    formula: Formula, model: Variables, table: pd.DataFrame, frequency: np.ndarray | None = None
 ) -> Column:
     def read(place: int, kind: Kind) -> Column:
         if kind is not Kind.GROUP:
@@ -90,3 +90,14 @@ def response_column(
         warnings=tuple(warning for part in parts for warning in part.warnings),
         levels=[levels for part in parts for levels in part.levels],
     )
+
+
+def listing(
+    linkage: Described,
+    response: Sequence[tuple[str, Input]],
+    given: Sequence[str] = (),
+    **traits: Any,
+) -> Request:
+    """For columns with no model between them. `given` are the records' own, unless one is told."""
+    formula = Formula.listing([name for name, _ in response], linkage.table, given)
+    return Request(formula, Listed(tuple(kind for _, kind in response), **traits), linkage)

@@ -1,27 +1,34 @@
 """Which file each of a regression's columns came from, and what a register's strangers hold."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 
 from jaxlink.errors import JaxlinkError, first_true
 from jaxlink.escaping import listed, quoted
+from jaxlink.fitting.own_columns import variables_of
 from jaxlink.fitting.request import Request, response_column
 from jaxlink.formula.design import Design
 from jaxlink.formula.formula import Formula
 from jaxlink.io import columns
 from jaxlink.io.labelled import find_groups
+from jaxlink.io.originals import BROUGHT
 from jaxlink.io.read.table import load_table
+from jaxlink.linkage.origins import brought_by
 from jaxlink.model.glm import Family
 from jaxlink.model.sample import Sample
 
 
-def brought_by(request: Request, options: Mapping[str, Any]) -> set[str]:
-    given = options.get("brings", ())
-    if isinstance(given, str):
-        given = [given] if columns.matching_columns(request.table, given) else given.split(",")
-    return {columns.find_column(request.table, name.strip()) for name in given}
+def splits_the_covariates(request: Request) -> bool:
+    """Whether a link is known to bring only some covariates, or a covariate with the response.
+
+    Otherwise it exchanges responses against covariates, whichever of the two it brings.
+    """
+    table, formula = request.table, request.formula
+    if "brings" in request.options:
+        brought = brought_by(table, request.options)
+    else:
+        brought = {name for name, is_so in table.attrs.get(BROUGHT, {}).items() if is_so}
+    outcomes, covariates = {*formula.outcome_variables(table)}, {*formula.covariates(table)}
+    return bool(brought & covariates) and bool(brought & outcomes or covariates - brought)
 
 
 def columns_by_link(request: Request, design: Design) -> list[tuple[int, ...]]:
@@ -30,7 +37,7 @@ def columns_by_link(request: Request, design: Design) -> list[tuple[int, ...]]:
     if all("review" in own for own in links) or not request.model.has_index:
         return [()] * len(links)
     response = {*request.formula.response_variables}
-    brought = [brought_by(request, own) for own in links]
+    brought = [brought_by(request.table, own) for own in links]
     if "brings" not in request.options and "review" not in request.options:
         brought[0] = response
     for at, own in enumerate(links):
@@ -44,9 +51,7 @@ def columns_by_link(request: Request, design: Design) -> list[tuple[int, ...]]:
             "response unless you say."
         )
     terms = {
-        term: Formula.parse(f"~ {term}", request.table, response=False).variables
-        for term in design.places
-        if term != "Intercept"
+        term: variables_of(term, request.table) for term in design.places if term != "Intercept"
     }
     found: list[list[int]] = [[] for _ in links]
     offsets = {*request.formula.variables} - {*request.formula.covariates(request.table)}

@@ -17,6 +17,7 @@ from jaxlink.io.cells import trimmed_cells
 # By column: its [code, label] pairs; and, where it is still text, any spellings of one number.
 LABELS, WRITTEN = "value_labels", "as_written"
 _SPELLINGS = "spellings"
+BROUGHT = "brought"  # by column: whether a link brought it, or it is the record's own
 P = ParamSpec("P")
 
 
@@ -53,7 +54,7 @@ def kept_originals(
             for table, new in zip(tables, names, strict=True)
             for name, value in table.attrs.get(kind, {}).items()
         )
-        for kind in (LABELS, WRITTEN, _SPELLINGS)
+        for kind in (LABELS, WRITTEN, _SPELLINGS, BROUGHT)
     }
     return {kind: found for kind, found in kept.items() if found}
 

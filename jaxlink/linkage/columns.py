@@ -153,7 +153,8 @@ def _condition(table: pd.DataFrame, text: str) -> Column:
 
 def with_note(read: columns.Binary, source: str) -> Column:
     note = f"In {quoted(source)}, {quoted(read.one)} was taken as 1."
-    return Column(read.values, source, notes=(note,) if read.one is not None else ())
+    is_plain = read.one is None or str(read.one).lower() == "true"
+    return Column(read.values, source, notes=() if is_plain else (note,))
 
 
 def _located(table: pd.DataFrame, value: Any, option: str) -> tuple[pd.DataFrame, str]:

@@ -9,17 +9,18 @@ import pandas as pd
 
 from jaxlink.aliases import Source
 from jaxlink.errors import JaxlinkError
+from jaxlink.escaping import quoted
 from jaxlink.inputs import (
     FIT,
     INPUTS,
     LINKAGE,
-    MEAN,
     POPULATION_SIZE,
-    QUANTILE,
-    TOTAL,
+    RATE_INPUTS,
     Takes,
+    population_named,
     require_compatible,
 )
+from jaxlink.io.columns import matching_columns, numeric_column
 from jaxlink.io.join.suggestion import SUGGESTION
 from jaxlink.io.read.table import load_table
 from jaxlink.linkage.columns import aligned, option_columns
@@ -29,6 +30,7 @@ from jaxlink.linkage.follow_up import FollowUp
 from jaxlink.linkage.further import further_links
 from jaxlink.linkage.if_unlinked import stated_pairs
 from jaxlink.linkage.margins import read_margins
+from jaxlink.linkage.waves import CHANCE, PLANNED
 
 _CHANCES = {"review_prob", "review_strata"}  # two ways to say one thing
 _NEVER_SET_ASIDE = ("where", "weights")  # Without them, other rows would be counted.
@@ -41,6 +43,7 @@ class Description:
     _options: dict[str, Any]
     _follow_up: FollowUp | None
     _bands: Bands
+    _is_planned_for: bool  # so that its results hold each link's effects, as no others may
     _index: pd.Index  # of the table, as it was when the options were given
 
 
@@ -57,22 +60,25 @@ class Described(NamedTuple):
     unused: tuple[str, ...] = ()
     follow_up: FollowUp | None = None
     bands: Bands = MappingProxyType({})  # of a cohort that was split
+    is_planned_for: bool = False
+    remembered: Mapping[str, Any] = MappingProxyType({})  # the options that `join` found
+    guesses: tuple[str, ...] = ()  # notes on options that were taken from the table
 
     def without(self, names: Iterable[str]) -> "Described":
         """With those of these options that came from a linkage set aside, and what needs them."""
-        gone = self.from_linkage & self.options.keys() & {*names}
-        gone |= {
-            name for name in self.from_linkage & self.options.keys() if INPUTS[name].needs in gone
-        }
+        return self.setting_aside(self.from_linkage & {*names})
+
+    def setting_aside(self, names: Iterable[str]) -> "Described":
+        """The same for keywords too."""
+        gone = self.options.keys() & {*names}
+        may_follow = self.from_linkage if gone <= self.from_linkage else self.options.keys()
+        gone |= {name for name in may_follow & self.options.keys() if INPUTS[name].needs in gone}
         options = {name: value for name, value in self.options.items() if name not in gone}
         return self._replace(options=options, unused=(*self.unused, *sorted(gone)))
 
-    def preferring(self, first: str, second: Iterable[str]) -> "Described":
-        """With one source of knowledge of the errors: the first, unless the second is a keyword."""
-        if first not in self.options:
-            return self
-        is_overruled = (self.options.keys() - self.from_linkage) & {*second}
-        return self.without([first] if is_overruled else second)
+    def by_review_first(self) -> "Described":
+        """A review is used, whatever rate is stated beside it."""
+        return self.setting_aside(RATE_INPUTS) if "review" in self.options else self
 
     def reading_notes(self) -> list[str]:
         return [note for note in self.table.attrs["notes"] if not note.startswith(SUGGESTION)]
@@ -80,7 +86,7 @@ class Described(NamedTuple):
     def notes(self) -> list[str]:
         note = f"This analysis has no use for the linkage's {', '.join(self.unused)}."
         of_dates = [*self.follow_up.notes[1:], *self.follow_up.warnings] if self.follow_up else []
-        return [*of_dates, *([note] if self.unused else [])]
+        return [*self.guesses, *of_dates, *([note] if self.unused else [])]
 
 
 def described(table: Data, keywords: Mapping[str, Any], takes: Takes) -> Described:
@@ -97,9 +103,12 @@ def described(table: Data, keywords: Mapping[str, Any], takes: Takes) -> Describ
         options["where"] = _both(frame, own["where"], given["where"])
     index = source.index if isinstance(source, pd.DataFrame) else frame.index
     ordered = {name: options[name] for name in INPUTS if name in options}
-    found = Described(frame, index, ordered, frozenset(kept))
+    remembered = getattr(source, "attrs", {}).get("linkage", {})
+    found = Described(frame, index, ordered, frozenset(kept), remembered=remembered)
     if isinstance(table, Description):
-        found = found._replace(follow_up=table._follow_up, bands=table._bands)
+        found = found._replace(
+            follow_up=table._follow_up, bands=table._bands, is_planned_for=table._is_planned_for
+        )
     if found.bands and takes not in (LINKAGE, FIT):
         raise JaxlinkError(
             f"{takes.function} takes each person's whole follow-up, and only fit takes episodes. "
@@ -109,12 +118,36 @@ def described(table: Data, keywords: Mapping[str, Any], takes: Takes) -> Describ
         if name in kept and (reason := takes.reason_against(name)):
             raise takes.refusal(name, reason)
     found = found.without(name for name in kept if takes.reason_against(name))
-    if "linked" not in found.options and not _may_lack_linked(takes, found.options):
-        found = found.without(["link_model"])  # There are no unlinked records to stand for.
-    require_compatible(
-        found.options.keys() | ({"linked"} if _may_lack_linked(takes, found.options) else set())
+    # follow_up may yet say which rows are links, and a list's pairs are all links.
+    may_lack_linked = takes in (LINKAGE, POPULATION_SIZE) and "if_unlinked" not in found.options
+    require_compatible(found.options.keys() | ({"linked"} if may_lack_linked else set()))
+    if "stands_for" in found.options:
+        population_named(found.options["stands_for"])
+    return found if takes is LINKAGE else _with_the_tables_chances(found)
+
+
+def _with_the_tables_chances(linkage: Described) -> Described:
+    """A review that was drawn with the chances in the table's own column is analysed with them."""
+    table, options = linkage.table, linkage.options
+    if "review" not in options or "review_prob" in options:
+        return linkage
+    if not (found := matching_columns(table, CHANCE)) or table[found[0]].isna().all():
+        return linkage
+    if "review_strata" in options:
+        if PLANNED not in table or _are_even_within_strata(table, options):
+            return linkage
+        linkage = linkage.setting_aside(["review_strata"])
+    return linkage._replace(
+        options=linkage.options | {"review_prob": found[0]},
+        from_linkage=linkage.from_linkage | {"review_prob"},
+        guesses=(f"{quoted(found[0])} was taken as each link's chance of review (review_prob).",),
     )
-    return found
+
+
+def _are_even_within_strata(table: pd.DataFrame, options: Mapping[str, Any]) -> bool:
+    strata = option_columns(table, {"review_strata": options["review_strata"]})["review_strata"]
+    chances = pd.Series(numeric_column(table, CHANCE)).round(9)
+    return bool(chances[chances > 0].groupby(strata.values[chances > 0]).nunique().max() <= 1)
 
 
 def _require_same_rows(linkage: Description) -> None:
@@ -138,13 +171,6 @@ def _as_held(name: str, value: Any, source: Source) -> Any:
     if name == "also":
         return [aligned(own, name, source) for own in further_links(value)]
     return value if name == "register" else aligned(value, name, source)
-
-
-def _may_lack_linked(takes: Takes, options: Mapping[str, object]) -> bool:
-    """follow_up may yet say which rows are links, and some analyses can take every row as one."""
-    return (
-        takes in (LINKAGE, MEAN, TOTAL, QUANTILE, POPULATION_SIZE) and "if_unlinked" not in options
-    )
 
 
 def _both(table: pd.DataFrame, *conditions: object) -> str | np.ndarray:

@@ -53,10 +53,12 @@ def further_links(given: object) -> list[dict[str, Any]]:
         ):
             with suppress(ValueError):
                 options[name] = float(options[name])
-        if ("review" in options) == ("mismatch_rate" in options):
+        if not options.keys() & {"review", "mismatch_rate"}:
             raise JaxlinkError(
                 "A further link needs either its own review or its own mismatch_rate."
             )
+        if "review" in options:  # It is used, whatever rate is stated beside it.
+            options = {name: own for name, own in options.items() if name not in RATE_INPUTS}
         require_compatible(options)
         found.append(options)
     return found

@@ -26,6 +26,7 @@ from jaxlink.linkage.episodes import (
 from jaxlink.linkage.file import Steps, is_storable, read_options, write_options
 from jaxlink.linkage.follow_up import ARGUMENTS, followed_up
 from jaxlink.linkage.if_unlinked import named_columns
+from jaxlink.linkage.origins import brought_by
 from jaxlink.linkage.rows import Rows, subgroup_notes
 from jaxlink.linkage.rules import check_ranges
 from jaxlink.linkage.survey import with_survey
@@ -56,6 +57,7 @@ class Linkage(Description):
         found = described(table, options, LINKAGE)
         self._options, self._source = found.options, found.table
         self._follow_up, self._bands, self._is_published = found.follow_up, {**found.bands}, False
+        self._is_planned_for = found.is_planned_for
         self._source.index = self._index = found.index
         rows = self._rows()
         check_ranges(rows.table.index, rows.columns, allow_gaps=True)
@@ -65,6 +67,8 @@ class Linkage(Description):
             option_columns(rows.table, own)
         for name in self._options.keys() & {"prior_model", "link_model"}:
             Formula.parse(self._options[name], rows.table, response=False)
+        for own in (self._options, *self._options.get("also", ())):
+            brought_by(rows.table, own)
         if "if_unlinked" in self._options:
             named_columns(rows.table, self._options["if_unlinked"])
 
@@ -120,8 +124,8 @@ class Linkage(Description):
 
         Args:
             **options: That link's own `review`, with any `review_prob`, `review_strata`, `unsure`,
-                `score` and `safe`. Or its `mismatch_rate` and the columns that it `brings`, with
-                any `block` and `audit_size`.
+                `score` and `safe`. Or its `mismatch_rate`, with any `block` and `audit_size`. And
+                the columns that it `brings`, which a stated rate needs.
 
         Returns:
             A new linkage.
@@ -262,11 +266,11 @@ class Linkage(Description):
         return f"Linkage of {len(self._source):,} rows: {', '.join(options) or 'no options'}"
 
     @staticmethod
-    def _of(call: Described, without: str) -> "Linkage":
-        """The linkage that one call was about, with its keywords."""
+    def _for_planning(call: Described, without: str) -> "Linkage":
+        """The linkage that a call of `plan` was about, with its keywords."""
         options = {n: v for n, v in call.options.items() if n in LINKAGE_INPUTS and n != without}
         found = Linkage(call.table, **options)
-        found._follow_up = call.follow_up
+        found._follow_up, found._is_planned_for = call.follow_up, True
         return found
 
     def _own_options(self) -> dict[str, Any]:

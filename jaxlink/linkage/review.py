@@ -73,19 +73,35 @@ def avoids_safe(columns: Columns) -> bool:
 
 
 def only_design_will_do(columns: Columns) -> bool:
-    """Whether safe links must be taken as outside the review, which the mixture cannot do.
+    """Whether the review is stated to give some safe links no chance, or has several reviewers."""
+    return "review" in columns and (columns["review"].answers is not None or _bars_safe(columns))
 
-    That is so with several reviewers, and where the review is stated to give safe links no chance.
-    """
-    if not {"safe", "review"} <= columns.keys():
-        return False
-    review, is_bare = columns["review"], np.asarray(False)
+
+def _bars_safe(columns: Columns) -> bool:
+    is_bare = np.asarray(False)
     if "review_strata" in columns:
         strata = columns["review_strata"].values
-        is_bare = ~np.isin(strata, strata[review.values >= 0])
+        is_bare = ~np.isin(strata, strata[columns["review"].values >= 0])
     elif "review_prob" in columns:
-        is_bare = columns["review_prob"].values == 0
-    return review.answers is not None or bool(np.any(is_bare & marked(columns, "safe", False)))
+        is_bare = ~(np.asarray(columns["review_prob"].values) > 0)
+        is_bare &= not np.any(
+            is_bare & ~marked(columns, "safe", False) & marked(columns, "linked", True)
+        )
+    return bool(np.any(is_bare & marked(columns, "safe", False)))
+
+
+def refuted_safety(columns: Columns) -> str | None:
+    """A note, if the review found safe links false. It must then stand for them too."""
+    both = _safe_and_reviewed(columns)
+    if not (both.any() and (false := np.count_nonzero(columns["review"].values[both] < 0.5))):
+        return None
+    found = f"{false:,} of the {both.sum():,} safe links that were reviewed are false"
+    if _bars_safe(columns):
+        raise JaxlinkError(
+            f"{found}, and others had no chance of review. Mark as safe only the links that were "
+            "accepted unseen, or review a sample of all of them and leave safe out."
+        )
+    return f"{found}, so none is taken as safe, and the review decides."
 
 
 def review_notes(columns: Columns, *, safe_unseen: bool) -> Iterator[str]:
@@ -110,5 +126,13 @@ def false_safe_links(columns: Columns) -> Iterator[str]:
     if both.any() and (false := np.count_nonzero(columns["review"].values[both] < 0.5)):
         yield (
             f"{false:,} of the {both.sum():,} safe links that were reviewed are false, but all "
-            "safe links are taken as true. Leave safe out, so that the review decides."
+            "safe links are taken as true. Leave safe out, or use the default method."
         )
+
+
+def unsure_note(answers: int, share: float) -> str:
+    held = "" if share in (0, 1) else " The limits hold whether those are all false or all true."
+    return (
+        f"{answers:,} reviewed links have an unsure answer, which counts as {share:g} of a true "
+        f"link.{held}"
+    )

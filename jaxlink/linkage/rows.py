@@ -40,6 +40,12 @@ class Rows(NamedTuple):
     def in_subgroup(self) -> np.ndarray:
         return np.broadcast_to(marked(self.columns, "where", True), len(self.table))
 
+    @property
+    def mean_sampling_weight(self) -> float:
+        if (given := self.columns.get("sampling_weights")) is None:
+            return 1.0
+        return float(np.average(given.values, weights=self.frequency))
+
     def with_chances(self, *, safe_unseen: bool) -> "Rows":
         """With each link's chance of review worked out from these rows, where the design says."""
         columns = dict(self.columns)
@@ -73,8 +79,7 @@ class Rows(NamedTuple):
             if not sampling.any():
                 raise JaxlinkError("Every row has a weight of zero.")
             # With a mean of 1, their scale cannot reach a bandwidth or a penalty.
-            mean = np.average(sampling, weights=arrays.get("weights"))
-            arrays["sampling_weights"] = sampling / mean
+            arrays["sampling_weights"] = sampling / self.mean_sampling_weight
         for name in arrays:
             if (own := columns[name].labels) is not None:
                 present, arrays[name] = np.unique(arrays[name], return_inverse=True)

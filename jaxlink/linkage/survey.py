@@ -19,9 +19,16 @@ _DESIGN = ("weights", "sampling_weights", "sampling_strata", "cluster", "record"
 _EXTREME = 10  # times the mean factor, or a tenth of it
 
 
-def with_survey(whole: Rows, options: Mapping[str, Any]) -> Rows:
-    """With clusters nested in their strata, raked weights, and the columns of a `Survey`."""
-    if not options.keys() & {"sampling_strata", "calibrate"}:
+def is_survey(options: Mapping[str, Any]) -> bool:
+    return bool(options.keys() & {"sampling_strata", "calibrate"})
+
+
+def with_survey(whole: Rows, options: Mapping[str, Any], *, always: bool = False) -> Rows:
+    """With clusters nested in their strata, raked weights, and the columns of a `Survey`.
+
+    With `always`, a table that has no such design is taken as one stratum.
+    """
+    if not (always or is_survey(options)):
         return whole
     read, frequency, rows = dict(whole.columns), whole.frequency, len(whole.table)
     check_ranges(whole.table.index, {name: read[name] for name in _DESIGN if name in read})

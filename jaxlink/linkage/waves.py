@@ -1,11 +1,12 @@
 """The columns in which a table carries a planned review, from `plan` to `collect`."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxlink.errors import JaxlinkError
 from jaxlink.inputs import RATE_INPUTS
 from jaxlink.io.columns import numeric_column
 from jaxlink.linkage.columns import decisions_in, reviewers_in
@@ -36,17 +37,9 @@ def uncollected(table: pd.DataFrame, options: Mapping[str, object]) -> str | Non
     return None
 
 
-def misstated_chances(table: pd.DataFrame, options: Mapping[str, object]) -> Iterator[str]:
-    is_planned = {CHANCE, PLANNED} <= {*table.columns} and "review" in options
+def require_collected(table: pd.DataFrame, options: Mapping[str, object]) -> None:
     if str(options.get("review_prob")) == CHANCE and (fault := uncollected(table, options)):
-        yield fault
-    if is_planned and not options.keys() & {"review_prob", "review_strata"}:
-        chances = pd.to_numeric(table[CHANCE], errors="coerce")
-        if chances[chances > 0].round(9).nunique() > 1:
-            yield (
-                "This review was planned with unequal chances, and was taken as uniform, which "
-                f"biases the estimates. Give review_prob='{CHANCE}' (--review-prob {CHANCE})."
-            )
+        raise JaxlinkError(fault)
 
 
 def review_columns(table: pd.DataFrame, review: Any) -> list[str]:

@@ -9,7 +9,7 @@ from jaxlink.inputs import FIELDS, INPUTS, Input, Kind
 from jaxlink.linkage.further import FURTHER_ARRAYS
 from jaxlink.linkage.survey import SURVEY_ARRAYS
 from jaxlink.model.links import Links
-from jaxlink.model.model import Model
+from jaxlink.model.variables import Variables
 from jaxlink.runtime.sharing import once
 
 ARRAYS = {
@@ -20,6 +20,9 @@ ARRAYS = {
     "stratum_units": Input(Kind.NUMBER, "see `Survey`"),
     "on_margins": Input(Kind.MATRIX, "see `Survey`"),
     "with_margins": Input(Kind.MATRIX, "see `Survey`"),
+    "own": Input(Kind.MATRIX, "the records' own columns"),
+    "own_levels": Input(Kind.MATRIX, "and their dummies"),
+    "pilot_x": Input(Kind.MATRIX, "the design of a pilot fit"),
     "stranger_mean": Input(Kind.NUMBER, "of the response, in a register's block"),
     **dict.fromkeys(FURTHER_ARRAYS, Input(Kind.MATRIX, "of each further link")),
     **{name: INPUTS[name] for name in FIELDS},
@@ -28,18 +31,28 @@ _WHEN_UNLINKED = {"y": "unlinked_response", "offset": "unlinked_offset"}
 # What an unlinked record must state for itself. Its other values are a link's, and never count.
 OWN_TO_A_RECORD = frozenset(
     {"review", "weights", "sampling_weights", "cluster", "record", "linked", "link_predictors"}
-    | {"unlinked_response", "unlinked_offset", "where", *SURVEY_ARRAYS, *FURTHER_ARRAYS}
+    | {
+        "unlinked_response",
+        "unlinked_offset",
+        "where",
+        "own",
+        "own_levels",
+        *SURVEY_ARRAYS,
+        *FURTHER_ARRAYS,
+    }
 )
 
 
 class Facts(NamedTuple):
     """The static fields of Links."""
 
-    family: Model
+    family: Variables
     has_intercept: bool
     unequal_review: bool
     many_links: bool = False
     most_reviewed: int | None = None
+    pilot_family: Variables | None = None
+    subgroup_is_brought: bool = False
 
 
 def links_from_arrays(arrays: Mapping[str, Any], *, rows_last: bool = False, **more: Any) -> Links:
@@ -62,6 +75,8 @@ def with_stand_ins(arrays: Mapping[str, Any]) -> dict[str, Any]:
     """Fill what unlinked records lack, so that no NaN reaches a sum in which they do not count."""
     found, unlinked = dict(arrays), arrays["linked"] == 0
     own = OWN_TO_A_RECORD | ({"x", "offset"} if "unlinked_response" in arrays else set())
+    if "unlinked_response" not in arrays:
+        found["own"] = _known_when_unlinked(arrays.get("own", arrays["x"]), unlinked)
     for name, values in arrays.items():
         if not jnp.ndim(values):
             continue
@@ -74,3 +89,10 @@ def with_stand_ins(arrays: Mapping[str, Any]) -> dict[str, Any]:
             stand_in = 0 if name == "safe" else values[source]
             found[name] = jnp.where(rows & (name != "strata"), stand_in, values)
     return found
+
+
+def _known_when_unlinked(columns: Any, unlinked: Any) -> Any:
+    """With zeros for those that are blank there, or filled with one value: a link brings them."""
+    rows = unlinked[:, None]
+    spread = jnp.where(rows, columns, -jnp.inf).max(0) - jnp.where(rows, columns, jnp.inf).min(0)
+    return jnp.where((spread > 0) | ~unlinked.any(), columns, 0)

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlink.engine.equations import Equations
 from jaxlink.engine.functions import softplus
 from jaxlink.engine.index import IndexEquations
+from jaxlink.engine.newton import Root
 from jaxlink.engine.rows import weighted_mean
 from jaxlink.inputs import Input, Kind
 from jaxlink.model.evidence import Evidence, binary_evidence
@@ -69,13 +71,21 @@ class Family(Model):
     def observed_and_fitted(self, links: "Links", beta: Array) -> tuple[Array, Array]:
         return self.stabilise(links.response), self.stabilise(self.mean(links.index(beta)))
 
-    def evidence(self, links: "Links", beta: Array, true_link_weights: Array) -> Evidence:
+    def evidence(self, links: "Links", beta: Any, true_link_weights: Array) -> Evidence:
         if self.is_binary:
             log_odds = links.index(beta)
             if self.usual is not None:
                 log_odds = self.usual.link(jnp.clip(self.mean(log_odds), 1e-6, 1 - 1e-6))
             return binary_evidence(links.response, log_odds, links.frequency)
         return super().evidence(links, beta, true_link_weights)
+
+    def leverage(self, links: "Links", equations: Equations, root: Root) -> Array:
+        assert isinstance(equations, IndexEquations)
+        index = links.index(equations.bases(len(root.params))[0] @ root.params)
+        mean, slope = jax.jvp(self.mean, (index,), (jnp.ones_like(index),))
+        information = slope * (self.residual(mean + 1, index) - self.residual(mean, index))
+        sampling = 1 if links.sampling_weight is None else links.sampling_weight
+        return sampling * information * equations.design.quadratic(-root.inverse)
 
     def no_estimate(self, x: np.ndarray, y: np.ndarray, names: list[str]) -> tuple[str, str] | None:
         return None if self.has_dispersion else separation(x, y, names, self.is_binary)

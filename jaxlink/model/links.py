@@ -10,14 +10,13 @@ from jax import Array
 from jaxlink.engine.rows import Survey, Weighting, weighted_mean
 from jaxlink.linkage.review import reviewer_noise, unbiased
 from jaxlink.model.glm import BINOMIAL
-from jaxlink.model.model import Model
 
 _STATIC = {"static": True}
 Given: TypeAlias = Array | Any  # checked as an array, and None where it was not given
 
 
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Links:
     """Every link, with rows on the last axis; or one link, as an estimating function sees it.
 
@@ -33,7 +32,6 @@ class Links:
         family: The model.
     """
 
-    # Programs may give these by position, so a new field goes last.
     x: Array
     response: Given
     frequency: Array
@@ -70,6 +68,14 @@ class Links:
     safe_false_rate: Given = None
     strata: Given = None
     subgroup: Given = None  # 0 on rows that are there only as strangers
+    subgroup_is_brought: bool = field(
+        default=False, metadata=_STATIC
+    )  # and so are there to level on
+    own: Given = None  # the records' own columns, where those are not the covariates
+    own_levels: Given = None  # more of them that need no powers, such as dummies
+    pilot_x: Given = None  # in place of x and the model, for predicting which links are true
+    pilot_response: Given = None
+    pilot_family: Any = field(default=None, metadata=_STATIC)
     sampling_strata: Given = None  # this and the next three make a `Survey`
     stratum_units: Given = None
     on_margins: Given = None
@@ -83,7 +89,8 @@ class Links:
     further_audit_size: Given = None
 
     @property
-    def model(self) -> Model:
+    def model(self) -> Any:
+        """`Variables`, which for a regression are a `Model`."""
         return self.family
 
     @property
@@ -147,6 +154,24 @@ class Links:
         """What the response's mean depends on: x without its intercept, and any offset."""
         varying = self.x[1:] if self.has_intercept else self.x
         return varying if self.offset is None else jnp.concatenate([varying, self.offset[None]])
+
+    @property
+    def given(self) -> list[Array]:
+        """All that the model takes as given, in matrices: x, any offset and any time of entry."""
+        others = (self.offset, self.model.entry(self))
+        return [self.x, *(each[None] for each in others if each is not None)]
+
+    def for_pilot(self) -> "Links":
+        """As a working model sees them, which is the same however some groups were coded."""
+        if self.pilot_family is None:
+            return self
+        found = replace(
+            self, x=self.pilot_x, family=self.pilot_family, has_intercept=True, pilot_family=None
+        )
+        if (response := self.pilot_response) is None:
+            return found
+        unlinked = None if self.unlinked_response is None else response
+        return replace(found, response=response, unlinked_response=unlinked)
 
     @property
     def reviewed_share(self) -> Array:

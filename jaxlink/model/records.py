@@ -4,7 +4,6 @@ A correction says how much each link counts. That is turned here into rows for a
 rows' effects on the estimates are turned back into the links'.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,68 +12,69 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlink.engine.factored import Factored
-from jaxlink.engine.index import IndexEquations
-from jaxlink.engine.newton import Root
-from jaxlink.engine.roots import find_root
-from jaxlink.engine.rows import own_group_total, ratio_or, standardise
-from jaxlink.engine.status import Status
+from jaxlink.engine.rows import own_group_total, ratio_or
 from jaxlink.model.counts import Counts, Effects, RowCounts
+from jaxlink.model.levelling import levelled, reweighted
 from jaxlink.model.links import Links
-
-_SURE_LOG_ODDS = 10.0
 
 
 class ModelRows(NamedTuple):
-    """Each row counts `scale` times as much as its link, plus `rest`. With no scale, they are one.
-
-    There are as many rows as links, or twice as many: every link, and then its record unlinked.
-    """
+    """The links, or twice as many rows: every link, and then its record with no true link."""
 
     links: Links
-    scale: Array | None = None
-    rest: Array | None = None
-    states: int = 1
-    # From effects on the scale to those on each link's weighted count, and on its weight.
-    through_scale: Callable[[Array], tuple[Array, Array]] | None = None
-    status: Any = Status.CONVERGED.value
-    details: dict[str, Array] = {}  # noqa: RUF012
+    share: Array | None = None  # with both states, how much of a record each link's row is
+    inside: Array | None = None  # 1 in a subgroup, where the other rows count for nothing
 
-    def counts(self, counts: Array | None) -> Any:
-        if self.scale is None:
-            return counts
-        scaled = self.scale if counts is None else self.scale * jnp.tile(counts, self.states)
-        return scaled if self.rest is None else scaled + self.rest
+    def counts(self, counts: Array) -> Array:
+        """Σ c ψ(as linked) + (1 − Σ c) ψ(as unlinked), over a record's links."""
+        return self._within(
+            counts if self.share is None else jnp.append(counts, self.share - counts)
+        )
 
     def noisy_counts(self, counts: Counts) -> RowCounts:
-        noise = counts.noise
-        if self.scale is not None:
-            noise = self.scale**2 * jnp.tile(noise, self.states)
-        return RowCounts(self.counts(counts.value), self.counts(counts.expected), noise)
+        noise = jnp.zeros_like(counts.value) if counts.noise is None else counts.noise.variance
+        noise = self._within(noise if self.share is None else jnp.tile(noise, 2))
+        # Levelling fills up a total that the review has emptied, which must not pass for steady.
+        expected = counts.expected if counts.shift is None else counts.expected + counts.shift
+        return RowCounts(self.counts(counts.value), self.counts(expected), noise)
 
     def per_link(self, values: Array) -> Array:
-        return sum(jnp.split(values, self.states, axis=-1))  # type: ignore[return-value]
+        return values if self.share is None else jnp.add(*jnp.split(values, 2, axis=-1))
 
     def effects(self, scores: Factored) -> Effects:
-        """From those of each row when it counts once."""
-        if self.scale is None:
+        """The links', from those of each row when it counts once."""
+        scores = scores if self.inside is None else scores.times(self.inside)
+        if self.share is None:
             return Effects(scores)
-        unit = scores.dense()
-        own = self.per_link(unit * self.scale[None, :])
-        if self.through_scale is not None:
-            by_count, by_weight = jax.vmap(self.through_scale)(unit)
-            return Effects(Factored(own + by_count), by_weight)
-        base = None if self.rest is None else self.per_link(unit * self.rest[None, :])
-        return Effects(Factored(own), base)
+        linked, unlinked = jnp.split(scores.dense(), 2, axis=-1)
+        return Effects(Factored(linked - unlinked), Factored(unlinked, factor=self.share))
+
+    def _within(self, values: Array) -> Array:
+        return values if self.inside is None else values * self.inside
 
 
-def model_rows(links: Links, counts: Array | None) -> ModelRows:
-    if links.linked is None:
-        return ModelRows(links)
+def model_rows(links: Links) -> ModelRows:
+    if links.unlinked_response is None:
+        return ModelRows(links, inside=links.subgroup)
+    both = _both_states(links)
+    return ModelRows(both, record_share(links), both.subgroup)
+
+
+def for_records(links: Links, counts: Counts, *, levels: bool = False) -> Counts:
+    """A method's counts, scaled for the records that no true link shows.
+
+    Where the link is the outcome every record counts already, and only missed events are left.
+    """
+    if links.linked is not None:
+        missed = 0 if links.missed_rate is None else links.missed_rate
+        counts = counts.scaled(links.linked / (1 - missed))
     if links.unlinked_response is not None:
-        return _in_two_states(links)
+        return counts
+    if levels and not links.many_links:
+        return levelled(links, counts, record_share(links))
     if links.link_predictors is not None:
-        return _reweighted(links, links.linked if counts is None else links.linked * counts)
-    return ModelRows(links, links.linked)
+        return reweighted(links, counts, record_share(links))
+    return counts
 
 
 def record_share(links: Links) -> Array:
@@ -94,14 +94,9 @@ def has_rivals(links: Links) -> bool:
     return links.record is not None and not links.many_links
 
 
-def counts_at_face_value(links: Links) -> Array | None:
-    """None if every link counts once. Where only one of a record's can be true, they share it."""
-    return record_share(links) if has_rivals(links) else None
-
-
 def face_value(links: Links) -> Array:
-    counts = counts_at_face_value(links)
-    return jnp.ones_like(links.frequency) if counts is None else counts
+    """Every link counts once. Where only one of a record's can be true, they share that."""
+    return record_share(links) if has_rivals(links) else jnp.ones_like(links.frequency)
 
 
 def uncorrected(links: Links) -> Links:
@@ -132,55 +127,9 @@ def has_one_true_link_at_most(links: Links) -> Array:
     return jnp.all(own_group_total(known * links.frequency, links.record) <= 1)
 
 
-def _in_two_states(links: Links) -> ModelRows:
-    """Σ v ψ(as linked) + (1 − Σ v) ψ(as unlinked), with v the count over 1 − the missed rate."""
-    found = links.linked if links.missed_rate is None else links.linked / (1 - links.missed_rate)
-    share = record_share(links)
-    if links.subgroup is not None:
-        found, share = found * links.subgroup, share * links.subgroup
-    rest = jnp.append(jnp.zeros_like(found), share)
-    return ModelRows(_both_states(links), jnp.append(found, -found), rest, states=2)
-
-
 def _both_states(links: Links) -> Links:
     as_linked = replace(links, arrangement=None, linked=None, unlinked_response=None)
     offset = links.offset if links.unlinked_offset is None else links.unlinked_offset
     as_unlinked = replace(as_linked, response=links.unlinked_response, offset=offset)
     both = jax.tree.map(lambda *halves: jnp.concatenate(halves, axis=-1), as_linked, as_unlinked)
     return replace(both, arrangement=links.arrangement)
-
-
-def link_model_fit(
-    terms: Array, counted: Array, records: Array, frequency: Array
-) -> tuple[Array, IndexEquations, Root]:
-    """A logistic regression of the rows' weighted counts, each out of so many records."""
-    ones = jnp.ones_like(counted)
-    z = jnp.vstack([ones, standardise(terms, frequency)])
-
-    def residual(eta: Array, row: tuple[Array, Array]) -> Array:
-        return row[0] - row[1] * true_link_chance(eta)
-
-    equations = IndexEquations(residual, z, (counted, records), ones, jnp.zeros(len(z), z.dtype))
-    return z, equations, find_root(equations, jnp.zeros(len(z), z.dtype))
-
-
-def _reweighted(links: Links, counts: Array) -> ModelRows:
-    """Each link stands for 1/P(truly linked) records, by a logistic regression of their counts."""
-    ones, share, counted = jnp.ones_like(counts), record_share(links), links.weights * counts
-    z, equations, root = link_model_fit(
-        links.link_predictors, counted, links.weights * share, links.frequency
-    )
-
-    def scale_given(counted: Array, weights: Array) -> Array:
-        # One Newton step has the same derivative as solving again.
-        total = equations.total_with(root.params, (counted * links.linked, weights * share), ones)
-        return links.linked / true_link_chance((root.params - root.inverse @ total) @ z)
-
-    scale, pull = jax.vjp(scale_given, counted, links.weights)
-    details = {"link_weight": scale, "link_count": counts}
-    return ModelRows(links, scale, None, 1, lambda u: pull(u * counted), root.status, details)
-
-
-def true_link_chance(log_odds: Array) -> Array:
-    # Corrected counts may average 1 or more in a group. Rising past 1, this still has a root.
-    return jax.nn.sigmoid(log_odds) + jnp.maximum(log_odds - _SURE_LOG_ODDS, 0) ** 2 / 100

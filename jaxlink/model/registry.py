@@ -8,6 +8,7 @@ from jaxlink.inputs import INPUTS, Kind
 from jaxlink.model.cox import COX
 from jaxlink.model.glm import BINOMIAL, GAMMA, GAUSSIAN, POISSON
 from jaxlink.model.model import Model
+from jaxlink.model.variables import Variables
 
 _BUILT_IN = (BINOMIAL, GAUSSIAN, POISSON, GAMMA, COX)
 MODELS: dict[str, Model] = {model.name: model for model in _BUILT_IN}
@@ -20,8 +21,8 @@ def model_named(name: str) -> Model:
 
 
 def settled_model(
-    model: Model, parts: int, options: Mapping[str, object]
-) -> tuple[Model, dict[str, Any]]:
+    model: Variables, parts: int, options: Mapping[str, object]
+) -> tuple[Any, dict[str, Any]]:
     """The model with its own settings, and the options that are left for the method."""
     own = {name: value for name, value in options.items() if INPUTS[name].of_model}
     if refused := sorted(own.keys() - model.options):

@@ -14,7 +14,7 @@ from jaxlink.engine.rows import Survey
 from jaxlink.linkage.parts import Matrix, Records, Review, Stated, Values, Weighting
 from jaxlink.linkage.review import unbiased
 from jaxlink.linkage.survey import SURVEY_ARRAYS
-from jaxlink.model.model import Model
+from jaxlink.model.variables import Variables
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -24,7 +24,7 @@ class Sample:
     `arrays` is the form in which a kernel takes them, named as in `fit_batch`.
     """
 
-    model: Model
+    model: Any  # `Variables`, which for a regression are a `Model`
     arrays: Mapping[str, Any]
     terms: list[str] = field(default_factory=list)
     response_name: str = ""
@@ -37,6 +37,9 @@ class Sample:
     describe: Callable[[int], list[str]] = lambda _: []  # a row's variables, as "age = 40"
     many_links: bool = False  # whether several of a record's may be true
     link_terms: list[str] = field(default_factory=list)
+    pilot_family: Variables | None = None  # as in `Links`
+    subgroup_is_brought: bool = False
+    scale: float = 1.0  # the mean sampling weight, by which those in `arrays` were divided
     choices: tuple[str, ...] = ()  # what the method settled from the data, in words
 
     @property

@@ -39,7 +39,6 @@ def notes(sample: Sample, left_out: np.ndarray | None) -> Iterator[str]:
         return
     count, times = sample.count(left_out > 0), time[left_out > 0]
     if not count:
-        yield "No follow-up was left out."
         return
     first, last = f"{times.min():.4g}", f"{times.max():.4g}"
     when = f"time {first}" if first == last else f"times from {first} to {last}"

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from jaxlink.io.originals import BROUGHT
 from jaxlink.linkage.linkage import Linkage
 
 TRUE_ODDS_RATIOS = {"smoker": 2.5, "age": 1.05}
@@ -17,7 +18,7 @@ def example_links() -> pd.DataFrame:
 
     Returns:
         A data frame, which is the same every time. `match_weight` is the linker's score, and
-            `is_match` the review.
+            `is_match` the review. It remembers that the link brings `admitted`.
 
     Examples:
         >>> sorted(jl.example_links().columns)
@@ -29,7 +30,7 @@ def example_links() -> pd.DataFrame:
     odds = 0.3 * TRUE_ODDS_RATIOS["smoker"] ** smoker * TRUE_ODDS_RATIOS["age"] ** (age - 55)
     admitted = random.binomial(1, odds / (1 + odds))
     is_true = random.binomial(1, 0.8 + 0.003 * (age - 55))
-    return pd.DataFrame(
+    table = pd.DataFrame(
         {
             "age": age,
             "smoker": smoker,
@@ -38,6 +39,8 @@ def example_links() -> pd.DataFrame:
             "is_match": np.where(random.random_sample(_LINKS) < 0.1, is_true, np.nan),
         }
     )
+    table.attrs[BROUGHT] = {"age": False, "smoker": False, "admitted": True}
+    return table
 
 
 def example_cohort() -> Linkage:

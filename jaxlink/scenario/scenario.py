@@ -104,7 +104,7 @@ class Scenario:
 
     @cached_property
     def target(self) -> np.ndarray:
-        """What the true links would give in a very large file: `beta`, if nothing is omitted."""
+        """What a perfect linkage gives in a very large file: `beta`, if nothing is omitted."""
         return target_of(self.process)
 
     @cached_property

@@ -1,4 +1,4 @@
-"""What a scenario's true links would give for its formula, where that is not the whole truth."""
+"""What a perfect linkage would give for a scenario's formula, where that is not the whole truth."""
 
 from collections.abc import Callable
 
@@ -18,20 +18,22 @@ _TIMES = 48  # nodes of the integral over follow-up
 
 
 def target_of(process: Process) -> np.ndarray:
-    """The limit of the fit to the true links alone. It is `beta` if the formula is exact."""
+    """The limit of the fit with no linkage error. It is `beta` if the formula is exact."""
     if process.omitted is None:
         return process.beta
     with jax.enable_x64(True):
         root = run_kernel(_solved, (), process, *covariate_points(process.covariates))
     if root.status != Status.CONVERGED:
-        raise JaxlinkError("With these omitted terms, the true links give no finite estimate.")
+        raise JaxlinkError(
+            "With these omitted terms, even a perfect linkage gives no finite estimate."
+        )
     return np.asarray(root.params)
 
 
 def _solved(process: Process, covariates: Array, probs: Array, level: Array | None) -> Root:
     given = process.given(covariates, level)
     expected = _cox_score if process.follow_up else _glm_score
-    score = expected(process, given, probs * given.match_rate)
+    score = expected(process, given, probs)
 
     def evaluate(beta: Array) -> Evaluation:
         return Evaluation(score(beta), jax.jacfwd(score)(beta), jnp.ones_like(beta))

@@ -25,7 +25,7 @@ def printed(study: Results, summary: pd.DataFrame, reference: str, level: float)
         f"rel_efficiency is the variance of {reference} over the method's. It ignores bias.",
     ]
     if any(scenario.target for scenario in scenarios):
-        notes.append("Where terms are omitted, bias is against what the true links would give.")
+        notes.append("Where terms are omitted, bias is against the scenario's target, not beta.")
     if len(failures):
         notes.append("Failed fits are left out of the measures:")
     totals = failures.groupby(["method", "meaning"], sort=False)["failed"].sum()

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlink.correction.augmented.stored import stated_weights
+from jaxlink.correction.augmented.stored import always_stated
 from jaxlink.correction.estimator import Estimator
 from jaxlink.correction.methods import method_from
 from jaxlink.errors import JaxlinkError
@@ -151,7 +151,7 @@ def _options(method: Estimator) -> dict[str, Any]:
         if option.default is MISSING or value != option.default:
             is_plain = value is None or isinstance(value, str | int | float)
             options[option.name] = value if is_plain else FUNCTION
-    options |= stated_weights(method)
+    options |= always_stated(method)
     if not type(method).__module__.startswith("jaxlink."):
         options["estimate"] = FUNCTION
     return options

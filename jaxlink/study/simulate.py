@@ -6,9 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from jaxlink.correction.augmented.stored import as_stored
-from jaxlink.errors import JaxlinkError, require_count, warn
-from jaxlink.escaping import plain, quoted
+from jaxlink.errors import JaxlinkError, require_count
 from jaxlink.runtime.progress import progress as bar
 from jaxlink.scenario.grid import scenarios_from
 from jaxlink.study.jobs import (
@@ -22,7 +20,7 @@ from jaxlink.study.jobs import (
 from jaxlink.study.plan import StudyPlan, labelled_methods
 from jaxlink.study.record import StudyRecord, record_of
 from jaxlink.study.replicates import Replicates, check_methods
-from jaxlink.study.store.folder import stored_methods, writable_folder
+from jaxlink.study.store.folder import writable_folder
 from jaxlink.study.study import Study
 
 
@@ -65,7 +63,6 @@ def simulate(
     plan = _plan(scenario, methods, reps=reps, seed=seed, precision=precision)
     if chunk_size is not None:
         require_count(chunk_size, "chunk_size", least=1)
-    plan = plan if out is None else _by_the_stored_rule(plan, out)
     record = record_of(plan)
     results = _room_for(plan)
     _check(plan, record)
@@ -102,20 +99,6 @@ def _plan(given: Any, methods: Any, **options: Any) -> StudyPlan:
         if given.reference not in options["methods"]:
             options["reference"] = None
     return replace(given, **options)
-
-
-def _by_the_stored_rule(plan: StudyPlan, out: str | os.PathLike[str]) -> StudyPlan:
-    """A folder in which `augmented` had the efficient weights goes on with them, and says so."""
-    stored = stored_methods(out)
-    methods = {name: as_stored(each, stored.get(name, {})) for name, each in plan.methods.items()}
-    for label, method in methods.items():
-        if method != plan.methods[label]:
-            warn(
-                f"In {plain(out)}, {quoted(label)} is what is now called augmented:efficient, and "
-                "any new replicates use that too. To study today's default, choose another folder.",
-                stacklevel=4,
-            )
-    return replace(plan, methods=methods)
 
 
 def _check(plan: StudyPlan, record: StudyRecord) -> None:

@@ -20,10 +20,21 @@ def naive(table=TABLE, **options):
     return jl.fit(FORMULA, table, method="naive", **{"cluster": "site"} | options)
 
 
-def test_unequal_clusters_count_as_fewer():
-    with pytest.warns(jl.JaxlinkWarning, match="35 clusters so unequal .* only 27.*small_sample"):
-        naive()
-    assert not naive(cluster=ROW % 35).warnings
+def test_few_clusters_get_the_jackknife_unasked_and_unequal_ones_count_as_fewer():
+    fitted, sizes = naive(), TABLE["site"].value_counts()
+    assert fitted.conf_int().equals(naive(small_sample=True).conf_int()) and not fitted.warnings
+    assert fitted.df_resid == pytest.approx(sizes.sum() ** 2 / (sizes**2).sum() - 1)
+    assert naive(cluster=ROW % 40).df_resid == 39 and naive(cluster=ROW % 500).df_resid is None
+    assert naive(small_sample=False).df_resid is None
+
+
+def test_a_batch_has_the_limits_of_a_fit():
+    arrays = design(TABLE)[None], TABLE["y"].to_numpy()[None]
+    for batch in (
+        jl.fit_batch(*arrays, "naive", cluster=TABLE["site"].to_numpy()[None]),
+        jl.fit_batch(FORMULA, [TABLE], "naive", cluster="site"),
+    ):
+        assert np.allclose(np.vstack(batch.conf_int()).T, naive().conf_int())
 
 
 def test_the_jackknife_refits_without_each_cluster_and_has_t_limits():
@@ -42,7 +53,7 @@ def test_the_jackknife_refits_without_each_cluster_and_has_t_limits():
 
 def test_many_clusters_are_left_out_several_at_a_time():
     errors = [naive(cluster=ROW // 4, small_sample=each).bse for each in (True, False)]
-    assert (errors[0] / errors[1]).between(1, 1.25).all()
+    assert (errors[0] / errors[1]).between(1 - 1e-12, 1.25).all()
 
 
 @pytest.mark.parametrize(
@@ -50,7 +61,11 @@ def test_many_clusters_are_left_out_several_at_a_time():
     [
         (TABLE, {"cluster": None}, "give cluster"),
         (TABLE, {"cluster": ROW % 2}, "at least 3 clusters"),
-        (TABLE.assign(b=1.0 * (TABLE["site"] == 20)), {}, "without '20' there is no estimate"),
+        (
+            TABLE.assign(b=1.0 * (TABLE["site"] == 20)),
+            {},
+            "without one of them there is no estimate",
+        ),
     ],
 )
 def test_refusals(table, options, message):

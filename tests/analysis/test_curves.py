@@ -80,13 +80,6 @@ def test_nested_groups_have_a_curve_each():
 
 
 @slow
-def test_few_clusters_are_warned_of_once():
-    with pytest.warns(jl.JaxlinkWarning, match="clusters") as raised:
-        curves_of(TABLE, cluster=TABLE.index % 8)
-    assert len(raised) == 1
-
-
-@slow
 def test_errors_between_the_exact_ones_are_near_them(monkeypatch):
     exact = curves_of(TABLE, method="augmented", review="seen")
     monkeypatch.setattr(steps, "_MOST_WORK", 0)

@@ -77,7 +77,7 @@ def test_a_table_of_deaths_counts_every_record():
     truth = pd.crosstab(COHORT["x2"], COHORT["true"], normalize=True).to_numpy()
     assert np.all(abs(found.params - truth) < 2 * found.bse) and found.nobs == len(COHORT)
     assert np.allclose(found.naive, pd.crosstab(COHORT["x2"], COHORT["linked"], normalize=True))
-    assert abs(found.naive.iloc[1, 1] - truth[1, 1]) > 3 * found.bse.iloc[1, 1]
+    assert abs(found.naive.params.iloc[1, 1] - truth[1, 1]) > 3 * found.bse.iloc[1, 1]
     seen = COHORT.assign(is_match=COHORT["true"].where(COHORT["linked"] == 1))
     whole = jl.tabulate("x2", "died", seen, review="is_match", missed_rate=0.2, **ALIVE)
     assert np.allclose(whole.params[1], truth[:, 1] / 0.8)
@@ -193,7 +193,7 @@ def test_a_comparison_derives_within_each_method_and_knows_nothing_between_them(
 @uncorrected
 def test_a_thin_curve_is_warned_of_by_its_group():
     table = exchanged(500)[0].assign(arm=np.repeat(["rare", "usual"], [3, 497]))
-    with pytest.warns(jl.JaxlinkWarning, match="4 rows carry the curve for 'arm=rare', so"):
+    with pytest.warns(jl.JaxlinkWarning, match="4 rows carry the estimate for 'arm=rare', so"):
         jl.kaplan_meier("Surv(time, event) ~ arm", table)
 
 

@@ -72,6 +72,7 @@ def test_a_missing_covariate_drops_its_row_from_every_column():
     pd.testing.assert_series_equal(own.predict(), own.predict(holes.dropna(subset="a")))
 
 
+@pytest.mark.filterwarnings("ignore:The data contradict")  # Copies of a row are no sample.
 @pytest.mark.parametrize("method", ["reviewed", "chipperfield", "augmented", "mixture", "chambers"])
 def test_frequency_weights_equal_the_expanded_rows(method):
     table = TABLE.iloc[:1300].assign(count=np.random.default_rng(0).integers(0, 4, 1300))
@@ -113,10 +114,15 @@ def test_clusters_of_copies_undo_the_copying():
         (TABLE.assign(is_match=np.nan), {}, "No link was reviewed"),
         (TABLE.assign(is_match=0 * TABLE["is_match"]), {}, "No reviewed link is true"),
         (TABLE, {"review": None, "method": "optimal"}, "optimal needs a clerical review"),
-        (changed("pi1", 6, np.nan), {"match_prob": "pi0,pi1"}, "row 7 .* is missing"),
-        (changed("pi0", 6, 1.2), {"match_prob": "pi0,pi1"}, "row 7 .* holds 1.2"),
-        (TABLE, {"match_prob": "pi0"}, "two columns"),
-        (TABLE, {"match_prob": "pi0,pi1", "match_model": "cells"}, "not both"),
+        (
+            changed("pi1", 6, np.nan),
+            {"match_prob": "pi0,pi1", "review": None},
+            "row 7 .* is missing",
+        ),
+        (changed("pi0", 6, 1.2), {"match_prob": "pi0,pi1", "review": None}, "row 7 .* holds 1.2"),
+        (TABLE, {"match_prob": "pi0", "review": None}, "two columns"),
+        (TABLE, {"match_prob": "pi0,pi1", "match_model": "cells", "method": "optimal"}, "not both"),
+        (TABLE, {"match_model": "cells"}, "choose chipperfield or optimal"),
         (TABLE, {"review_prob": 0}, "above 0"),
         (changed("p", 8, 1.5), {"review_prob": "p"}, "row 9 of 'p' holds 1.5"),
         (changed("one", 8, 0.5), {"weights": "one"}, "use sampling_weights"),
@@ -219,6 +225,11 @@ def test_a_row_with_no_frequency_plays_no_part():
     assert own.dropped == 0
 
 
-def test_the_default_method_can_use_every_option():
-    table = TABLE.assign(site=np.arange(2000) % 50)
-    assert fit(table, mismatch_rate=0.22, cluster="site").method == "mixture"
+@pytest.mark.parametrize(
+    "known",
+    [{"mismatch_rate": 0.5}, {"mismatch_rate": 0.2, "block": "b"}, {"match_prob": "pi0,pi1"}],
+    ids=str,
+)
+def test_a_review_decides_whatever_else_is_known(known):
+    assert_same_fit(fit(**known), fit())
+    assert f"no use for the linkage's {', '.join(sorted(known))}" in " ".join(fit(**known).notes)

@@ -1,5 +1,7 @@
 """Warnings on what a coefficient rests on, and on what the review contradicts."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from support import assert_same_fit, linked
@@ -62,14 +64,16 @@ def test_a_review_that_favours_doubtful_links_needs_its_probabilities():
 
 def test_stated_errors_that_the_review_contradicts():
     found = f"finds {1 - TABLE['is_match'].mean():.1%} of links false, where 1.0% was stated"
-    assert found in warned(TABLE, mismatch_rate=0.01)
-    assert not warned(TABLE, mismatch_rate=0.22)
-    assert not warned(TABLE, mismatch_rate=0.1, audit_size=20)
+    assert found in warned(TABLE, method="chambers", mismatch_rate=0.01)
+    assert not warned(TABLE, method="chambers", mismatch_rate=0.22)
+    assert not warned(TABLE, method="chambers", mismatch_rate=0.1, audit_size=20)
     blocks = TABLE.assign(rate=np.where(TABLE["b"], 0.04, 0.4))
-    assert "mismatch_rate in block" in warned(blocks, mismatch_rate="rate", block="b")
-    assert not warned(TABLE, match_prob="pi0,pi1")
+    assert "mismatch_rate in block" in warned(
+        blocks, method="chambers", mismatch_rate="rate", block="b"
+    )
+    assert not warned(TABLE, match_prob="pi0,pi1", method="chipperfield")
     assert "contradicts match_prob" in warned(
-        TABLE.assign(pi0=0.99, pi1=0.99), match_prob="pi0,pi1"
+        TABLE.assign(pi0=0.99, pi1=0.99), match_prob="pi0,pi1", method="chipperfield"
     )
 
 
@@ -125,16 +129,28 @@ def test_one_warning_names_every_level_that_the_review_missed_unless_a_score_sta
     assert not warned(table, formula, score="score")
 
 
-@pytest.mark.parametrize(("share", "matters"), [(0.02, False), (0.5, True)])
-def test_unsure_answers_that_matter(share, matters):
-    is_unsure = (TABLE["is_match"] == 0) & (np.random.default_rng(0).random(2000) < share)
-    assert is_unsure.any()
-    table, options = TABLE.assign(is_match=TABLE["is_match"].mask(is_unsure, 0.5)), {"unsure": 0.5}
-    for result in (
-        jl.fit("y ~ a + b", table, review="is_match", **options),
-        jl.audit(table, review="is_match", **options),
-    ):
-        assert ("The unsure answers matter" in " ".join(result.warnings)) == matters
+@pytest.mark.parametrize(
+    "analyse",
+    [
+        partial(jl.fit, "y ~ a + b"),
+        partial(jl.mean, "y", by="b"),
+        partial(jl.tabulate, "b", "y"),
+        lambda table, **options: jl.fit_batch("y ~ a + b", [table], **options),
+        jl.audit,
+    ],
+)
+def test_limits_hold_whether_the_unsure_answers_are_all_false_or_all_true(analyse):
+    is_unsure = (TABLE["is_match"] == 0) & (np.random.default_rng(0).random(2000) < 0.5)
+    table = TABLE.assign(is_match=TABLE["is_match"].mask(is_unsure, 0.5))[
+        ["y", "a", "b", "is_match"]
+    ]
+
+    def limits(unsure):
+        found = analyse(table, review="is_match", unsure=unsure).conf_int()
+        return np.vstack(found).T if isinstance(found, tuple) else found.to_numpy()
+
+    half, (lower, upper) = limits(0.5), np.stack([limits(0), limits(1)]).T
+    assert np.allclose(half, np.c_[lower.min(axis=1), upper.max(axis=1)], rtol=0.01)
 
 
 @pytest.mark.slow

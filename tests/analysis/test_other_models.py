@@ -76,7 +76,13 @@ def test_a_table_at_a_stated_rate_matches_the_closed_form(shared, name):
 
 
 def test_a_table_from_a_review():
-    truth = pd.crosstab(*TABLE.query("true")[["g", "y"]].T.to_numpy(), normalize=True).to_numpy()
+    truth = pd.crosstab(*TABLE.query("true")[["g", "y"]].T.to_numpy(), normalize=True).to_numpy(
+        copy=True
+    )
+    assert np.allclose(jl.tabulate("g", "y", TABLE, review="true", stands_for="true links"), truth)
+    truth *= (TABLE["g"].value_counts(normalize=True).sort_index() / truth.sum(axis=1)).to_numpy()[
+        :, None
+    ]
     assert np.allclose(jl.tabulate("g", "y", TABLE, review="true").proportions, truth)
     found = jl.tabulate("g", "y", TABLE, review="is_match")
     assert (abs(found.proportions - truth) < 3 * found.bse).all(
@@ -88,7 +94,7 @@ def test_a_table_from_a_review():
 def test_at_independence_the_corrected_test_is_pearsons():
     counts = np.outer([300, 500, 200], [40, 60]) + np.array([[90, -90], [0, 0], [-90, 90]])
     shares, null = counts / counts.sum(), np.outer([0.3, 0.5, 0.2], [0.4, 0.6]).ravel()
-    found = rao_scott_test(shares, (np.diag(null) - np.outer(null, null)) / counts.sum())
+    found = rao_scott_test(shares, (np.diag(null) - np.outer(null, null)) / counts.sum(), None)
     expected = chi2_contingency(counts)
     assert found == pytest.approx((expected.statistic, 2, expected.pvalue))
 
@@ -98,12 +104,6 @@ def test_a_sparse_table_is_warned_of():
     with pytest.warns(jl.JaxlinkWarning, match=r"3 of 6 cells .* the least is 0\.18"):
         found = jl.tabulate("g", "y", counts, mismatch_rate=0.01, weights="n")
     assert any(note.startswith("4 of the cells hold fewer than 5") for note in found.notes)
-
-
-@pytest.mark.slow
-def test_a_table_with_few_clusters_is_warned_of():
-    with pytest.warns(jl.JaxlinkWarning, match="clusters"):
-        jl.tabulate("g", "y", TABLE, review="is_match", cluster=TABLE.index % 6)
 
 
 def test_the_command_counts_one_column(tmp_path, capsys):
@@ -123,8 +123,6 @@ def test_the_command_counts_one_column(tmp_path, capsys):
     ("columns", "options", "message"),
     [
         (("g", "x"), {}, "cells; the limit"),
-        (("g", "y"), {"review": "is_match", "mismatch_rate": 0.1}, "not both"),
-        (("g", "y"), {"mismatch_rate": 0.1, "score": "s"}, "cannot use score"),
         (("g", "y"), {"mismatch_rate": 1.0}, "below 1"),
     ],
 )

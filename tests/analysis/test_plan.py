@@ -47,7 +47,6 @@ def test_the_budget_for_a_target_is_the_smallest_that_reaches_it():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"review": "is_match", "mismatch_rate": 0.1}, "either a pilot review"),
         ({"review": "is_match", "target_se": 0.001}, "Even with every link reviewed"),
         ({"review": "is_match", "budget": 5000}, "exceeds"),
         ({"review": "is_match", "term": "c"}, "no term 'c'"),
@@ -65,5 +64,5 @@ def test_a_plan_that_was_not_carried_out_is_noticed():
     table = TABLE.set_axis(TABLE.index + 7)
     links = plan(table, review="is_match", budget=200).links
     assert links.index.equals(table.index)
-    with pytest.warns(jl.JaxlinkWarning, match="still blank"):
+    with pytest.raises(jl.JaxlinkError, match="still blank"):
         jl.fit("y ~ a + b", links, review="is_match", review_prob="review_prob")

@@ -65,7 +65,7 @@ def test_with_no_more_reviews_the_forecast_is_the_error_so_far(analysis, term):
 def test_a_result_keeps_no_rows_for_a_plan_that_nobody_asked_for():
     cohort = followed(people(1000, 1)[0], review="is_match")
     assert (
-        jl.rates(cohort).effects is None and jl.tabulate("smoker", "event", cohort)._effects is None
+        jl.rates(cohort).effects is None and jl.tabulate("smoker", "event", cohort).effects is None
     )
 
 

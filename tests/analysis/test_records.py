@@ -187,10 +187,10 @@ def test_a_record_counts_once():
     assert_same_fit(fit.naive, naive)
 
 
-def test_without_a_review_it_is_lahiri_and_larsens_estimator():
+def test_lahiri_and_larsens_estimator():
     # Here the record holds the response, and its candidates bring the covariate.
     with pytest.warns(jl.JaxlinkWarning, match="too hopeful"):
-        fit = jl.fit("x ~ y", PAIRS, record="id", family="gaussian")
+        fit = jl.fit("x ~ y", PAIRS, record="id", family="gaussian", method="lahiri_larsen")
     expected = PAIRS.assign(y=PAIRS["y"] * PAIRS["match_probability"]).groupby("id")
     expected = smf.ols("x ~ y", expected.agg({"x": "first", "y": "sum"})).fit(cov_type="HC0")
     assert_same_fit(fit, expected)
@@ -200,7 +200,7 @@ def test_without_a_review_it_is_lahiri_and_larsens_estimator():
 @pytest.mark.filterwarnings("ignore:These estimates take")
 def test_candidates_that_bring_the_response_are_unmixed():
     table = candidates(20_000, 1)
-    fit = jl.fit("y ~ x", table, record="id", family="gaussian")
+    fit = jl.fit("y ~ x", table, record="id", family="gaussian", method="lahiri_larsen")
     assert np.all(abs(fit.params - [1, 2]) < 2.5 * fit.bse) and fit.naive.params["x"] < 1.5
 
 
@@ -281,7 +281,13 @@ TWICE = pd.concat([COHORT, COHORT.assign(x1=0, is_match=np.nan)]).reset_index()
         (
             "y ~ x",
             PAIRS,
-            {"record": "id", "review": None, "score": "y", "family": "gaussian"},
+            {
+                "record": "id",
+                "review": None,
+                "score": "y",
+                "family": "gaussian",
+                "method": "lahiri_larsen",
+            },
             "probability",
         ),
     ],
@@ -302,11 +308,16 @@ def test_a_transform_of_a_sum_of_links_is_refused():
 @pytest.mark.parametrize(
     ("formula", "family"), [(SURV, "binomial"), (f"{DIED} + offset(log(time))", "poisson")]
 )
-def test_links_after_the_end_of_follow_up_are_counted(formula, family):
-    late = np.sum(COHORT["time"] > COHORT["end"] / 2)
-    with pytest.warns(jl.JaxlinkWarning, match=f"In {late:,} links, first in row"):
-        table = COHORT.assign(end=COHORT["end"] / 2)
-        jl.fit(formula, table, method="naive", family=family, **CENSORED)
+def test_links_after_the_end_of_follow_up_are_censored(formula, family):
+    table = COHORT.assign(end=COHORT["end"] / 2)
+    is_late = table["time"] > table["end"]
+    by_hand = table.assign(linked=table["linked"] * ~is_late)
+    by_hand.loc[is_late, ["died", "time"]] = np.nan
+    found, expected = (
+        jl.fit(formula, own, method="naive", family=family, **CENSORED) for own in (table, by_hand)
+    )
+    assert np.allclose(found.params, expected.params)
+    assert f"{is_late.sum():,} links come after the end" in " ".join(found.notes)
 
 
 @pytest.mark.parametrize("name", ["record", "pid"])

@@ -183,11 +183,11 @@ def test_a_long_file_with_few_times_is_fitted_like_any_other():
 
 
 @pytest.mark.slow
-def test_the_default_corrects_and_says_what_it_left_out():
+def test_the_default_corrects_and_leaves_out_no_event():
     fit = jl.fit(FORMULA, TABLE, review="is_match", score="s")
     assert (abs(fit.params - [0.7, -0.5]) < 2.5 * fit.bse).all() and fit.naive.params["x1"] < 0.58
     assert "hazard ratio" in str(fit) and f"{TABLE['status'].sum():,}" in str(fit)
-    assert "No follow-up was left out." in fit.notes
+    assert "left out" not in " ".join(fit.notes)
     curve = fit.predict_survival({"x1": [0.5], "x2": [1]}, [0.5, 1, 9])
     truth = np.exp(-(np.array([0.5, 1]) ** 1.5) * np.exp(0.35 - 0.5))
     assert (abs(curve["survival"][:2] - truth) < 2.5 * curve["se"][:2]).all()
@@ -243,7 +243,7 @@ def test_with_every_link_reviewed_it_is_the_fit_to_the_true_links():
     for fitted in (jl.fit, jl.kaplan_meier):
         formula = "Surv(time, status) ~ x2"
         one, other = (
-            fitted(formula, rounded, review="true"),
+            fitted(formula, rounded, review="true", stands_for="true links"),
             fitted(formula, rounded[rounded["true"]], method="naive"),
         )
         if fitted is jl.fit:

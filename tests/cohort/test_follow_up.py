@@ -182,7 +182,9 @@ def test_analyses_count_the_rows_that_have_no_time(odd):
     assert found.events.params.item() == 4 and ("Rows dropped", "2 (missing values)") in found.facts
     assert found.person_years.params.item() == pytest.approx(ODD["days"].sum() / 365.25)
     curves = jl.kaplan_meier("Surv(entry_age, exit_age, outcome == 'event') ~ 1", odd)
-    assert curves._fit.dropped == 2 and any("missing in row 10" in note for note in curves.notes)
+    assert ("Rows dropped", "2 (missing values)") in curves.facts and any(
+        "missing in row 10" in note for note in curves.notes
+    )
 
 
 def test_short_years_of_birth_come_before_the_entry():

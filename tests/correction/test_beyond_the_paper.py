@@ -28,7 +28,7 @@ def test_agrees_with_postlink(reference):
 
 def test_augmented_is_the_default_and_solves_its_own_equation():
     table = linked()
-    own = fit(table, jl.Augmented(weighted=False), review="is_match", review_prob=0.2)
+    own = fit(table, jl.Augmented(stands_for="true links"), review="is_match", review_prob=0.2)
     pi, review = own.match_probabilities(use_review=False).to_numpy(), table["is_match"].to_numpy()
     weight = pi + np.nan_to_num(review - pi) / 0.2
     beta, cov = logistic(design(table), table["y"].to_numpy(), weight)

@@ -1,4 +1,4 @@
-"""The default's weights on one large file, and what a fit says of them."""
+"""The weights of `augmented:weighted` on one large file, and what a fit says of them."""
 
 from dataclasses import dataclass
 
@@ -21,10 +21,11 @@ X = DRAWN["x"]
 TABLE = pd.DataFrame({name: DRAWN[name] for name in ("y", "review", "score")})
 TABLE[["x1", "x2"]] = X[:, 1:]
 TRUE_LINKS = logistic(X, DRAWN["y"], DRAWN["true"])[0]
+WEIGHTED = {"review": "review", "score": "score", "method": "augmented:weighted"}
 
 
 def fit(table=TABLE, **options):
-    return jl.fit(FORMULA, table, **{"review": "review", "score": "score"} | options)
+    return jl.fit(FORMULA, table, **WEIGHTED | options)
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class ShowingItsCounts(jl.Augmented):
 
 
 def test_the_weights_favour_sure_links_and_leave_x_as_it_is():
-    fitted = fit(method=ShowingItsCounts())
+    fitted = fit(method=ShowingItsCounts(weighted=True, stands_for="true links"))
     counted, pi = fitted._outcome.details["a w"], fitted.match_probabilities(use_review=False)
     weights = (fitted._outcome.details["a π"] / pi).to_numpy()
     unweighted, powers = counted / weights, np.column_stack([X, X[:, 1] ** 2, X[:, 1] * X[:, 2]])
@@ -58,20 +59,14 @@ def test_the_efficient_weights_shun_the_x_that_has_more_false_links():
     assert any("formula is exactly true" in note for note in efficient.notes)
 
 
-@pytest.mark.slow
-def test_the_summary_shows_the_estimate_that_does_without_the_scores_assumption():
-    fitted, unweighted = fit(), fit(method="augmented:unweighted")
-    shown, values = fitted.summary().frame, fitted.to_dict()
-    assert np.allclose(shown[["unweighted", "its SE"]].T, [unweighted.params, unweighted.bse])
-    assert values["unweighted_bse"] == pytest.approx(unweighted.bse.to_dict())
-    assert (
-        fitted.bse < 0.8 * unweighted.bse
-    ).all() and "unweighted" not in unweighted.summary().frame
+def test_the_weights_buy_precision_with_their_assumption():
+    assert (fit().bse < 0.8 * fit(method=None).bse)[["x1", "x2"]].all()
 
 
 def test_weights_that_promise_nothing_fade_away():
-    fitted = fit(score=np.random.default_rng(1).normal(size=len(TABLE)))
-    assert np.allclose(fitted.params, fitted.summary().frame["unweighted"])
+    noise = np.random.default_rng(1).normal(size=len(TABLE))
+    fitted = fit(score=noise)
+    assert np.allclose(fitted.params, fit(score=noise, method=None).params)
     assert any("would gain little" in note for note in fitted.notes)
 
 
@@ -119,15 +114,18 @@ def logistic_score(beta, row):
 
 
 @pytest.mark.slow
-def test_correct_weighs_by_the_score_only_if_it_is_told_the_covariates():
+def test_correct_weighs_by_the_score_only_if_it_is_told_to():
     def corrected(**options):
         data, given = {"x": X, "y": DRAWN["y"]}, {n: DRAWN[n] for n in ("review", "score")}
         return jl.correct(logistic_score, jnp.zeros(3), data, **given, **options)
 
-    plain, weighted = corrected(), corrected(covariates=X[:, 1:])
+    plain, weighted = (
+        corrected(),
+        corrected(covariates=X[:, 1:], method="augmented:weighted", stands_for="true links"),
+    )
     for found in (plain, weighted):
         assert np.all(np.abs(found.params - TRUE_LINKS) < 2 * found.bse) and found.j_test.df == 3
-    assert np.all(weighted.bse < 0.8 * plain.bse)
+    assert np.all(weighted.bse[1:] < 0.8 * plain.bse[1:])
 
 
 @pytest.mark.slow

@@ -30,6 +30,8 @@ LINKS = linked(3, len(ROW), rate=0.3).assign(
 PAIRS = LINKS.assign(person=np.where((LINKS["truth"] == 0) & (ROW % 2 == 1), ROW - 1, ROW))
 DEATHS = cohort(len(ROW), level=-0.5).rename(columns={"died": "y", "x1": "a", "x2": "b"})
 REVIEW, ALIVE = {"review": "is_match"}, {"linked": "linked", "if_unlinked": {"y": 0, "time": "end"}}
+# With these, the review shows clearly that `a` moves a mean, so its origin must be stated.
+TOLD = REVIEW | {"brings": ["y", "time"]}
 SURVEY = LINKS.assign(linked=RANDOM.random(len(ROW)) < 0.6 + 0.3 * LINKS["b"])
 SURVEY.loc[~SURVEY["linked"], ["y", "time", "is_match"]] = np.nan
 
@@ -40,15 +42,16 @@ CASES = {
     "review_strata": (LINKS, REVIEW, "zone"),
     "unsure": (LINKS, {"review": "second", "unsure": 0.5}, 0.9),
     "reviewer_accuracy": (LINKS, REVIEW, (0.98, 0.9)),
-    "score": (LINKS, REVIEW, "score"),
-    "safe": (LINKS, REVIEW | {"score": "score"}, "sure"),
-    "safe_false_rate": (LINKS, REVIEW | {"score": "score", "safe": "sure"}, 0.05),
-    "prior_model": (LINKS, REVIEW, "~ score"),
+    "score": (LINKS, TOLD, "score"),
+    "safe": (LINKS, TOLD | {"score": "score"}, "sure"),
+    "safe_false_rate": (LINKS, TOLD | {"score": "score", "safe": "sure"}, 0.05),
+    "prior_model": (LINKS, TOLD, "~ score"),
     "mismatch_rate": (LINKS, {}, 0.15),
     "block": (LINKS, {"mismatch_rate": 0.15}, "b"),
     "audit_size": (LINKS, {"mismatch_rate": 0.15}, 50),
     "register": (LINKS, {"mismatch_rate": 0.15}, LINKS.query("a > 0")),
-    "brings": (LINKS, {"mismatch_rate": 0.15}, "y"),
+    "brings": (LINKS, REVIEW, ["y", "time"]),
+    "stands_for": (LINKS, TOLD, "true links"),
     "also": (LINKS, REVIEW, [{"review": "other"}]),
     "match_prob": (LINKS, {}, ("pi0", "pi1")),
     "linked": (SURVEY, REVIEW, "linked"),
@@ -58,10 +61,10 @@ CASES = {
         ALIVE["if_unlinked"],
     ),
     "missed_rate": (DEATHS, REVIEW | ALIVE, 0.1),
-    "link_model": (SURVEY, REVIEW | {"linked": "linked"}, "~ b"),
+    "link_model": (SURVEY, REVIEW | {"linked": "linked"}, "~ b + chance"),
     "record": (PAIRS, REVIEW, "person"),
     "links_per_record": (PAIRS, REVIEW | {"record": "person"}, "many"),
-    "weights": (LINKS, REVIEW, "count"),
+    "weights": (LINKS, TOLD, "count"),
     "sampling_weights": (LINKS, REVIEW, "count"),
     "cluster": (LINKS, REVIEW, "site"),
     "sampling_strata": (LINKS, REVIEW, "zone"),
@@ -95,7 +98,7 @@ FUNCTIONS = {
 }
 OF_REVIEW = "review review_prob review_strata unsure reviewer_accuracy score safe prior_model"
 OF_RATES = "mismatch_rate block audit_size"
-OF_REGRESSIONS = "match_prob safe_false_rate register brings"
+OF_REGRESSIONS = "match_prob safe_false_rate register"
 REFUSED = {
     "tabulate": OF_REGRESSIONS,
     "kaplan_meier": OF_REGRESSIONS,
@@ -104,8 +107,9 @@ REFUSED = {
         f"{OF_RATES} {OF_REGRESSIONS}",
     ),
     "audit": f"{OF_RATES} {OF_REGRESSIONS} prior_model if_unlinked missed_rate "
-    "link_model links_per_record sampling_weights cluster sampling_strata calibrate also",
-    "sensitivity": f"{OF_REVIEW} safe_false_rate audit_size match_prob also brings",
+    "link_model links_per_record sampling_weights cluster sampling_strata calibrate also "
+    "brings stands_for",
+    "sensitivity": f"{OF_REVIEW} safe_false_rate audit_size match_prob also stands_for",
     "plan": f"block audit_size {OF_REGRESSIONS} weights also",
 }
 # These change a note, or nothing unless more is said.
@@ -133,6 +137,12 @@ def with_events(given):
     """With y under the name that a cohort has for it."""
     if isinstance(given, dict):
         return {"event" if name == "y" else name: with_events(v) for name, v in given.items()}
+    if isinstance(given, list | str):
+        return (
+            ("event" if given == "y" else given)
+            if isinstance(given, str)
+            else list(map(with_events, given))
+        )
     return given.rename(columns={"y": "event"}) if hasattr(given, "columns") else given
 
 
@@ -165,7 +175,9 @@ def test_each_option_works_in_each_function_or_is_refused_with_a_reason(
     found = numbers(call(jl.Linkage(table, **options)))
     assert np.isfinite(found).all()
     assert np.array_equal(found, numbers(call(table, **as_keywords(function, options))))
-    if option not in NO_NUMBER and (function, option) != ("audit", "record") and others:
+    # A quantile here has no own column that matters.
+    is_idle = (function, option) in [("audit", "record"), ("quantile", "stands_for")]
+    if option not in NO_NUMBER and not is_idle and others:
         without = numbers(call(jl.Linkage(table, **others)))
         assert without.shape != found.shape or not np.allclose(without, found, rtol=1e-7, atol=0)
 
@@ -174,7 +186,7 @@ def test_each_option_works_in_each_function_or_is_refused_with_a_reason(
 @pytest.mark.parametrize("function", [name for name in FUNCTIONS if name != "fit_batch"])
 def test_every_result_has_the_shared_attributes(function, tmp_path):
     result = FUNCTIONS[function](
-        jl.Linkage(LINKS.eval("event = y"), review="is_match", score="score")
+        jl.Linkage(LINKS.eval("event = y"), review="is_match", score="score", brings="y,event")
     )
     assert isinstance(result.notes, list) and isinstance(result.warnings, list)
     assert result.summary().to_markdown() and json.dumps(result.to_dict(), allow_nan=False)
@@ -183,7 +195,9 @@ def test_every_result_has_the_shared_attributes(function, tmp_path):
     assert result.plot(ax=axes).axes == [axes] and axes.has_data()
     if function == "plan":  # A forecast is no estimate.
         return
-    assert isinstance(result, jl.Estimates) and result.naive is not None
+    assert isinstance(result, jl.Estimates) and isinstance(result.naive, jl.Estimates)
+    assert np.shape(result.naive.params) == np.shape(result.params)
+    assert result.naive.conf_int().shape == result.conf_int().shape == (np.size(result.params), 2)
     assert list(result.to_dict()["params"].values()) == list(np.ravel(result.params))
     assert len(jl.side_by_side([result]).frame) and jl.forest_plot([result]).axes
     cov = result.cov_params()
@@ -201,9 +215,9 @@ DRAWING = {
     "posterior": lambda t, **o: peak_of_the_posterior("y ~ a + b", t, **o),
 }
 NOT_DRAWN = {
-    "impute": f"{OF_RATES} {OF_REGRESSIONS} also weights links_per_record",
+    "impute": f"{OF_RATES} {OF_REGRESSIONS} also weights links_per_record stands_for",
     "posterior": f"block {OF_REGRESSIONS} also if_unlinked missed_rate link_model sampling_weights "
-    "cluster sampling_strata calibrate",
+    "cluster sampling_strata calibrate stands_for",
 }
 
 
@@ -231,6 +245,5 @@ def test_each_option_works_in_the_functions_that_draw_or_is_refused(function, op
         return
     found = numbers(call(jl.Linkage(table, **others | {option: value})))
     assert np.isfinite(found).all()
-    # An imputation draws unlinked records from the formula, whatever link_model is.
-    if others and option not in {*NO_NUMBER, "link_model"}:
+    if others and option not in NO_NUMBER:
         assert not np.array_equal(found, numbers(call(jl.Linkage(table, **others))))

@@ -32,7 +32,8 @@ def test_a_method_uses_the_facts_that_it_can_and_names_the_others():
     [
         ({"review": "is_match", "score": "score", "mismatch_rate": 0.2}, "augmented"),
         ({"score": "score", "mismatch_rate": 0.2}, "chambers"),
-        ({"mismatch_rate": 0.2, "cluster": TABLE.index // 4}, "mixture"),
+        ({"mismatch_rate": 0.2, "cluster": TABLE.index // 4}, "chambers"),
+        ({"match_prob": ("pi0", "pi1"), "mismatch_rate": 0.2}, "chipperfield"),
     ],
 )
 @pytest.mark.filterwarnings("ignore:The data say little")

@@ -30,11 +30,11 @@ def test_margins_that_no_weights_can_meet_are_refused():
         jl.mean("x", TABLE.assign(same=TABLE["sex"]), calibrate=margins)
 
 
-def test_a_column_that_predicts_a_true_link_is_named_until_the_model_has_it():
-    plain, modelled = jl.mean("y", LINKS), jl.mean("y", LINKS, link_model="~ x")
-    assert any("link_model" in each and "'x'" in each for each in plain.warnings)
-    assert not modelled.warnings and "the population of 100,000" in " ".join(modelled.notes)
-    assert abs(modelled.params.item() - 10.5) < 0.2 < abs(plain.params.item() - 10.5)
+def test_an_own_column_that_predicts_a_true_link_is_added_and_named():
+    for found in (jl.mean("y", LINKS), jl.mean("y", LINKS, link_model="~ x")):
+        assert "the population of 100,000" in found.notes[0] and "like it in 'x'" in found.notes[0]
+        assert abs(found.params.item() - 10.5) < 0.2 and not found.warnings
+    assert jl.mean("y", LINKS, stands_for="true links").conf_int().iloc[0, 1] < found.params.item()
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -119,12 +119,10 @@ def test_three_lists_are_warned_of_ids_that_differ():
     assert "No ID of 'a'" in jl.population_size(tables, sizes, review="is_match").warnings[0]
 
 
-def test_totals_by_groups_that_the_link_model_lacks_are_warned_of():
-    table = TABLE.assign(high=TABLE["x"] > 0, noise=TABLE.index % 7)
-    links = jl.Linkage(table, **LINKS.options)
-    for model, is_warned in [("~ noise", True), ("~ x + high", False)]:
-        found = jl.total("y", links, by="high", link_model=model)
-        assert any("some groups" in each for each in found.warnings) == is_warned
+def test_each_group_keeps_its_size_whatever_the_link_model_has():
+    table = TABLE.assign(high=TABLE["x"] > 0, noise=TABLE.index % 7, one=1)
+    found = jl.total("one", jl.Linkage(table, **LINKS.options), by="high", link_model="~ noise")
+    assert np.allclose(found.params, table.groupby("high")["weight"].sum())
 
 
 def test_a_total_by_a_column_that_the_link_brings():
@@ -136,10 +134,10 @@ def test_a_total_by_a_column_that_the_link_brings():
     assert counts.params[1] != pytest.approx(table["admitted"].sum(), abs=1)
 
 
-def test_a_fit_of_links_alone_sets_aside_the_link_model_that_a_mean_needs():
+def test_a_fit_uses_the_link_model_as_a_mean_does():
     links = jl.Linkage(jl.example_links(), review="is_match", link_model="~ age")
-    notes = jl.fit("admitted ~ smoker", links).notes
-    assert any("no use for the linkage's link_model" in each for each in notes)
+    mean, fit = jl.mean("admitted", links), jl.fit("admitted ~ 1", links, family="gaussian")
+    assert np.allclose([mean.params, mean.bse], [fit.params, fit.bse], rtol=1e-3)
 
 
 def test_a_groups_quantile_has_that_groups_degrees_of_freedom():

@@ -40,7 +40,7 @@ def test_a_count_is_unbiased_whatever_is_predicted(truth):
 
 
 def test_complete_reviews_give_the_fit_of_the_rows_whose_links_are_all_true():
-    links = jl.Linkage(TABLE, review="y_true").also(review="z_true")
+    links = jl.Linkage(TABLE, review="y_true", stands_for="true links").also(review="z_true")
     true = TABLE[TABLE["y_true"] & TABLE["z_true"]]
     assert np.allclose(jl.fit(FORMULA, links, **GAUSSIAN).params, least_squares(true))
     assert jl.mean("y", links).params.item() == pytest.approx(true["y"].mean())
@@ -136,7 +136,11 @@ def test_join_adds_a_further_file_beside_the_first_link():
     assert table.attrs["linkage"] == {
         "review": "is_match",
         "score": "match_weight",
-        "also": [{"review": f"is_match_{k}", "score": f"match_weight_{k}"} for k in (2, 3)],
+        "brings": ["visit", "y"],
+        "also": [
+            {"review": f"is_match_{k}", "score": f"match_weight_{k}", "brings": [name, f"z{k}"]}
+            for k, name in [(2, "tax"), (3, "school")]
+        ],
     }
     assert any(note.startswith("Left out 1 pairs") for note in table.attrs["notes"])
     assert "--also review=is_match_2 score=match_weight_2" in table.attrs["notes"][-1]

@@ -187,7 +187,7 @@ def fit(method=None, terms="x + d", **options):
 
 
 def effects():
-    fitted = jl.fit("y ~ x + d + zone", TABLE, **UNIFORM)
+    fitted = jl.fit("y ~ x + d + zone", TABLE, method="augmented", **UNIFORM)
     new = {"x": [-1.0, 0.5], "d": [0, 1], "zone": ["c", "a"]}
     predicted, margins = fitted.predict(new, interval=True), fitted.margins()
     return {
@@ -213,18 +213,6 @@ def compare(family="binomial", **options):
     for method, rows in compared.table().groupby("method"):
         found |= {f"{method} coef": rows["coef"], f"{method} se": rows["se"]}
     return found
-
-
-def plan(**options):
-    planned = jl.plan("y ~ x + d", TABLE, **options)
-    return {
-        "term": planned.term,
-        "budget": planned.budget,
-        "se": planned.bse,
-        "curve se": planned.curve[["budget", "se", "se_uniform"]],
-        "review_prob": planned.links["review_prob"][:4],
-        "drawn": np.flatnonzero(planned.links["to_review"])[:12],
-    }
 
 
 def fit_batch(method=None, **columns):
@@ -290,10 +278,9 @@ def engine(call, psi, **options):
 DESIGN = {"sampling_weights": TABLE["survey"].to_numpy(), "clusters": TABLE["site"].to_numpy()}
 QUICK = {
     "no options": fit,
-    "review": partial(fit, **UNIFORM),
+    "review": partial(fit, "augmented", **UNIFORM),
     "known": partial(fit, **KNOWN),
     "rates": partial(fit, **RATES),
-    "plan, pilot": partial(plan, budget=300, **UNIFORM),
     "own estimator": lambda: fit(
         Everything(),
         **UNEQUAL | KNOWN | RATES | SURVEY,
@@ -304,27 +291,27 @@ QUICK = {
     "own estimator, no review": lambda: fit(Unreviewed(), family="gaussian", safe="sure"),
 }
 SLOW = {
-    # The default method for each set of options.
+    # Each set of options, with the method that it chose at the release.
     "survey": partial(fit, **SURVEY),
-    "review, prior, survey": partial(fit, prior_model="~ score", **UNEQUAL | SURVEY),
-    "review, known": partial(fit, **UNEQUAL | KNOWN),
-    "review, model": partial(fit, match_model="~ score", **STRATA | SURVEY),
-    "review, whole model": partial(fit, match_model="~ y * x + score", **UNIFORM),
-    "review, cells": partial(fit, terms=CELLS, match_model="cells", **UNIFORM),
-    "review, block": partial(fit, block="zone", **UNIFORM),
-    "review, rate": partial(fit, mismatch_rate=0.25, weighting="ratio", **UNIFORM),
-    "review, safe, survey": partial(fit, safe="sure", **UNEQUAL | SURVEY),
+    "review, prior, survey": partial(fit, "augmented", prior_model="~ score", **UNEQUAL | SURVEY),
+    "review, known": partial(fit, "chipperfield", **UNEQUAL | KNOWN),
+    "review, model": partial(fit, "chipperfield", match_model="~ score", **STRATA | SURVEY),
+    "review, whole model": partial(fit, "chipperfield", match_model="~ y * x + score", **UNIFORM),
+    "review, cells": partial(fit, "chipperfield", terms=CELLS, match_model="cells", **UNIFORM),
+    "review, block": partial(fit, "chambers", block="zone", **UNIFORM),
+    "review, rate": partial(fit, "chambers", mismatch_rate=0.25, weighting="ratio", **UNIFORM),
+    "review, safe, survey": partial(fit, "mixture", safe="sure", **UNEQUAL | SURVEY),
     "rates, audit": partial(fit, audit_size="audited", weighting="ll", **RATES | COUNTED),
-    "prior": partial(fit, family="gaussian", prior_model="~ score"),
-    "safe": partial(fit, family="poisson", safe="sure"),
-    "prior, rate": partial(fit, prior_model="~ score", mismatch_rate=0.25),
+    "prior": partial(fit, "mixture", family="gaussian", prior_model="~ score"),
+    "safe": partial(fit, "mixture", family="poisson", safe="sure"),
+    "prior, rate": partial(fit, "mixture", prior_model="~ score", mismatch_rate=0.25),
     # Every method in every family that it has, and the variants.
     **{f"compare {family}": partial(compare, family, **UNIFORM) for family in RESPONSES},
     "reviewed": partial(fit, "reviewed", review="uniform", review_prob=0.25, **SURVEY),
     "chipperfield:em": partial(fit, "chipperfield:model:em", CELLS, **UNIFORM),
     "optimal:known": partial(fit, "optimal:known", **UNIFORM | KNOWN),
     "optimal:cells": partial(fit, "optimal:cells", CELLS, **STRATA),
-    "augmented:unweighted": partial(fit, "augmented:unweighted", **STRATA),
+    "augmented:unweighted": partial(fit, jl.Augmented(stands_for="true links"), **STRATA),
     "mixture:no-review": partial(fit, "mixture:no-review", family="gamma", **UNIFORM),
     "chambers:ratio": partial(fit, "chambers:ratio", mismatch_rate=0.25, **UNIFORM),
     "chambers:ll": partial(fit, "chambers:ll", audit_size="audited", **RATES | COUNTED),
@@ -334,15 +321,13 @@ SLOW = {
     "optimal_weights": lambda: fit(jl.optimal_weights(corrected), **UNIFORM | KNOWN),
     "own chipperfield, cells": lambda: fit(Tilted(), CELLS, **UNIFORM),
     "own chipperfield, model": lambda: fit(Tilted("~ y + score"), CELLS, **UNIFORM),
-    "own augmented": lambda: fit(Shifted(weighted=False), **UNIFORM),
+    "own augmented": lambda: fit(Shifted(stands_for="true links"), **UNIFORM),
     "expectations": expectations,
-    # Results, plans, batches, studies and the engine.
+    # Results, batches, studies and the engine.
     "effects": effects,
-    "plan, rate": partial(plan, mismatch_rate=0.25, term="d", target_se=0.13, seed=2),
-    "plan, options": partial(
-        plan, budget=200, prior_model="~ score", offset="shift", sampling_weights="survey", **STRATA
+    "batch": partial(
+        fit_batch, "augmented", review="unequal", review_prob="p", predictors=["score"]
     ),
-    "batch": partial(fit_batch, review="unequal", review_prob="p", predictors=["score"]),
     "batch, known": partial(fit_batch, "optimal", match_prob=["pi0", "pi1"], **SURVEY),
     "discrete": partial(simulate, None, "E"),
     "continuous": lambda: simulate(
@@ -403,10 +388,6 @@ def test_the_numbers_are_those_of_the_release(case, monkeypatch):
     for key in CORRECTED & released.keys():
         expected[key] = pytest.approx(released[key], rel=0.1, abs=0.01)
         assert "limits" in key or np.all(np.greater(found[key], released[key]))
-    if case.startswith("plan"):  # It forecasts today's default, which is a little less precise.
-        for name in ("se", "curve se", "budget", "review_prob"):
-            expected[f"{case}/{name}"] = pytest.approx(released[f"{case}/{name}"], rel=0.2)
-        del expected[f"{case}/drawn"], released[f"{case}/drawn"]
     assert {key: found.get(key) for key in released} == expected
 
 

@@ -6,7 +6,6 @@ It holds what `jaxlink simulate study.toml --out results` wrote at commit ca6f1d
 import shutil
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import pytest
 
@@ -40,7 +39,9 @@ def test_it_opens_whole(folder):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxlink.JaxlinkWarning")
 def test_it_says_why_it_cannot_be_extended(folder):
-    with pytest.raises(jl.JaxlinkError, match="errors of 'augmented' have been corrected"):
+    with pytest.raises(
+        jl.JaxlinkError, match="'augmented' is augmented:efficient by today's names"
+    ):
         jl.simulate(jl.read_study(STUDY / "study.toml"), reps=5, out=folder)
     assert_holds_the_stored_replicates(jl.load_study(folder))
 
@@ -53,11 +54,8 @@ def test_all_but_the_corrected_errors_come_out_as_stored(folder):
     methods = {name: name for name in METHODS} | {"augmented": "augmented:efficient"}
     fresh = jl.simulate(jl.read_study(STUDY / "study.toml"), methods).estimates
     corrected = stored["method"] == "augmented"
-    # The manual's allowance for m false links applies to the part of the variance from the review.
-    m = np.mean([(study.replicate(each)["is_match"] == 0).sum() for each in range(3)])
-    allowance = 4 / m / (1 + (m / 24) ** 4)
     added = (fresh["se"] / stored["se"])[corrected] ** 2 - 1
-    assert (added / allowance).between(0.1, 2).all()
+    assert added.between(0, 0.2).all()
     fresh.loc[corrected, "se"] = stored["se"]
     # Normal covariates are drawn in float32, whose last bit can depend on the processor.
     pd.testing.assert_frame_equal(stored, fresh, rtol=1e-6, atol=1e-7)

@@ -67,7 +67,8 @@ def test_a_later_wave_adds_to_the_chances_and_keeps_the_answers(plan):
     )
     with pytest.raises(jl.JaxlinkError, match="collect first"):
         jl.plan(FORMULA, second, review="is_match", review_prob="review_prob")
-    assert any("taken as uniform" in w for w in jl.fit(FORMULA, found, review="is_match").warnings)
+    named = jl.fit(FORMULA, found, review="is_match", review_prob="review_prob")
+    assert jl.fit(FORMULA, found, review="is_match").params.equals(named.params)
 
 
 def test_a_skipped_pair_is_unsure_until_it_is_answered(plan):
@@ -347,12 +348,12 @@ def test_a_table_that_lacks_earlier_decisions_or_rows_is_refused(plan):
 
 
 @pytest.mark.filterwarnings("ignore::jaxlink.JaxlinkWarning")
-def test_a_fit_of_a_review_that_stopped_and_was_not_collected_warns(plan):
+def test_a_fit_of_a_review_that_stopped_and_was_not_collected_is_refused(plan):
     order = plan.links["review_order"]
     table = plan.links.assign(is_match=(order % 4 > 0).astype(float).where(order <= 45))
-    for own, is_warned in [(table, True), (jl.collect(table), False)]:
-        fit = jl.fit(FORMULA, own, review="is_match", review_prob="review_prob")
-        assert any("collect first" in each for each in fit.warnings) == is_warned
+    with pytest.raises(jl.JaxlinkError, match="collect first"):
+        jl.fit(FORMULA, table, review="is_match")
+    assert jl.fit(FORMULA, jl.collect(table), review="is_match").reviewed == 45
 
 
 def test_many_blanks_in_a_row_are_a_jump_however_few_of_all(plan):

@@ -108,8 +108,10 @@ def test_what_follows_a_fit(both):
         return (
             jl.fit("y ~ a", table, **REVIEW).margins(),
             cox.predict_survival(table[:2], [20, 90])[["survival", "se"]],
-            jl.kaplan_meier("Surv(time, y) ~ b", table, **REVIEW).table[["survival", "se"]],
-            jl.tabulate("b", "y", table, **REVIEW).bse,
+            jl.kaplan_meier("Surv(time, y) ~ b", table, brings="time,y", **REVIEW).table[
+                ["survival", "se"]
+            ],
+            jl.tabulate("b", "y", table, brings="time,y", **REVIEW).bse,
             jl.tabulate("b", "y", table, mismatch_rate=0.1).bse,
             jl.sensitivity("y ~ a", table).table[["coef", "se"]],
             jl.plan("y ~ a", table, budget=200, **SCORED).curve,

@@ -25,10 +25,11 @@ def measured(scenario, methods, reps=REPS):
 
 @pytest.mark.parametrize(("design", "prototype"), [("S", 11), ("S-rare", 79), ("S-hostile", 34)])
 def test_the_survival_designs(design, prototype):
-    methods = ["naive", "reviewed", "augmented", "augmented:efficient"]
+    methods = ["naive", "reviewed", "augmented", "augmented:true-links", "augmented:efficient"]
     found = measured(jl.Scenario.design(design), methods)
     fits = found["augmented"]
-    assert fits.loc["x1", "n_mse"] <= 1.1 * prototype and fits["failed"].max() < 0.005 * REPS
+    assert found["augmented:true-links"].loc["x1", "n_mse"] <= 1.1 * prototype
+    assert fits["failed"].max() < 0.005 * REPS
     assert found["augmented:efficient"]["coverage"].between(0.93, 0.97).all()
     assert fits["coverage"].min() >= 0.93
     if fits["coverage"].max() > 0.97:
@@ -53,7 +54,8 @@ def test_correct_is_nearly_as_precise_as_the_default(letter):
         copies = np.asarray(links.frequency, int)
         x, y, review = (np.repeat(a, copies, -1).T for a in (links.x, links.response, links.review))
         own = jl.correct(logistic, np.zeros(2), {"x": x, "y": y}, review=review).params
-        errors.append([own, jl.fit_batch(x[None], y[None], review=review[None]).params[0]])
+        fits = jl.fit_batch(x[None], y[None], review=review[None], stands_for="true links")
+        errors.append([own, fits.params[0]])
     own, default = np.sqrt(np.mean((np.array(errors) - scenario.beta) ** 2, axis=0))
     print(f"\n{letter}: error over the default's {(own / default).round(3)}")
     assert np.all(own <= 1.15 * default)

@@ -83,8 +83,8 @@ def test_the_standard_designs(letter):
         assert slope["augmented"]["coverage"] >= 0.91 and ratio <= 1
     else:
         assert all(0.93 <= slope[method]["coverage"] <= 0.97 for method in methods[-2:])
-        # The default gives up about a fifth, so as not to need an exact formula.
-        assert efficient <= 0.40 and ratio <= 1.25 * efficient
+        # The default stands for the records whose links are worst too, which costs precision.
+        assert efficient <= 0.40 and ratio <= 0.6
     if letter in "AB":
         assert slope["mixture"]["mse"] <= 0.6 * slope["chipperfield"]["mse"]
         assert 0.93 <= slope["mixture"]["coverage"] <= 0.97

@@ -165,7 +165,7 @@ def test_all_candidate_pairs_of_a_real_linker(shared, name, read, reviews):
         shape = (REPS, len(y[rows]))
         review = np.where(random.random(shape) < reviews / shape[1], true[rows], np.nan)
         data = np.broadcast_to(x[rows], (*shape, x.shape[1])), np.broadcast_to(y[rows], shape)
-        fits = jl.fit_batch(*data, review=review, **options)
+        fits = jl.fit_batch(*data, review=review, stands_for="true links", **options)
         coverage = np.mean(abs(fits.params - truth) < 1.96 * fits.bse, axis=0)
         error = np.sqrt(np.nanmean((fits.params - truth) ** 2, axis=0))
         print(f"{label}: failed {np.sum(~fits.converged)}, error {error.round(4)}, {coverage}")

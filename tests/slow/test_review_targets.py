@@ -26,9 +26,9 @@ def scored(seed, n=6000, separation=2.0, slope=0.6):
     return pd.DataFrame(columns).assign(score=random.normal(separation * true), is_match=np.nan)
 
 
-def on_true_links():
-    true = scored(99_999, 2_000_000).query("true == 1")
-    return logistic(np.column_stack([np.ones(len(true)), true["x"]]), true["y"].to_numpy())[0][1]
+def with_a_perfect_linkage():
+    x, y, true = scored(99_999, 2_000_000)[["x", "y", "true"]].to_numpy().T
+    return logistic(np.column_stack([np.ones(len(x)), x]), y, true / expit(1.9 - 0.6 * x))[0][1]
 
 
 def register(seed, n=8000):
@@ -42,7 +42,7 @@ def rate_ratio(cohort):
 ALIVE = {"linked": "linked", "if_unlinked": {"event": 0, "time": "time_to_end"}}
 # For each: its table, its options, what is planned for, the truth, and a target standard error.
 DESIGNS = {
-    "scored": (scored, {"score": "score"}, "y ~ x", on_true_links, 0.05),
+    "scored": (scored, {"score": "score"}, "y ~ x", with_a_perfect_linkage, 0.05),
     "register": (
         register,
         ALIVE,

@@ -20,21 +20,20 @@ def test_the_target_of_a_linear_model_has_a_closed_form(share):
     assert np.allclose(scenario.target, [1.5, 2 - share, 3], atol=5e-4)
 
 
-def test_the_target_weighs_each_x_by_its_true_links():
-    x, rates = np.arange(-2.0, 3), np.array([0.95, 0.9, 0.8, 0.6, 0.4])
-    scenario = jl.Scenario.design("E", omitted=jl.Omitted(-0.3))
+def test_the_target_is_a_perfect_linkages_which_only_the_default_reaches():
+    x, scenario = np.arange(-2.0, 3), jl.Scenario.design("E", omitted=jl.Omitted(-0.3))
     gaps = expit(-0.5 + x - 0.3 * x**2) - expit(scenario.target[0] + scenario.target[1] * x)
-    assert np.allclose([rates @ gaps, rates @ (x * gaps)], 0, atol=1e-9)
-    assert jl.expectations("reviewed", scenario).is_unbiased
+    assert np.allclose([gaps.sum(), x @ gaps], 0, atol=1e-9)
+    assert not jl.expectations("reviewed", scenario).is_unbiased
+    assert np.allclose(jl.expectations("augmented", scenario).limit, scenario.target, atol=0.002)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["X-interaction", "X-curve", "X-gaussian", "X-cox"])
-def test_the_target_is_the_fit_to_the_true_links_of_a_huge_file(name):
-    scenario = jl.Scenario.design(name, n=1_000_000, review_rate=1.0)
-    links = draw_replicate(scenario, 0, 0)
-    x, y = (each[..., links.review == 1].T[None] for each in (links.x, links.response))
-    fits = jl.fit_batch(x, y, "naive", family=scenario.family)
+def test_the_target_is_the_fit_to_a_huge_file_with_no_false_link(name):
+    scenario = jl.Scenario.design(name, n=1_000_000)
+    links = draw_replicate(scenario.replace(match_rate=1.0), 0, 0)
+    fits = jl.fit_batch(links.x.T[None], links.response.T[None], "naive", family=scenario.family)
     assert np.all(np.abs(fits.params - scenario.target) < 3 * fits.bse)
     assert np.any(np.abs(fits.params - scenario.beta) > 10 * fits.bse)
 

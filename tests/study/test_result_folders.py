@@ -47,7 +47,10 @@ def test_fewer_reps_compute_nothing_and_lose_nothing(run, assert_same, tmp_path,
         ({"scenario": jl.Scenario.design("E", review_rate=0.2)}, "review_rate is 0.1, not 0.2"),
         ({"scenario": ["E", "E"]}, "it has 1 scenario(s), not 2"),
         ({"methods": ["naive"]}, "its methods are 'naive', 'reviewed'"),
-        ({"methods": {"naive": "naive", "reviewed": "naive"}}, "'reviewed' is another estimator"),
+        (
+            {"methods": {"naive": "naive", "reviewed": "naive"}},
+            "'reviewed' is reviewed by today's names, not naive",
+        ),
         ({"precision": "float32"}, "its precision is float64, not float32"),
     ],
 )

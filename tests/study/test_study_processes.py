@@ -297,7 +297,7 @@ def test_a_sensitivity_analysis_lowers_for_cuda(name, monkeypatch):
 
     @full_precision
     def kernel(links, rates):
-        return over_rates(Assumed(), as_seen_by(Assumed(), links), rates, rates)
+        return over_rates(Assumed(), as_seen_by(Assumed(), links), (), rates, rates)[0]
 
     links = replace(links, cell=np.zeros(501, int), review=None)
     assert lowered_for_cuda(jax.jit(kernel), (links, np.zeros((7, 1))), True).shape[0] == 7

@@ -14,17 +14,18 @@ from jaxlink.errors import JaxlinkError, warn
 from jaxlink.escaping import quoted
 from jaxlink.estimand.precision import Tally, recall_of
 from jaxlink.fitting.checks.review import linker_scores, review_design, score_names
-from jaxlink.fitting.checks.unsure import Decided, remark_on_unsure_answers
+from jaxlink.fitting.choice import without_refuted_safety
 from jaxlink.fitting.records.overlooked import candidate_pairs, unlinked_rows
 from jaxlink.inputs import AUDIT, LinkageOptions, shows
 from jaxlink.linkage.columns import marked, option_columns
 from jaxlink.linkage.described import Data, described
-from jaxlink.linkage.review import false_safe_links, review_notes
+from jaxlink.linkage.review import review_notes, unsure_note
 from jaxlink.linkage.rows import Rows, subgroup_notes
 from jaxlink.linkage.rules import check_ranges
 from jaxlink.linkage.scores import with_scores_filled
-from jaxlink.model.glm import BINOMIAL
+from jaxlink.linkage.waves import require_collected
 from jaxlink.model.sample import Sample
+from jaxlink.model.variables import Listed
 
 
 @shows(AUDIT)
@@ -68,6 +69,8 @@ def audit(
     normal_quantile(alpha)
     linkage = described(table, options, AUDIT)
     linkage = linkage if "review" in linkage.options else linkage.without(["score", "safe"])
+    require_collected(linkage.table, linkage.options)
+    linkage = without_refuted_safety(linkage)
     given, frame = linkage.options, linkage.table
     if not given.keys() & {"review", "linked"}:
         raise JaxlinkError("audit needs a clerical review: give review (--review).")
@@ -147,23 +150,23 @@ def _sample(rows: Rows) -> Sample:
     arrays, labels = rows.as_arrays(safe_unseen=True)
     if any(np.ptp(part) for part in arrays.get("reviewer_accuracy", [])):
         raise JaxlinkError("audit takes one sensitivity and one specificity for the whole review.")
-    sample = Sample(model=BINOMIAL, arrays=arrays, positions=rows.table.index, labels=labels)
+    sample = Sample(model=Listed(), arrays=arrays, positions=rows.table.index, labels=labels)
     if not sample.count(sample.reviewed):
         raise JaxlinkError("No link was reviewed: the review column is blank in every row.")
+    answers = rows.columns["review"].answers
+    if answers and answers.any_unsure.any() and rows.columns["unsure"].values not in (0, 1):
+        extremes = [sample.deciding(answers.decisions(v)).review.decision for v in (0, 1)]
+        sample = sample.with_values(extreme_reviews=extremes)
     # Fixed now, so that it stays the same for any part of the links.
     return sample.with_values(review_prob=sample.review_prob)
 
 
 def _remark_on_review(sample: Sample, rows: Rows, notes: list[str], doubts: list[str]) -> None:
-    def refitted(decided: Sample) -> Decided:
-        precision = Tally.of(decided).precision(0.05).precision
-        return Decided(precision, f"a precision of {precision:.2%}")
-
-    *_, precision, lower, upper = Tally.of(sample).precision(0.05)
-    stands = precision, (upper - lower) / (2 * normal_quantile(0.05)), ["precision"]
     notes += review_notes(rows.columns, safe_unseen=True)
-    remark_on_unsure_answers(sample, rows.columns, refitted, stands, notes, doubts)
-    doubts += [*rows.warnings(), *false_safe_links(rows.columns)]
+    answers = rows.columns["review"].answers
+    if answers and (unsure := sample.count(answers.any_unsure & sample.reviewed)):
+        notes.append(unsure_note(unsure, rows.columns["unsure"].values))
+    doubts += rows.warnings()
     doubts += review_design(sample.review_pool(), linker_scores(rows))
     if sample.stated.score is None:
         notes += [f"Give {quoted(n)} as score, to see thresholds." for n in score_names(rows)[:1]]

@@ -1,7 +1,7 @@
 """What `audit` returns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -69,14 +69,16 @@ class Audit(Estimates):
     def _values(self) -> pd.Series:
         return pd.Series({"precision": self.precision, "recall": self.recall}, dtype=float).dropna()
 
-    def _limits(self, alpha: float) -> np.ndarray:
+    def _own_limits(self, alpha: float) -> np.ndarray:
         found = [self._tally.precision(alpha)[3:]] if self._tally else []
         if self._tally and self._others:
             found.append(recall_of(self._tally, self._others, alpha)[1:])
         return np.reshape(found, (-1, 2)).T
 
     def _cov_of(self, places: np.ndarray) -> np.ndarray:
-        cov = np.diag(np.diff(self._limits(_ONE_ERROR), axis=0)[0] / 2) ** 2
+        tally, others = (own and own._replace(extremes=()) for own in (self._tally, self._others))
+        limits = replace(self, _tally=tally, _others=others)._own_limits(_ONE_ERROR)
+        cov = np.diag(np.diff(limits, axis=0)[0] / 2) ** 2
         if self.recall is not None and len(cov) == 2:  # Both rise with the true links accepted.
             shared = cov[0, 0] * self.recall * (1 - self.recall) / self.precision
             cov[0, 1] = cov[1, 0] = min(shared, np.sqrt(cov[0, 0] * cov[1, 1]))

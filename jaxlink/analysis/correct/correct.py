@@ -1,6 +1,6 @@
 """`correct`: any estimating function, corrected for false links."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -10,27 +10,31 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxlink.aliases import Names
-from jaxlink.analysis.correct.kernel import solved
+from jaxlink.analysis.correct.kernel import Setting, solved
 from jaxlink.analysis.correct.table import as_table, is_table, rows_for
 from jaxlink.correction import thin_review
+from jaxlink.correction.augmented.estimator import Augmented
 from jaxlink.correction.augmented.remarks import SCORE_TEST_LEVEL
+from jaxlink.correction.estimator import NO_OUTCOME, Estimator
+from jaxlink.correction.methods import method_from
 from jaxlink.engine.newton import MAX_STEPS
 from jaxlink.engine.psi.arguments import as_array, as_arrays, group_codes, is_traced, leading_shape
 from jaxlink.engine.psi.problem import Psi
-from jaxlink.errors import JaxlinkError, warn
-from jaxlink.estimand.own import Corrected
-from jaxlink.fitting import describe
-from jaxlink.fitting.checks.clusters import few_clusters
+from jaxlink.engine.psi.solution import leaf_names
+from jaxlink.errors import JaxlinkError, quietly, warn
+from jaxlink.estimand.estimates import Quantities
+from jaxlink.estimand.own import TITLE, Corrected
+from jaxlink.estimand.route import Estimand, Found, analyse
 from jaxlink.fitting.checks.review import review_design
-from jaxlink.fitting.checks.unsure import Decided, remark_on_unsure_answers
-from jaxlink.inputs import CORRECT, INPUTS, Kind, shows
+from jaxlink.fitting.prepare import Prepared
+from jaxlink.inputs import CORRECT, INPUTS, TRUE_LINKS, Kind, shows
 from jaxlink.io.columns import numeric_column
 from jaxlink.linkage.described import Described, described
 from jaxlink.linkage.linkage import Linkage
 from jaxlink.linkage.rules import require_rules
 from jaxlink.linkage.scores import score_array_filled
-from jaxlink.model.glm import GAUSSIAN
 from jaxlink.model.sample import Sample
+from jaxlink.model.variables import Listed
 from jaxlink.runtime.precision import is_tracing
 
 # Given as arrays, these need no table, and so may be traced.
@@ -45,6 +49,7 @@ def correct(
     theta0: Any,
     data: Any,
     *,
+    method: str | Estimator = "augmented",
     predictors: Names | ArrayLike | None = None,
     covariates: Names | ArrayLike | None = None,
     clusters: str | ArrayLike | None = None,
@@ -60,13 +65,15 @@ def correct(
         psi: `psi(theta, row)`, as for `solve`. A table's row is a dict, by column.
         theta0: Starting values: a number, an array or a dict of them.
         data: A `Linkage` or a table, or any arrays that `solve` takes.
+        method: "augmented", or "augmented:weighted" to let sure links count for more.
         predictors: More that predicts match status: a matrix, or columns' names.
         covariates: In the same form, what `psi` models the response on, as x is in a regression.
-            Given them, sure links count for more, as in `fit`. Without them a score only predicts
-            match status.
+            "augmented:weighted" needs them.
         clusters: The same as `cluster`, under the name that `solve` has for it.
         max_steps: The most Newton steps to take.
-        **options: Any [option of a linkage](options.md). There must be a review.
+        **options: Any [option of a linkage](options.md). There must be a review. The estimates
+            stand for all records if `brings` or `link_model` says which columns are the records'
+            own, and otherwise for the true links.
 
     Returns:
         A `Solution` that is `Estimates` too, with `params` shaped like `theta0`. With `score` or
@@ -85,26 +92,41 @@ def correct(
     given = CORRECT.given(options if clusters is None else options | {"cluster": clusters})
     matrices = {"predictors": predictors, "covariates": covariates}
     matrices = {name: value for name, value in matrices.items() if value is not None}
+    chosen = _method(method, has_covariates=covariates is not None)
     are_arrays = given.keys() <= {*_OF_ARRAYS, *_COUNTING} and not _has_names(given | matrices)
-    if are_arrays and not isinstance(data, Linkage | str):
-        found = _of_arrays(psi, theta0, data, given | matrices, max_steps)
+    # Only a table's analysis aligns a Series, knows its columns' origins and refits clusters.
+    needs_table = isinstance(data, Linkage | str) or hasattr(data, "columns") or "cluster" in given
+    if are_arrays and (is_tracing() or not needs_table) and not isinstance(data, Linkage | str):
+        found = _of_arrays(psi, theta0, data, given | matrices, max_steps, chosen)
     elif is_tracing():
         raise JaxlinkError(
             f"Under jit, vmap or grad, correct takes only arrays, as {sorted(_OF_ARRAYS)}."
         )
     else:
         psi, data = (psi, data) if is_table(data) else as_table(psi, data)
-        found = _of_table(psi, theta0, described(data, given, CORRECT), matrices, max_steps)
-    test = None if is_tracing() or covariates is None else found.j_test
-    if test is not None and test.pvalue < SCORE_TEST_LEVEL:
-        doubt = (
+        found = _of_table(psi, theta0, described(data, given, CORRECT), matrices, max_steps, chosen)
+    if is_tracing():
+        return found
+    if chosen.weighted and (test := found.j_test) and test.pvalue < SCORE_TEST_LEVEL:
+        found.warnings.append(
             f"Among true links with the same covariates, the mean of psi changes with the score "
             f"(p = {test.pvalue:.2g}), so the estimates may lean towards the surest links. Add the "
-            "covariates that explain the difference, or give none."
+            "covariates that explain the difference, or use the default method."
         )
-        found = replace(found, doubts=(*found.doubts, doubt))
-    warn(*found.doubts)
+    warn(*found.warnings)
     return found
+
+
+def _method(method: str | Estimator, *, has_covariates: bool) -> Augmented:
+    chosen: Any = method_from(method)
+    if not chosen.with_sure_weights or chosen.efficient:
+        raise JaxlinkError(f"correct takes augmented or augmented:weighted, not {chosen.label}.")
+    if chosen.weighted and not has_covariates:
+        raise JaxlinkError(
+            "augmented:weighted favours the sure links among those with the same covariates: "
+            "give covariates too."
+        )
+    return chosen
 
 
 def _has_names(options: dict[str, Any]) -> bool:
@@ -117,7 +139,7 @@ def _has_names(options: dict[str, Any]) -> bool:
 
 
 def _of_arrays(
-    psi: Psi, theta0: Any, data: Any, given: dict[str, Any], max_steps: int
+    psi: Psi, theta0: Any, data: Any, given: dict[str, Any], max_steps: int, method: Estimator
 ) -> Corrected:
     if "review" not in given:
         raise JaxlinkError(_NEEDS_REVIEW)
@@ -131,22 +153,81 @@ def _of_arrays(
         known = {name: values for name, values in arrays.items() if values.ndim == 1}
         weights, _, clusters = counting
         codes = () if clusters is None else group_codes(clusters, "clusters")
-        sample = Sample(model=GAUSSIAN, arrays=known, positions=range(rows)).with_values(
+        sample = Sample(model=Listed(), arrays=known, positions=range(rows)).with_values(
             weights=None if weights is None else np.asarray(weights, float),
             cluster=codes if np.shape(codes) == (rows,) else None,
         )
         thin_review.require_decisions("correct", sample)
         doubts = _doubts(sample, theta0)
-    found = solved(psi, theta0, data, arrays, counting, max_steps)
-    return replace(found, doubts=tuple(doubts))
+    setting = Setting(method.standing_for(TRUE_LINKS), unequal_review="review_prob" in arrays)
+    found = solved(psi, theta0, data, arrays, counting, max_steps, setting)
+    return replace(found, doubts=tuple(doubts), counts=None)
+
+
+@dataclass(frozen=True, eq=False)
+class _Equations(Estimand):
+    psi: Psi
+    theta0: Any
+    data: dict[str, Any]
+    more: dict[str, Any]  # arrays that are no options of a linkage
+    max_steps: int
+
+    in_words = "A user's estimating equations were solved."
+
+    def solve(self, prepared: Prepared) -> Found:
+        solution = self.solution(prepared)
+        counts = (
+            {}
+            if solution.counts is None
+            else {"link_count": solution.counts[: prepared.sample.rows]}
+        )
+        found = _Solved(solution._values, solution.cov, title=TITLE, solution=solution)
+        return Found(found, NO_OUTCOME._replace(details=counts))
+
+    def again(self, prepared: Prepared, like: "_Solved") -> Quantities:
+        solution = self.solution(prepared) if prepared.is_corrected else like.solution.naive
+        return Quantities(solution._values, solution.cov, title=TITLE)
+
+    def solution(self, prepared: Prepared) -> Corrected:
+        sample = prepared.sample
+        arrays: dict[str, Any] = {
+            "subgroup" if name == "where" else name: (
+                np.array(values, float).reshape(-1, sample.rows).T
+                if isinstance(values, list)
+                else np.broadcast_to(values, sample.rows)
+            )
+            for name, values in sample.arrays.items()
+            if name not in ("x", "y", "unlinked_response", *_COUNTING) and np.size(values)
+        }
+        if sample.arrays.get("own") == []:
+            arrays["own"] = np.zeros((sample.rows, 1))
+        setting = Setting(
+            prepared.method,
+            sample.unequal_review,
+            sample.many_links,
+            sample.pilot_family,
+            sample.subgroup_is_brought,
+        )
+        given = self.data, arrays | self.more, sample.weighting
+        return solved(self.psi, self.theta0, *given, self.max_steps, setting)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class _Solved(Quantities):
+    solution: Corrected
 
 
 def _of_table(
-    psi: Psi, theta0: Any, linkage: Described, matrices: dict[str, Any], max_steps: int
+    psi: Psi,
+    theta0: Any,
+    linkage: Described,
+    matrices: dict[str, Any],
+    max_steps: int,
+    method: Estimator,
 ) -> Corrected:
     if "review" not in linkage.options:
         raise JaxlinkError(_NEEDS_REVIEW)
-    prepared, data, unlinked = rows_for(psi, theta0, linkage)
+    prepared, data, unlinked = rows_for(psi, theta0, linkage, method)
     sample, table, more = prepared.sample, linkage.table, {}
     for name, value in matrices.items():
         if _has_names({name: value}):
@@ -156,27 +237,15 @@ def _of_table(
     if "predictors" in more and sample.stated.predictors:
         raise JaxlinkError("Give predictors or prior_model, not both.")
 
-    def solved_on(sample: Sample) -> Corrected:
-        arrays: dict[str, Any] = {
-            name: np.transpose(values) if np.ndim(values) else np.full(sample.rows, values)
-            for name, values in sample.arrays.items()
-            if name not in ("x", "y", "unlinked_response", *_COUNTING) and np.size(values)
-        }
-        arrays |= more if unlinked is None else more | {"unlinked_response": unlinked}
-        facts = sample.unequal_review, sample.many_links, prepared.method
-        return solved(psi, theta0, data, arrays, sample.weighting, max_steps, *facts)
-
-    def refitted(decided: Sample) -> Decided:
-        other = solved_on(decided)._values
-        return Decided(other, ", ".join(f"{name} {value:.4g}" for name, value in other.items()))
-
-    found = solved_on(sample)
-    notes = prepared.notes
-    doubts = prepared.warnings + _doubts(sample, theta0)
-    stands = found._values, found._errors, found.names
-    remark_on_unsure_answers(sample, prepared.rows.columns, refitted, stands, notes, doubts)
-    facts = tuple(describe.facts(prepared))
-    return replace(found, facts=facts, remarks=tuple(notes), doubts=tuple(doubts))
+    more |= {} if unlinked is None else {"unlinked_response": unlinked}
+    # The checks of a thin review count the parameters.
+    terms = ["Intercept", *leaf_names(as_arrays(theta0, "theta"), "theta")[1:]]
+    prepared = prepared._replace(sample=replace(sample, terms=terms))
+    with quietly():
+        found = analyse(_Equations(psi, theta0, data, more, max_steps), prepared)
+    report = Quantities(**{name: getattr(found, name) for name in Quantities.__dataclass_fields__})
+    naive = replace(found.solution.naive, report=report.naive)
+    return replace(found.solution, cov=found.cov, uncorrected=naive, counts=None, report=report)
 
 
 def _per_row(value: Any, name: str, rows: int, *, allow_gaps: bool = False) -> Array | np.ndarray:
@@ -198,6 +267,5 @@ def _doubts(sample: Sample, theta0: Any) -> list[str]:
     scores = {} if sample.stated.score is None else {"score": sample.stated.score}
     return [
         *thin_review.cautions(sample, terms=parameters),
-        *few_clusters(sample),
         *review_design(sample.review_pool(), scores),
     ]

@@ -6,7 +6,7 @@ from typing import Unpack
 import numpy as np
 import pandas as pd
 
-from jaxlink.analysis.fit import fit_prepared
+from jaxlink.analysis.fit import regression_of
 from jaxlink.analysis.impute.completion import Completion
 from jaxlink.correction.augmented.estimator import Augmented
 from jaxlink.correction.baselines import Naive
@@ -15,10 +15,11 @@ from jaxlink.correction.imputation import responses, status_model
 from jaxlink.correction.imputation.responses import Draw
 from jaxlink.correction.imputation.widened import widened
 from jaxlink.engine.status import Status
-from jaxlink.errors import JaxlinkError, require_count, warn
+from jaxlink.errors import JaxlinkError, quietly, require_count, warn
 from jaxlink.estimand.imputed.imputations import Imputations
 from jaxlink.estimand.imputed.pooled import Pooled, by_rubins_rules
 from jaxlink.estimand.regression.fit import Fit
+from jaxlink.estimand.route import analyse
 from jaxlink.fitting import describe, kernel
 from jaxlink.fitting.checks.against_default import UNCHECKED, parting
 from jaxlink.fitting.checks.diagnosis import raise_failure
@@ -153,7 +154,8 @@ def _checked(
     except JaxlinkError as error:
         doubts.append(f"The formula cannot be fitted to every imputed table. {error}")
     try:
-        default = fit_prepared(request, prepare(request, Augmented()), small_sample=False)
+        with quietly():
+            default = analyse(regression_of(request), prepare(request, Augmented()))
     except JaxlinkError as error:
         doubts.append(f"{UNCHECKED} {error}")
     if pooled is not None and default is not None:

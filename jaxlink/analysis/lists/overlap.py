@@ -2,29 +2,31 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jaxlink.analysis.totals import prepared_for_totals
 from jaxlink.correction.baselines import Naive
 from jaxlink.correction.estimator import NO_OUTCOME, Estimator
 from jaxlink.engine.by_rows import gram, sums_by
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import listed, quoted
 from jaxlink.fitting.checks.review import cautions
-from jaxlink.fitting.counted import Counted, counted
-from jaxlink.fitting.prepare import Prepared
+from jaxlink.fitting.counted import Clue, Counted, counted
+from jaxlink.fitting.groups import Groups
+from jaxlink.fitting.prepare import Prepared, prepare
 from jaxlink.fitting.records.overlooked import unlinked_rows
 from jaxlink.fitting.records.unlinked import ADVICE_ON_UNLINKED
+from jaxlink.fitting.request import listing
 from jaxlink.formula.formula import NO_RESPONSE
-from jaxlink.inputs import RATE_INPUTS, Input, Kind
+from jaxlink.inputs import RATE_INPUTS, TRUE_LINKS, Input, Kind
 from jaxlink.io import columns
 from jaxlink.linkage.columns import Columns, option_columns
 from jaxlink.linkage.described import Described
 from jaxlink.linkage.rules import check_ranges
+from jaxlink.model.counts import Noise
 
 _MANY_SHARED = 10  # records, expected if the lists are independent
 
@@ -39,22 +41,18 @@ class Pairs(NamedTuple):
     def of(
         linkage: Described, lists: list[str], by: list[str], method: str | Estimator | None
     ) -> "Pairs":
-        linkage = linkage.preferring("review", RATE_INPUTS)
+        linkage = linkage.by_review_first()
         by = [columns.find_column(linkage.table, name) for name in by]
         table, options = linkage.table.assign(**{NO_RESPONSE: 0.0}), dict(linkage.options)
         own = lists_in(linkage.table, lists)
         stated = {
             name: options.pop(name) for name in (*RATE_INPUTS, "missed_rate") if name in options
         }
-        if "review" in options and "mismatch_rate" in stated:
-            raise JaxlinkError(
-                "Give a review or a mismatch_rate, not both: each measures the errors."
-            )
-        prepared = prepared_for_totals(
-            linkage._replace(table=table, options=options),
-            [(NO_RESPONSE, Input(Kind.NUMBER, ""))],
-            [*own, *by],
-            method or (Naive() if stated and "review" not in options else None),
+        # The overlap is a number of true links.
+        pairs = linkage._replace(table=table, options=options | {"stands_for": TRUE_LINKS})
+        request = listing(pairs, [(NO_RESPONSE, Input(Kind.NUMBER, ""))], [*own, *by])
+        prepared = prepare(
+            request, method or (Naive() if stated and "review" not in options else None)
         )
         if prepared.sample.dropped:
             raise JaxlinkError(
@@ -84,16 +82,19 @@ class Pairs(NamedTuple):
             self.rates[name].values if name in self.rates else None, 0
         )
 
-    def counted(self, covariates: list[np.ndarray]) -> Counted:
+    def counted(self, groups: Groups, covariates: list[np.ndarray]) -> Counted:
         # A link is less likely to be true if either of its records has another.
         rivals = [
             np.log(pd.Series(own).groupby(own).transform("size").to_numpy())
             for own in self.ids.values()
         ]
-        found = counted(self.prepared.method, self.prepared.sample, 1, [*covariates, *rivals])
-        if found.noise is None:
-            return replace(found, value=found.value * (1 - self.rate("mismatch_rate")))
-        return _about_their_mean(found) if not found.noise.any() else found
+        found = counted(
+            self.prepared, Clue.of_columns([*covariates, *rivals], len(groups.codes), groups)
+        )
+        if not self.prepared.method.is_correction:
+            value = found.counts.value * (1 - self.rate("mismatch_rate"))
+            return replace(found, counts=replace(found.counts, value=value))
+        return _about_their_mean(found) if found.counts.noise is None else found
 
     def variance(
         self, counts: Counted, slopes: sparse.csr_array, missed_audit_size: float | None
@@ -101,9 +102,9 @@ class Pairs(NamedTuple):
         """Of Σ slopes · count / (1 − missed), about the same over all true pairs."""
         missed, false = self.rate("missed_rate"), self.rate("mismatch_rate")
         unit = sparse.diags_array(1 / (1 - missed)) @ slopes
-        chance = counts.expected * (1 - false)
+        chance = np.asarray(counts.counts.expected)
         # Which true pairs were missed is chance, and so is which links were false at a stated rate.
-        found = counts.review_variance(unit) + gram(unit, chance * (missed + false))
+        found = _by_review(counts, unit) + gram(unit, chance * (missed + false))
         if missed_audit_size:
             by_rate = (chance * np.sqrt(missed / (1 - missed))) @ unit
             found += np.outer(by_rate, by_rate) / missed_audit_size
@@ -111,7 +112,7 @@ class Pairs(NamedTuple):
             blocks = (
                 self.rates["block"].values if "block" in self.rates else np.zeros(len(false), int)
             )
-            errors = counts.expected * np.sqrt(false * (1 - false) / self.rate("audit_size"))
+            errors = chance * np.sqrt(false / (1 - false) / self.rate("audit_size"))
             by_block = sums_by(blocks, errors) @ unit
             found += gram(by_block, np.ones(by_block.shape[0]))
         return found
@@ -142,14 +143,24 @@ def lists_in(table: pd.DataFrame, lists: list[str]) -> tuple[str, ...]:
 
 def _about_their_mean(found: Counted) -> Counted:
     """For a method with no model of the links, whose review's error is then that of a mean."""
-    sample = found.sample
+    sample, counts = found.sample, np.asarray(found.counts.value)
     is_doubtful = sample.linked & ~sample.safe
-    if not (is_unseen := is_doubtful & ~sample.reviewed).any() or found.value[is_unseen].any():
+    if not (is_unseen := is_doubtful & ~sample.reviewed).any() or counts[is_unseen].any():
         return found
     stands_for = np.where(is_doubtful & sample.reviewed, 1 / sample.review_prob, 0)
-    mean = found.value[is_doubtful].sum() / stands_for.sum()
-    value = found.value + is_doubtful * mean * (1 - stands_for)
-    return replace(found, value=value, held_out=value, expected=np.where(is_doubtful, mean, value))
+    mean = counts[is_doubtful].sum() / stands_for.sum()
+    value: Any = counts + is_doubtful * mean * (1 - stands_for)
+    noise = Noise(np.where(is_doubtful, mean, value), 0 * value, value, 0 * value)  # type: ignore[arg-type]
+    return replace(found, counts=replace(found.counts, value=value, noise=noise))
+
+
+def _by_review(rows: Counted, unit: sparse.csr_array) -> np.ndarray | int:
+    """The part of the covariance of Σ count · unit that comes from the review alone."""
+    if (noise := rows.counts.noise) is None:
+        return 0
+    sample = rows.sample
+    surprise = np.where(sample.reviewed, noise.held_out - noise.expected, 0)
+    return gram(unit, surprise**2 * (1 - np.nan_to_num(sample.review_prob)) + noise.allowance)
 
 
 def unmatched_ids(pairs: list[Pairs], sizes: dict[str, float]) -> Iterator[str]:

@@ -10,13 +10,13 @@ import pandas as pd
 
 from jaxlink.aliases import Source
 from jaxlink.analysis.lists.overlap import Pairs, closing, lists_in, unmatched_ids
+from jaxlink.correction.baselines import Naive
 from jaxlink.correction.estimator import NO_OUTCOME, Estimator
 from jaxlink.engine.by_rows import by_cell
 from jaxlink.errors import JaxlinkError, first_true, warn
 from jaxlink.escaping import label, listed, quoted
 from jaxlink.estimand.population.size import AboveThoseSeen, LogLinear, PopulationSize
 from jaxlink.fitting import describe
-from jaxlink.fitting.checks.unsure import Decided, remark_on_unsure_answers
 from jaxlink.fitting.counted import Counted, at_face_value
 from jaxlink.fitting.groups import Groups, column_names, groups_of
 from jaxlink.fitting.methods_text import CITATION
@@ -25,7 +25,6 @@ from jaxlink.io import columns
 from jaxlink.io.categories import find_levels
 from jaxlink.io.read.table import load_table
 from jaxlink.linkage.described import Data, described
-from jaxlink.model.sample import Sample
 
 _OF_LISTS = "the population was closed, each list holds only its members and each of them once"
 
@@ -101,33 +100,28 @@ def population_size(
         )
 
     def counts_of(own: Pairs, at: int) -> Counted:
-        within = groups._replace(codes=study.codes[at]).covariates(np.ones(len(study.codes[at])))
-        return own.counted([*within, *closing(own, pairs[:at] + pairs[at + 1 :])])
+        within = groups._replace(codes=study.codes[at])
+        return own.counted(within, closing(own, pairs[:at] + pairs[at + 1 :]))
 
     counted = [counts_of(own, at) for at, own in enumerate(pairs)]
     result = study.estimate(counted, missed_audit_size)
+    if any(own.prepared.with_unsure_decided() for own in pairs):
+        versions = [own.prepared.with_unsure_decided() or 2 * [own.prepared] for own in pairs]
+        extremes = [
+            [counts_of(pairs[at]._replace(prepared=own), at) for at, own in enumerate(decided)]
+            for decided in zip(*versions, strict=True)
+        ]
+        result = result.between([study.estimate(own, missed_audit_size) for own in extremes])
     if any(own.rates or own.prepared.method.is_correction for own in pairs):
         plain = study._replace(pairs=[own._replace(rates={}) for own in pairs])
         result = result.beside(
-            plain.estimate([at_face_value(own.prepared.sample, 1) for own in pairs], None)
+            plain.estimate([at_face_value(Naive(), own.prepared.sample) for own in pairs], None)
         )
 
     notes = list(_notes(study, model, missed_audit_size))
     doubts = [*unmatched_ids(pairs, dict(zip(lists, counts.sum(axis=0), strict=True)))]
-    for at, own in enumerate(pairs):
-
-        def refitted(decided: Sample, at: int = at, own: Pairs = own) -> Decided:
-            other = counts_of(own._replace(prepared=own.prepared._replace(sample=decided)), at)
-            values = study.estimate([*counted[:at], other, *counted[at + 1 :]], None).values
-            return Decided(
-                values, f"a size moves by up to {(values - result.values).abs().max():,.0f}"
-            )
-
-        said, warned = list(own.prepared.notes), own.warnings()
-        stands = result.values, result._errors, list(map(label, result.values.index))
-        remark_on_unsure_answers(
-            own.prepared.sample, own.prepared.rows.columns, refitted, stands, said, warned
-        )
+    for own in pairs:
+        said, warned = [*own.prepared.notes, *describe.unsure_answers(own.prepared)], own.warnings()
         start = f"For {own.name}: " if len(lists) > 2 else ""
         notes += [start + each for each in said]
         doubts += [start + each for each in warned]
@@ -155,7 +149,7 @@ class _Study(NamedTuple):
         count = len(self.sizes)
         index = self.groups.labelled() if self.groups.names else pd.Index(["size"])
         true = [
-            own.value / (1 - pairs.rate("missed_rate"))
+            own.counts.value / (1 - pairs.rate("missed_rate"))
             for own, pairs in zip(counted, self.pairs, strict=True)
         ]
         overlaps: dict[tuple[str, ...], np.ndarray] = {

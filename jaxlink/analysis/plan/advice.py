@@ -48,7 +48,7 @@ def on_a_first_wave(forecast: Forecast, is_stated: bool, has_candidates: bool) -
     yield (
         "With no pilot this is a guess. The range allows for fewer or more false links, and for "
         f"any score being very good or useless. Review a first wave of about {size:,} links, "
-        "collect the answers, and plan again."
+        "collect the answers, and plan again. The next wave can then be aimed at each link."
     )
 
 

@@ -2,30 +2,32 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from jaxlink.aliases import Label
-from jaxlink.analysis.plan.forecast import Basis, forecast_from, varying_together
-from jaxlink.correction.augmented.estimator import Augmented
+from jaxlink.analysis.plan.forecast import (
+    Basis,
+    forecast_from,
+    naive_errors,
+    prepared_for_a_forecast,
+    varying_together,
+)
 from jaxlink.correction.estimator import NO_OUTCOME
-from jaxlink.correction.planning import AssumedChances, Influence
+from jaxlink.correction.planning import Influence
 from jaxlink.errors import JaxlinkError, JaxlinkWarning
 from jaxlink.escaping import label, listed, quoted
 from jaxlink.estimand.estimates import Estimates
 from jaxlink.estimand.result import labels_of
 from jaxlink.fitting.checks.review import cautions
-from jaxlink.fitting.counted import counted
-from jaxlink.fitting.link_effects import planning
-from jaxlink.fitting.prepare import Prepared, prepare
-from jaxlink.fitting.request import Request
-from jaxlink.formula.formula import NO_RESPONSE, Formula
-from jaxlink.inputs import LINKAGE_INPUTS, SURVEY_INPUTS, Input, Kind
+from jaxlink.fitting.counted import Clue, counted
+from jaxlink.fitting.prepare import Prepared
+from jaxlink.fitting.request import listing
+from jaxlink.formula.formula import NO_RESPONSE
+from jaxlink.inputs import LINKAGE_INPUTS, SURVEY_INPUTS, TRUE_LINKS, Input, Kind
 from jaxlink.linkage.described import Described
 from jaxlink.linkage.linkage import Linkage
-from jaxlink.model.plain import Plain
 from jaxlink.model.sample import Sample
 
 PRECISION, ANY = "precision", "any"
@@ -41,7 +43,7 @@ def for_the_linkage(linkage: Described, term: str | None) -> Basis:
     data = prepared.sample
     # For any analysis, the error is in units of what it would be if every link were reviewed.
     unit = data.linked[None] / (data.linked.sum() if term == PRECISION else pi.sum() ** 0.5)
-    forecast = forecast_from(data, pi, Influence(lambda *_: unit))
+    forecast = forecast_from(data, pi, Influence(unit))
     if term == ANY:
         forecast, aim = forecast._replace(floor=_ANY_FLOOR), "Any analysis"
     else:
@@ -52,9 +54,9 @@ def for_the_linkage(linkage: Described, term: str | None) -> Basis:
 def for_an_analysis(analysis: Callable[[Linkage], Any], linkage: Described, term: Label) -> Basis:
     prepared, pi, doubts = _links_alone(linkage, ())
     data = prepared.sample
-    with planning(), warnings.catch_warnings():
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore", JaxlinkWarning)
-        found = analysis(Linkage._of(linkage, without="mismatch_rate"))
+        found = analysis(Linkage._for_planning(linkage, without="mismatch_rate"))
     if not isinstance(found, Estimates):
         raise JaxlinkError(f"The analysis must return estimates, not a {type(found).__name__}.")
     names = labels_of(index := found._values.index)
@@ -64,7 +66,12 @@ def for_an_analysis(analysis: Callable[[Linkage], Any], linkage: Described, term
         place := known.get(label(term)) if term is not None else 0 if len(index) == 1 else None
     ) is None:
         raise JaxlinkError(f"Name the estimate to aim at, with term: {listed(names, 12)}.")
-    effects = found._link_effects(1.0 * (np.arange(len(index)) == place))
+    if found.effects is None:
+        raise JaxlinkError(
+            "plan aims at a regression, a table, a mean, a rate or a curve of the linkage that it "
+            "gives the analysis, or at what is derived from one."
+        )
+    effects = found.effects(1.0 * (np.arange(len(index)) == place))
     if ((rows := data.positions.get_indexer(effects.positions)) < 0).any():
         raise JaxlinkError("The analysis must be of the linkage that it is given.")
     if not np.isfinite(found._values.iloc[place]):
@@ -72,10 +79,8 @@ def for_an_analysis(analysis: Callable[[Linkage], Any], linkage: Described, term
     unit, base = np.zeros((2, 1, data.rows))
     unit[0, rows], base[0, rows] = effects.unit, effects.base
     pi[rows] = pi[rows] if effects.match_prob is None else effects.match_prob
-    forecast = forecast_from(data, pi, Influence(lambda *_: unit, base, *varying_together(data)))
-    naive = found._uncorrected
-    bias = naive._values.iloc[place] - found._values.iloc[place] - forecast.step_to_model()
-    errors, facts = np.hypot(bias, naive._errors[place]), [("Aimed at", found._title)]
+    forecast = forecast_from(data, pi, Influence(unit, base, *varying_together(data)))
+    errors, facts = naive_errors(found, forecast, [place]), [("Aimed at", found._title)]
     return Basis(
         prepared,
         forecast,
@@ -91,26 +96,21 @@ def _links_alone(
     linkage: Described, unused: tuple[str, ...]
 ) -> tuple[Prepared, np.ndarray, list[str]]:
     """Every row, and its link's chance of being true by what is known of the link alone."""
-    gone = {"missed_rate", "link_model", "if_unlinked", "links_per_record", *unused}
+    gone = {"missed_rate", "link_model", "if_unlinked", "links_per_record", "brings", *unused}
     options = {n: v for n, v in linkage.options.items() if n in LINKAGE_INPUTS and n not in gone}
     if "linked" in options:
         options["if_unlinked"] = {NO_RESPONSE: 0}
     if str(linkage.options.get("links_per_record")).lower() == "many":
         options.pop("record")
     table = linkage.table.assign(**{NO_RESPONSE: 0.0})
-    request = Request(
-        Formula.listing([NO_RESPONSE], table),
-        Plain((Input(Kind.NUMBER, ""),)),
-        linkage._replace(table=table, options=options),
-    )
-    prepared = prepare(
-        request, Augmented(weighted=False) if "review" in options else AssumedChances()
-    )
-    prepared = prepared._replace(sample=replace(prepared.sample, model=Plain()), warnings=[])
+    links = linkage._replace(table=table, options=options | {"stands_for": TRUE_LINKS})
+    request = listing(links, [(NO_RESPONSE, Input(Kind.NUMBER, ""))])
+    prepared = prepared_for_a_forecast(request)._replace(warnings=[])
     if not (data := prepared.sample).has_review:
         return prepared, assumed_chances(data, data.stated.mismatch_rate), []
     doubts = list(cautions(prepared, NO_OUTCOME))
-    return prepared, counted(prepared.method, data, 1, []).expected.copy(), doubts
+    counts = counted(prepared, Clue.of_columns([], data.rows)).counts
+    return prepared, np.array(counts.expected), doubts
 
 
 def assumed_chances(data: Sample, rates: float | np.ndarray) -> np.ndarray:

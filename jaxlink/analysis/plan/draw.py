@@ -31,7 +31,6 @@ from jaxlink.linkage.waves import (
     once_reviewed,
     pair_names,
     review_columns,
-    uncollected,
 )
 from jaxlink.model.sample import Sample
 
@@ -62,19 +61,6 @@ def drawn_links(
         by_band = pd.DataFrame({"band": banding.names, "links": links, "to_review": taken})
     table = _marked(linkage.table, linkage.options, added.set_axis(sample.positions))
     return _described_for_review(table, linkage, outcomes), by_band
-
-
-def require_collected(linkage: Described) -> None:
-    table, options = linkage.table, linkage.options
-    if not {ORDER, PLANNED, CHANCE} <= {*table.columns} or "review" not in options:
-        return
-    if not _continues(options):
-        raise JaxlinkError(
-            f"This table holds a planned review. To add a wave, give review_prob='{CHANCE}' "
-            f"(--review-prob {CHANCE})."
-        )
-    if fault := uncollected(table, options):
-        raise JaxlinkError(fault)
 
 
 def _continues(options: Mapping[str, object]) -> bool:

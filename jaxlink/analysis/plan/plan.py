@@ -13,7 +13,7 @@ from jaxlink.aliases import Label
 from jaxlink.analysis.bands import banded
 from jaxlink.analysis.plan import advice
 from jaxlink.analysis.plan.aims import ANY, for_an_analysis, for_the_linkage
-from jaxlink.analysis.plan.draw import drawn_links, options_left_behind, require_collected
+from jaxlink.analysis.plan.draw import drawn_links, options_left_behind
 from jaxlink.analysis.plan.forecast import Basis, for_a_regression
 from jaxlink.analysis.plan.result import Plan
 from jaxlink.correction.planning import Forecast
@@ -28,8 +28,8 @@ from jaxlink.linkage.columns import decisions_in
 from jaxlink.linkage.described import Data, Described, described
 from jaxlink.model.terms import chosen_term
 
-_BANDS, _TYPICAL_BUDGET, _MOST_BUDGETS = 4, 300, 1000
-_CAUTION = "A fit will report somewhat larger SEs, to allow for what the review may have missed."
+_BANDS, _MOST_BUDGETS = 4, 1000
+_ROUGHNESS = 1.5  # of a forecast with no pilot, in times
 _OF_ANY = (
     "For any analysis, a standard error is given as a multiple of what it would be if every link "
     "were reviewed. That is for a typical estimate, and one that rests on doubtful links does "
@@ -65,8 +65,8 @@ def plan(
         budget: How many links to draw, beyond any pilot.
         target_se: In its place, draw the fewest that are expected to reach this standard error.
         budgets: The sizes to tabulate.
-        bands: With a `score`, the review takes fixed numbers from bands of it. This is how many
-            there are, 4 by default, or their cuts.
+        bands: With a `score`, a first wave takes fixed numbers from bands of it. This is how many
+            there are, 4 by default, or their cuts. Later waves keep to bands only if it is given.
         seed: Of the draw.
         family: As for `fit`.
         **options: Any [option of a linkage or of a regression](options.md).
@@ -85,9 +85,8 @@ def plan(
     if table is None:
         raise JaxlinkError("plan needs a table or a linkage.")
     linkage = _without_empty_review(described(table, options, PLAN))
-    linkage = linkage.preferring("review", ["mismatch_rate"])
+    linkage = linkage.by_review_first()
     _check_request(linkage.options, budget, target_se, seed)
-    require_collected(linkage)
     if length_hint(budgets) > _MOST_BUDGETS:
         raise JaxlinkError(f"There are too many budgets: the limit is {_MOST_BUDGETS:,}.")
     if bands is not None and "score" not in linkage.options:
@@ -100,11 +99,13 @@ def plan(
     aim, pilot = names.index(term), data.count(data.reviewed)
     banding = None
     if forecast.has_score:
-        worth = forecast.worth(min(_TYPICAL_BUDGET, forecast.most), aim)
+        worth = forecast.worth(aim)
         # Part of the worth is spread evenly, since no band is ever left without a review.
         worth = worth + worth[data.linked].mean() * ~forecast.safe / 2
         banding = banded(data.stated.score, _BANDS if bands is None else bands, worth)
-        forecast = forecast.in_bands(banding.codes)
+        # A chance for each link pays only once a pilot has shown which are doubtful.
+        if formula is None or bands is not None or not pilot:
+            forecast = forecast.in_bands(banding.codes)
 
     def expected(size: int) -> float:
         return float(forecast.standard_errors(forecast.targeted(size, aim))[aim])
@@ -130,8 +131,6 @@ def plan(
     else:
         notes += advice.on_a_first_wave(forecast, is_stated, data.has_candidates)
     notes += advice.against_naive(curve, naive_error)
-    if formula is not None:
-        notes.append(_CAUTION)
     bse = links = by_band = None
     if budget is not None:
         chances = forecast.targeted(budget, aim)
@@ -144,7 +143,7 @@ def plan(
         links = links if isinstance(table, pd.DataFrame) else published(links)
         if pilot + budget < min(FEWEST_REVIEWS, data.rows):
             doubts.append(f"A review of {pilot + budget} links is too thin to support intervals.")
-        if bse[term] > naive_error:
+        if bse[term] > naive_error * (1 if pilot else _ROUGHNESS):
             doubts.append(
                 f"A review of {pilot + budget:,} links is too small to improve on the naive "
                 f"estimate of {quoted(term)}, though unlike that it gives intervals that hold."
@@ -212,11 +211,6 @@ def _check_request(
     options: Mapping[str, Any], budget: int | None, target_se: float | None, seed: int
 ) -> None:
     require_count(seed, "seed", least=0)
-    if "review" in options and "mismatch_rate" in options:
-        raise JaxlinkError(
-            "plan takes either a pilot review (--review) or an assumed share of false links "
-            "(--mismatch-rate), and not both."
-        )
     if "weights" in options:
         raise JaxlinkError(
             "plan cannot use weights: it gives each link its own chance of review, and a row that "

@@ -46,7 +46,7 @@ def standardised(
 
     # Cells run by the standard's levels, and within those as the estimates do, and then by age.
     codes = standard.level_codes(table) * len(groups.keys) + groups.codes
-    finer = groups._replace(codes=codes, keys=groups.keys * len(shares))
+    finer = groups._replace(codes=codes, keys=[*groups.keys] * len(shares))
     found = person_time(study.prepared.sample, study.lexis._replace(groups=finer))
     weights = sparse.vstack(
         [sparse.kron(sparse.eye_array(len(index)), own[:, None]) for own in shares], "csr"

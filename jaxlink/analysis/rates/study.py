@@ -1,23 +1,25 @@
 """A cohort, read and laid out in cells of groups by bands."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxlink.aliases import Label
-from jaxlink.analysis.totals import corrected, prepared_for_totals
-from jaxlink.correction.estimator import Estimator
+from jaxlink.correction.estimator import NO_OUTCOME, Estimator
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import listed
 from jaxlink.estimand.rates.person_time import Lexis, PersonTime
 from jaxlink.estimand.rates.ratios import Ratios, ratios
 from jaxlink.estimand.rates.reference import Reference
 from jaxlink.estimand.result import labels_of
-from jaxlink.fitting.counted import Counted
+from jaxlink.estimand.route import Estimand, Found, analyse
+from jaxlink.fitting.clusters import Degrees
+from jaxlink.fitting.counted import Clue, counted
 from jaxlink.fitting.groups import groups_of
-from jaxlink.fitting.prepare import Prepared
+from jaxlink.fitting.prepare import Prepared, prepare
+from jaxlink.fitting.request import listing
 from jaxlink.inputs import Input, Kind
 from jaxlink.io.categories import find_levels
 from jaxlink.linkage.described import Described
@@ -30,7 +32,7 @@ from jaxlink.linkage.episodes import (
     origins,
 )
 from jaxlink.linkage.follow_up import NO_EVENT
-from jaxlink.model.cox import STATUS, TIME
+from jaxlink.model.times import STATUS, TIME
 
 _OUTCOME = Input(Kind.GROUP, "outcome")
 _ROUNDING = 1e-9  # of the share of the follow-up that lies in no band
@@ -58,24 +60,47 @@ class Study(NamedTuple):
         how = {"index": groups.labelled(**labels)} | pooling
         scale = next((s for s in reversed([*bands]) if f"{s}_band" in how["index"].names), "")
 
-        def estimate(counted: Counted) -> Ratios:
-            found = ratios(kind, counted, table, **how)
-            notes = [*groups.notes, *_remarks(found, table)]
-            middles = _middles(bands[scale]) if scale else ()
-            return replace(
-                found, title=title + self.of_cause, notes=notes, scale=scale, middles=middles
-            )
-
         left_out = kept_to(bands) if table.outside > _ROUNDING else ""
         words = " ".join(filter(None, [what, left_out, _LIMITS]))
-        return corrected(self.prepared, self._covariates(), estimate, words)
+        shown = {"title": title + self.of_cause, "scale": scale}
+        shown["middles"] = _middles(bands[scale]) if scale else ()  # type: ignore[assignment]
+        estimand = _Ratios(kind, table, how, shown, self._clue(), words)
+        return analyse(estimand, self.prepared, stacklevel=5)
 
-    def _covariates(self) -> list[np.ndarray]:
+    def _clue(self) -> Clue:
         """A link is the likelier to be true, the higher its record's risk."""
         sample, table = self.prepared.sample, self.prepared.rows.table
         ages = origins(table, ["age"]) if "entry_age" in table else []
         known = [np.nan_to_num(each, nan=np.nanmean(each)) for each in ages]
-        return [*self.lexis.groups.covariates(1.0 * sample.linked), *known, *sample.y]
+        return Clue.of_times(sample.y, self.lexis.groups)._replace(more=known)
+
+
+@dataclass(frozen=True, eq=False)
+class _Ratios(Estimand):
+    kind: type[Ratios]
+    table: PersonTime
+    pooling: dict[str, Any]
+    shown: dict[str, Any]
+    clue: Clue
+    in_words: str
+
+    def solve(self, prepared: Prepared) -> Found:
+        rows = counted(prepared, self.clue)
+        found = ratios(
+            self.kind, rows, self.table, **self.pooling, with_effects=prepared.is_planned_for
+        )
+        notes = [*self._groups.notes, *_remarks(found, self.table)]
+        return Found(
+            replace(found, notes=notes, **self.shown), NO_OUTCOME._replace(details=rows.details)
+        )
+
+    def degrees(self, design: Degrees, found: Found) -> np.ndarray:
+        by_group = design.of_groups(self._groups.codes)
+        return np.repeat(by_group, len(found.estimates.values) // len(by_group))
+
+    @property
+    def _groups(self) -> Any:
+        return self.clue.groups
 
 
 def study_of(
@@ -99,7 +124,7 @@ def study_of(
         )
     given = [*by, *more, *needed_columns(linkage.table, scales)]
     status = ("event", STATUS) if cause is None else ("outcome", _OUTCOME)
-    prepared = prepared_for_totals(linkage, [("time", TIME), status], given, method)
+    prepared = prepare(listing(linkage, [("time", TIME), status], given), method, for_rates=None)
     prepared, causes = (prepared, []) if cause is None else _of_cause(prepared, cause)
     table = prepared.rows.table
     at_entry = dict(zip(scales, origins(table, scales, bands, cuts), strict=True))

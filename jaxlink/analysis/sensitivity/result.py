@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxlink.engine.psi.solution import normal_quantile
 from jaxlink.estimand.delta import ByName, linearised
-from jaxlink.estimand.estimates import Estimates, fitted_apart
+from jaxlink.estimand.estimates import Estimates, fitted_apart, reach_of
 from jaxlink.estimand.result import Facts, Path, level
 from jaxlink.io.write.render import Table
 from jaxlink.model.terms import chosen_term
@@ -31,10 +30,11 @@ class Tried(NamedTuple):
     params: np.ndarray
     cov: np.ndarray
     naive: Estimates
+    df_resid: float | None = None
 
     def frames(self, alpha: float) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
         """The table, the paths and the tipping points."""
-        errors, reach = np.sqrt(self.cov.diagonal(axis1=1, axis2=2)), normal_quantile(alpha)
+        errors, reach = np.sqrt(self.cov.diagonal(axis1=1, axis2=2)), reach_of(alpha, self.df_resid)
 
         def estimates(keys: pd.DataFrame, places: slice) -> pd.DataFrame:
             coef, se = self.params[places].ravel(), errors[places].ravel()
@@ -70,10 +70,6 @@ class Sensitivity(Estimates):
     _facts: Facts
     _tried: Tried | Any = None
 
-    @property
-    def naive(self) -> Estimates:
-        return self._tried.naive
-
     @cached_property
     def _values(self) -> pd.Series:
         return self.table.set_index(list(self.table.columns[:-4]))["coef"]
@@ -83,9 +79,16 @@ class Sensitivity(Estimates):
         return self.table["se"].to_numpy()
 
     @cached_property
-    def _uncorrected(self) -> Estimates:
-        naive = self.naive._values, self.naive.cov_params().to_numpy()
-        return fitted_apart([naive] * len(self._tried.points), self._values.index)
+    def naive(self) -> Estimates:
+        return fitted_apart([self._tried.naive] * len(self._tried.points), self._values.index)
+
+    @property
+    def df_resid(self) -> float | None:  # type: ignore[override]
+        return self._tried.df_resid
+
+    @property
+    def degrees(self) -> np.ndarray | None:  # type: ignore[override]
+        return None if self.df_resid is None else np.full(len(self._values), self.df_resid)
 
     def _about(self) -> Facts:
         return self._facts
@@ -101,7 +104,15 @@ class Sensitivity(Estimates):
         names, params, slopes = linearised(lambda b: function(ByName(terms, b)), tried.params)
         shown = [str(name) for name in names]
         cov = slopes @ tried.cov @ slopes.transpose(0, 2, 1)
-        tried = Tried(tried.steps, tried.points, shown, params, cov, tried.naive.derive(function))
+        tried = Tried(
+            tried.steps,
+            tried.points,
+            shown,
+            params,
+            cov,
+            tried.naive.derive(function),
+            tried.df_resid,
+        )
         remarks = self.notes, self.warnings, self._facts
         return Sensitivity(shown[0], *tried.frames(self.alpha), None, self.alpha, *remarks, tried)
 

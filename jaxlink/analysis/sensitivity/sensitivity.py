@@ -15,11 +15,13 @@ from jaxlink.correction.baselines import Naive
 from jaxlink.engine.psi.solution import normal_quantile
 from jaxlink.errors import JaxlinkError, warn
 from jaxlink.estimand.estimates import Quantities
+from jaxlink.estimand.route import is_jackknifed
 from jaxlink.fitting import describe, kernel
-from jaxlink.fitting.checks.clusters import few_clusters
 from jaxlink.fitting.checks.support import thin_support
-from jaxlink.fitting.prepare import prepare
+from jaxlink.fitting.clusters import Degrees, jackknifed_cov, without_each
+from jaxlink.fitting.prepare import Prepared, prepare
 from jaxlink.fitting.request import read_request
+from jaxlink.fitting.sources import splits_the_covariates
 from jaxlink.inputs import SENSITIVITY, shows
 from jaxlink.linkage.columns import option_columns
 from jaxlink.linkage.described import Data, Described, described
@@ -83,7 +85,13 @@ def sensitivity(
     if mismatch_rate is _USUAL_RATES and (stated := own.get("mismatch_rate")) is not None:
         mismatch_rate = [0, stated] if isinstance(stated, str) else sorted([*_USUAL_RATES, stated])
     missed_rate = own.get("missed_rate", 0) if missed_rate is _NONE_MISSED else missed_rate
-    prepared = prepare(read_request(formula, linkage, family), Assumed())
+    request = read_request(formula, linkage, family)
+    if splits_the_covariates(request):
+        raise JaxlinkError(
+            "sensitivity exchanges responses against covariates, and here the link brings some "
+            "covariates and not others, or brings the response with them. That needs a review."
+        )
+    prepared = prepare(request, Assumed())
     sample, inside = prepared.sample, prepared.sample.only_subgroup()
     term = chosen_term(sample.terms, term)
     if per_time:
@@ -98,10 +106,9 @@ def sensitivity(
     if sample.link_is_outcome:
         _require_unlinked(sample, rates)
         sample = with_strangers(sample, per_time=per_time)
-    params, cov = kernel.applied(over_rates, prepared.method, sample, rates[:, 0], rates[:, 1])
+    params, cov, degrees = _at_rates(prepared, sample, rates)
 
     doubts = [*prepared.warnings, *thin_support(inside.only_links(), naive, by_review=False)]
-    doubts += few_clusters(inside.only_links())
     if failed := int(np.isnan(params[len(lines) :, 0]).sum()):
         doubts.append(f"{failed:,} of the fits have no estimate: the data rule out such rates.")
     notes = [*prepared.notes, *sample.choices, *_assumptions(sample, grid, per_time)]
@@ -109,10 +116,33 @@ def sensitivity(
     steps = [(axis.name, step * axis.means.max()) for axis in varied for step in _STEPS]
     uncorrected = Quantities(pd.Series(naive.params, sample.terms), naive.cov)
     tried = Tried(
-        pd.DataFrame(steps, columns=["rate", "at"]), labels, sample.terms, params, cov, uncorrected
+        pd.DataFrame(steps, columns=["rate", "at"]),
+        labels,
+        sample.terms,
+        params,
+        cov,
+        uncorrected,
+        degrees,
     )
     remarks = notes, doubts, [("Formula", formula), *describe.facts(prepared)]
     return Sensitivity(term, *tried.frames(alpha), sample.model.ratio_name, alpha, *remarks, tried)
+
+
+def _at_rates(
+    prepared: Prepared, sample: Sample, rates: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float | None]:
+    """The estimates, their covariances, and the degrees of freedom of any clusters or survey."""
+
+    def fitted(rows: Sample) -> tuple[np.ndarray, np.ndarray]:
+        return kernel.with_rows(over_rates, prepared.method, rows, (), rates[:, 0], rates[:, 1])[0]
+
+    (params, cov), design = fitted(sample), Degrees(sample, prepared.is_survey)
+    if is_jackknifed(prepared):
+        sizes = Degrees(prepared.sample, is_survey=False).cluster_sizes
+        moves = np.array([fitted(own)[0] - params for own in without_each(sample, sizes)])
+        cov = np.array(list(map(jackknifed_cov, moves.swapaxes(0, 1), cov)))
+    has_degrees = design.are_needed and np.isfinite(design.of_the_design)
+    return params, cov, design.of_the_design if has_degrees else None
 
 
 def _without_rates(linkage: Described) -> tuple[Described, pd.DataFrame, dict[str, Any]]:

@@ -10,14 +10,20 @@ from jaxlink.correction.augmented.working_model import WorkingModel, recalibrate
 from jaxlink.engine.rows import own_group_total, ratio_or, weighted_mean
 from jaxlink.model.evidence import Evidence, evidence_from
 from jaxlink.model.links import Links
-from jaxlink.model.records import has_rivals, log_record_share, only_links
+from jaxlink.model.records import has_rivals, log_record_share, only_links, record_share
+from jaxlink.model.variables import group_means
 
 
-def evidence_on(links: Links, beta: Array, true_link_weights: Array) -> Evidence:
-    if links.unlinked_response is None or not links.model.has_index:
+def evidence_on(links: Links, beta: Array | None, true_link_weights: Array) -> Evidence:
+    if links.unlinked_response is None or (beta is not None and not links.model.has_index):
         return links.model.evidence(only_links(links), beta, true_link_weights)
     # Where the link is the event, its odds of being true rise with the record's risk.
-    index = (beta @ links.x) * (links.model.ratio_name is not None)
+    if beta is None:
+        share = group_means(links, links.linked * record_share(links), links.frequency)
+        share = jnp.clip(share, 1e-6, 1 - 1e-6)
+        index = jnp.log(share / (1 - share))
+    else:
+        index = (beta @ links.x) * (links.model.ratio_name is not None)
     centred = index - weighted_mean(index, links.frequency * links.linked)
     offsets = [] if links.offset is None else [links.offset]
     return evidence_from(centred, jnp.vstack([links.response, *offsets]))

@@ -23,8 +23,9 @@ FARTHEST_COVARIATE = 3.0
 REWEIGHTINGS = 3
 # False links inflate the naive residual spread, which blunts the evidence until it is refitted.
 PILOT_ROUNDS = 2
+LEAST_TRUST = 0.1  # the weight of a link that looks false, in the search for a missed curve
 
-# The weights
+# The weights of augmented:weighted
 
 # They are linear between knots, which lie a quarter of the score's standard deviation apart.
 KNOTS, FARTHEST_KNOT = 33, 4.0
@@ -36,22 +37,13 @@ LOWEST_LEVEL = 0.05  # a quadratic can fall below zero at the edge of the data
 MOST_BY_REVIEW = 0.5
 # A stratum's mean score is shrunk as if it had this many more links of the overall mean.
 LINKS_FOR_A_STRATUM = 50
-# Beyond this many covariates their products would cost more than the rest of the fit.
-MOST_WITH_PRODUCTS = 6
-# In standard deviations. The square of one far outlier would leave no curve for the other links.
-FARTHEST_FOR_A_SQUARE = 4.0
-# An index with a smaller standard deviation bends no mean, and its powers would only add noise.
-LEAST_TO_BEND = 0.1
 
 # The variance
 
-MORE_FALSE_LINKS = 4  # as in the "plus four" interval for a proportion: z² more than were seen
+MORE_FALSE_LINKS = 2  # as in the "plus four" interval for a proportion, which adds two of each kind
 ENOUGH_FALSE_LINKS = 24  # about here that allowance fades, as the sandwich alone begins to hold
-# The variance may rest on a few false links that look true, or lie far out. It gains 1.5 of those.
-MORE_HEAVY_REVIEWS = 1.5
-USUAL_WARINESS = 0.25  # at most this share of the review's variance is added for them
-# A count or a measurement can lie without limit from a formula that is not exact, and with no score
-# nothing holds such links down. The review may have missed them all.
-FULL_WARINESS = 1.0
-# A group's total may rest on a few of the reviews, which is as bad as a review of that size.
-MORE_REVIEWS_IN_A_GROUP = 2.0
+# The variance may rest on a few false links that look true, or lie far out. It gains so many.
+MORE_HEAVY_REVIEWS = 0.5
+# The working model shrinks a score's slope, so it doubts the sure links more than it should.
+ALLOWED_WITH_A_SCORE = 0.5
+MOST_ALLOWED = 1.0  # of a count's own variance

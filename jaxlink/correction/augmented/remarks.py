@@ -95,7 +95,7 @@ def warnings(sample: Sample, outcome: Outcome) -> Iterator[str]:
         yield (
             f"The regression is not the same {_across(sample)} (p = {test.pvalue:.2g}), so the "
             "estimates lean towards the surest links. Add the terms that explain the difference, "
-            "or use method augmented:unweighted, which does not assume this."
+            "or use the default method, which does not assume this."
         )
 
 

@@ -1,11 +1,11 @@
-"""The design from which to draw, when link_model says which records lack a true link.
+"""The design from which to draw a response, which is wider than the formula's.
 
-Draws stand for those records only if they keep how the response depends on link_model's terms. One
-may bend, or change a slope, so their products with the covariates and with each other come too.
-A gaussian response gets the covariates' own products as well, since its donors match on one mean.
+Draws stand for the records with no true link only if they keep how the response depends on their
+own columns. So it has link_model's terms, and the strongest squares and products.
 """
 
 from dataclasses import replace
+from itertools import count
 
 import numpy as np
 
@@ -13,17 +13,18 @@ from jaxlink.model.sample import Sample
 
 _MOST_PRODUCTS = 12
 _FARTHEST = 3.0  # standard deviations of a factor, so that no product is extrapolated far
+_CLEAR = 11.0  # the score statistic at which any product comes in: p is about 0.001
 _FEWEST_ROWS = 10  # on which a product's coefficient may rest
 
 
 def widened(sample: Sample) -> Sample:
     """With link_model's terms among the covariates, but for any that those already span."""
-    is_gaussian = sample.model.name == "gaussian"
-    if not (sample.link_terms or is_gaussian):
+    predictors = sample.records.link_predictors or []
+    if sample.link_is_outcome:
         return sample
     x, names, links = list(sample.x), list(sample.terms), sample.linked
     own = {"(level)": np.ones(sample.rows)}
-    own |= zip(sample.link_terms, sample.records.link_predictors or [], strict=True)
+    own |= zip(sample.link_terms or (f"(own {at})" for at in count()), predictors, strict=False)
     for name, column in own.items():
         if _rows_behind(column, x, sample, links):
             x, names = [*x, column], [*names, name]
@@ -34,8 +35,11 @@ def widened(sample: Sample) -> Sample:
         informing = [links & (y > 0), *([links & (y == 0)] if sample.model.is_binary else [])]
     factors = np.array([(each - each.mean()) / (each.std() or 1) for each in x])
     factors, most = factors.clip(-_FARTHEST, _FARTHEST), len(x) + _MOST_PRODUCTS
-    of_links = [is_gaussian or not _rows_behind(each, [*own.values()], sample, links) for each in x]
-    for one, other in _strongest(factors[:, links], _left(y, x, sample, links), of_links):
+    # A gaussian response's donors match on one mean, so all its products are wanted.
+    is_wanted = [sample.model.name == "gaussian"] * len(x)
+    if predictors and not any(is_wanted):
+        is_wanted = [not _rows_behind(each, [*own.values()], sample, links) for each in x]
+    for one, other in _strongest(factors[:, links], _left(y, x, sample, links), is_wanted):
         product = factors[one] * factors[other]
         if len(x) < most and all(
             _rows_behind(product, x, sample, rows) >= _FEWEST_ROWS for rows in informing
@@ -44,11 +48,11 @@ def widened(sample: Sample) -> Sample:
     return replace(sample, terms=names).with_values(x=x, link_predictors=None)
 
 
-def _strongest(factors: np.ndarray, residuals: np.ndarray, of_links: list[bool]) -> np.ndarray:
-    """Pairs with a term of link_model, by the score test of their product."""
+def _strongest(factors: np.ndarray, residuals: np.ndarray, is_wanted: list[bool]) -> np.ndarray:
+    """Pairs with a wanted factor or a clear product, by the score test of that product."""
     scores = factors * residuals
     strength = (scores @ factors.T) ** 2 / (scores**2 @ factors.T**2 + 1e-300)
-    pairs = np.argwhere(np.triu(np.logical_or.outer(of_links, of_links)))
+    pairs = np.argwhere(np.triu(np.logical_or.outer(is_wanted, is_wanted) | (strength > _CLEAR)))
     return pairs[np.argsort(-strength[*pairs.T], kind="stable")][: 3 * _MOST_PRODUCTS]
 
 

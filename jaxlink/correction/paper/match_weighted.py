@@ -13,8 +13,8 @@ from jaxlink.correction.paper.cells import batch_cells, cell_codes, empty_cell
 from jaxlink.correction.paper.match_models import MatchModel
 from jaxlink.errors import JaxlinkError
 from jaxlink.model.links import Links
-from jaxlink.model.model import Model
 from jaxlink.model.sample import Sample
+from jaxlink.model.variables import Variables
 from jaxlink.runtime.sharing import once
 
 MATCH_MODELS = ("auto", "known", "cells", "model")
@@ -73,7 +73,7 @@ class MatchWeighted(Estimator):
             return once(match_models.by_cells, links)
         return once(match_models.by_regression, links)
 
-    def with_settings(self, model: Model, given: set[str], **settings: Any) -> Self:
+    def with_settings(self, model: Variables, given: set[str], **settings: Any) -> Self:
         if "match_prob" in given:
             if settings.get("match_model", self.match_model) not in ("auto", "known"):
                 raise JaxlinkError("Give known match probabilities or a match model, not both.")
@@ -90,7 +90,9 @@ class MatchWeighted(Estimator):
     def reads_covariates(self) -> bool:
         return self.match_model != "known"
 
-    def batch_arrays(self, arrays: Mapping[str, np.ndarray], model: Model) -> dict[str, np.ndarray]:
+    def batch_arrays(
+        self, arrays: Mapping[str, np.ndarray], model: Variables
+    ) -> dict[str, np.ndarray]:
         wanted = self.match_model in ("auto", "cells") and model.is_binary
         return (
             batch_cells(arrays)

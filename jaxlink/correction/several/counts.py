@@ -7,17 +7,13 @@ the product of the decisions, whatever h is otherwise. With one link it is π + 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import reduce
 from itertools import combinations, product
 from math import prod
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-
-from jaxlink.correction.augmented.variance import ReviewedCounts
-from jaxlink.engine.rows import ratio_or
 
 Subset = tuple[int, ...]
 
@@ -76,36 +72,13 @@ class Prediction(NamedTuple):
         return prior * (self.ratio if all(state) else 1) / total
 
 
-@dataclass(frozen=True)
-class JointCounts(ReviewedCounts):
-    reviews: Reviews
-    prediction: Prediction
-    unseen: Prediction  # from models that have not seen the row's own reviews
-
-    @cached_property
-    def held_out(self) -> Array:
-        return self.unseen.counts(self.reviews)
-
-    @cached_property
-    def noise(self) -> Array:
-        return self._moments[0]
-
-    @cached_property
-    def tails(self) -> Array:
-        return ratio_or(self._moments[1], self._moments[0], 0)
-
-    @cached_property
-    def _moments(self) -> tuple[Array, Array]:
-        """The second about the truth, and roughly the fourth, over all states of the links."""
-        reviews, prediction = self.reviews, self.prediction
-        second = fourth = jnp.zeros_like(prediction.ratio)
-        chance = {own: reviews.chance(own) for own in reviews.subsets[1:]}
-        for state in product((0, 1), repeat=len(reviews.draws)):
-            steps, weight = prediction.steps(reviews.subsets, state), prediction.chance_of(state)
-            for one, other in product(chance, repeat=2):
-                together = chance[tuple(sorted({*one, *other}))] / (chance[one] * chance[other])
-                second += weight * steps[one] * steps[other] * (together - 1)
-            fourth += weight * sum(
-                steps[own] ** 4 * (1 / p - 1) / p**2 for own, p in chance.items()
-            )
-        return jnp.maximum(second, 0), fourth
+def review_variance(reviews: Reviews, prediction: Prediction) -> Array:
+    """Of a count about the truth, over all states of the links."""
+    found = jnp.zeros_like(prediction.ratio)
+    chance = {own: reviews.chance(own) for own in reviews.subsets[1:]}
+    for state in product((0, 1), repeat=len(reviews.draws)):
+        steps, weight = prediction.steps(reviews.subsets, state), prediction.chance_of(state)
+        for one, other in product(chance, repeat=2):
+            together = chance[tuple(sorted({*one, *other}))] / (chance[one] * chance[other])
+            found += weight * steps[one] * steps[other] * (together - 1)
+    return jnp.maximum(found, 0)

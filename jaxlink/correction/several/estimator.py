@@ -1,38 +1,35 @@
 """The method for rows with several links, each with its own review or its own stated rate."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from math import prod
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlink.correction.augmented.candidates import evidence_on, working_model
-from jaxlink.correction.augmented.constants import FULL_WARINESS, USUAL_WARINESS
 from jaxlink.correction.augmented.estimator import Augmented, fitted_with
+from jaxlink.correction.augmented.noise import for_few_false_links, with_noise
 from jaxlink.correction.augmented.score import standard_score
-from jaxlink.correction.augmented.weights import Weights
 from jaxlink.correction.augmented.working_model import WorkingModel
 from jaxlink.correction.estimator import (
     Estimator,
     Fitted,
-    Outcome,
     fit_counted,
     naive_fit,
-    solve_counted,
+    refitted_pilot,
 )
-from jaxlink.correction.several.counts import JointCounts, Prediction, Reviews
+from jaxlink.correction.several.counts import Prediction, Reviews, review_variance
 from jaxlink.correction.several.unmixed import Exchange, unmixed_regression
 from jaxlink.engine.status import Status
-from jaxlink.inputs import RATE_INPUTS
-from jaxlink.model.counts import Counts
+from jaxlink.inputs import RATE_INPUTS, RECORDS
+from jaxlink.model.counts import Counts, Noise
 from jaxlink.model.evidence import evidence_from
 from jaxlink.model.links import Links
 from jaxlink.model.model import Model
-from jaxlink.model.records import only_links, only_subgroup, uncorrected
+from jaxlink.model.records import only_links, only_subgroup
 from jaxlink.model.sample import Sample
+from jaxlink.model.variables import Variables
 
 # Several links blunt the naive fit more than one does, so its evidence takes longer to sharpen.
 _PILOT_ROUNDS = 4
@@ -48,43 +45,43 @@ class Link(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _JointWeights(Weights):
-    joint: JointCounts
-
-    @cached_property
-    def counts(self) -> JointCounts:
-        return self.joint
-
-
-@dataclass(frozen=True)
 class SeveralLinks(Estimator):
     """It stands in for augmented, reviewed or chambers, and goes by that name."""
 
-    stands_for: str = "augmented"
+    role: str = "augmented"
     each: tuple[Link, ...] = ()
     prior_model: str | None = None
-    accepts = Augmented.accepts | {*RATE_INPUTS, "also", "brings"}
+    stands_for: str = RECORDS
+    accepts = Augmented.accepts | {*RATE_INPUTS, "also"}
     rests_on = "it takes each of a row's links by its own review or its own rate"
-    model_kind, needs_review, weighs_by_design = Model, False, True
+    gathers_review = True
+    model_kind, needs_review, weighs_by_design = Variables, False, True
 
     @property
     def name(self) -> str:
-        return self.stands_for
+        return self.role
 
     @property
     def uses_strangers(self) -> bool:  # type: ignore[override]
-        return self.stands_for == "chambers"
+        return self.role == "chambers"
 
-    def with_settings(self, model: Model, given: set[str], **settings: Any) -> "SeveralLinks":
+    @property
+    def levels(self) -> bool:
+        return self.role == "augmented" and self.stands_for == RECORDS
+
+    def standing_for(self, population: str) -> Self:
+        return replace(self, stands_for=population)
+
+    def with_settings(self, model: Variables, given: set[str], **settings: Any) -> "SeveralLinks":
         return replace(self, prior_model=settings.get("prior_model"))
 
     def review_use(self, sample: Sample) -> Literal["links"] | None:
         return "links" if sample.has_review else None
 
     def counts(self, links: Links) -> Counts | None:
-        if self.stands_for == "chambers":
+        if self.role == "chambers":
             return None
-        if self.stands_for == "reviewed":
+        if self.role == "reviewed":
             reviews = self._reviews(links)[0]
             return Counts(
                 prod(reviews.decisions) * reviews.weight(reviews.subsets[-1]), links.weighting
@@ -92,21 +89,18 @@ class SeveralLinks(Estimator):
         return self._joint(links)[0]
 
     def estimate(self, links: Links) -> Fitted:
-        if self.stands_for == "reviewed":
-            return fit_counted(links, self.counts(links).value)  # type: ignore[union-attr]
-        if self.stands_for == "augmented":
+        if self.role == "reviewed":
+            return fit_counted(links, self.counts(links))  # type: ignore[arg-type]
+        if self.role == "augmented":
             joint, pilot = self._joint(links)
-            weights = _JointWeights(joint.links, joint.model, None, joint.wariness, joint)
-            return fitted_with(weights, naive_fit(links), pilot)._replace(match_prob=None)
+            start = pilot if links.pilot_family is None else None
+            return fitted_with(links, joint, start, levels=self.levels)[0]
         has_review = any(link.draw is not None for link in self.each)
         counts = self._joint(only_subgroup(links))[0] if has_review else None
         exchanges = [
             _exchange(links, at, link) for at, link in enumerate(self.each) if link.columns
         ]
         return Fitted(unmixed_regression(links, exchanges, counts), naive=naive_fit(links))
-
-    def notes_on(self, sample: Sample, outcome: Outcome) -> Iterator[str]:
-        yield from ()
 
     def failure_in_words(self, status: Status) -> str:
         words = super().failure_in_words(status)
@@ -134,34 +128,32 @@ class SeveralLinks(Estimator):
         draws = [link.draw for link in self.each if link.draw is not None]
         return Reviews._make([*zip(*columns, strict=True), draws]), each
 
-    def _joint(self, links: Links) -> tuple[JointCounts, Array]:
-        """The counts, and the pilot estimate that their evidence comes from."""
+    def _joint(self, links: Links) -> tuple[Counts, Array | None]:
+        """The counts, and any pilot estimate that their evidence comes from."""
+        links = links.for_pilot()
         reviews, each = self._reviews(links)
         models = [_by_its_score(own) for own in each]
         priors = [model.match_prob for model in models]
 
-        def predicted(pilot: Array, true_link_weights: Array) -> Prediction:
-            evidence = evidence_on(links, pilot, true_link_weights)
-            return Prediction(priors, jnp.exp(evidence.own_log_ratio))
+        def refit(_: int, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+            ratio = jnp.exp(evidence_on(links, *carry).own_log_ratio)
+            counts = Prediction(priors, ratio).all_true()
+            return refitted_pilot(links, counts, carry[0]), links.frequency * counts
 
-        def refit(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            counts = predicted(*carry).all_true()
-            refitted = solve_counted(uncorrected(links), counts, carry[0])
-            return refitted.params, links.frequency * counts
-
-        pilot = naive_fit(links).params, only_links(links).frequency * prod(priors)
+        naive = naive_fit(links).params if isinstance(links.model, Model) else None
+        pilot = naive, only_links(links).frequency * prod(priors)
         if links.model.informs_links and links.unlinked_response is None:
             pilot = lax.fori_loop(0, _PILOT_ROUNDS, refit, pilot)
-        prediction = predicted(*pilot)
+        evidence = evidence_on(links, *pilot)
+        prediction = Prediction(priors, jnp.exp(evidence.own_log_ratio))
         unseen = prediction._replace(priors=[model.held_out for model in models])
-        pi, status = prediction.all_true(), jnp.max(jnp.stack([own.status for own in models]))
-        model, first = WorkingModel(pi, unseen.all_true(), pi, status), replace(each[0], safe=None)
-        wariness = FULL_WARINESS if any(own.score is None for own in each) else USUAL_WARINESS
-        value, ones = prediction.counts(reviews), jnp.ones_like(pi)
-        counts = JointCounts(
-            value, links.weighting, first, model, ones, wariness, reviews, prediction, unseen
-        )
-        return counts, pilot[0]
+
+        pi, variance = prediction.all_true(), review_variance(reviews, prediction)
+        share = for_few_false_links(only_links(replace(each[0], safe=None)), pi)
+        noise = Noise(pi, variance, unseen.counts(reviews), share * variance)
+        status = jnp.max(jnp.stack([own.status for own in models]))
+        counts = with_noise(links, prediction.counts(reviews), noise)
+        return replace(counts, status=status), pilot[0]
 
 
 def _by_its_score(links: Links) -> WorkingModel:

@@ -12,6 +12,7 @@ from jaxlink.correction.several.estimator import Link, SeveralLinks
 from jaxlink.correction.thin_review import FEWEST_REVIEWS, TOO_THIN
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import listed
+from jaxlink.inputs import TRUE_LINKS
 from jaxlink.linkage.parts import Values
 from jaxlink.model.glm import GAUSSIAN
 from jaxlink.model.sample import Sample
@@ -36,11 +37,14 @@ def for_several_links(method: Estimator | None, options: Mapping[str, Any]) -> E
             f"{method.label} takes each row as one link, whose response it brings. For these "
             f"links, use {name}."
         )
-    return SeveralLinks(name if method is None else method.name)
+    if method is not None and method.label.endswith("no-score"):
+        raise JaxlinkError(f"{method.label} is for one link to a row. Use {method.name}.")
+    several = SeveralLinks(name if method is None else method.name)
+    return several if method is None or method.levels else several.standing_for(TRUE_LINKS)
 
 
 def settled(
-    name: str,
+    method: SeveralLinks,
     sample: Sample,
     options: Mapping[str, Any],
     columns: Sequence[tuple[int, ...]],
@@ -93,7 +97,7 @@ def settled(
             further_block=[1.0 * np.unique(own, return_inverse=True)[1] for own in blocks]
         )
     return (
-        SeveralLinks(name, each, options.get("prior_model")),
+        replace(method, each=each),
         replace(sample, choices=tuple(notes)),
         [doubt for own in remarks for doubt in own[1:]],
     )

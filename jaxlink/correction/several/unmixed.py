@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlink.correction.augmented.variance import ReviewedCounts
 from jaxlink.correction.exchanged import block_total, unmixing
 from jaxlink.engine.equations import SampleEquations
 from jaxlink.engine.factored import Factored, gram
 from jaxlink.engine.roots import find_root
 from jaxlink.engine.rows import ratio_or, weighted_mean
 from jaxlink.engine.variance import Estimate, design_outer_sum, sandwich, stacked_scores
+from jaxlink.model.counts import Counts, Effects
 from jaxlink.model.links import Links
 
 
@@ -31,7 +31,7 @@ class Exchange(NamedTuple):
 
 
 def unmixed_regression(
-    links: Links, exchanges: Sequence[Exchange], counts: ReviewedCounts | None
+    links: Links, exchanges: Sequence[Exchange], counts: Counts | None
 ) -> Estimate:
     """`counts` are those of any links that were reviewed."""
     centre = weighted_mean(links.x, links.weights).at[0].set(0) * links.has_intercept
@@ -69,9 +69,8 @@ def unmixed_regression(
     if counts is None:
         meat = design_outer_sum(effects, links.weighting)
     else:
-        meat = counts.variance_given(
-            Factored(effects), Factored(scores(root.params, links.weights, rates))
-        )
+        spread = counts.spread(Effects(Factored(scores(root.params, links.weights, rates))))
+        meat = spread._replace(seen=Factored(effects)).variance(links.weighting)
     for at, own in enumerate(exchanges):
         if own.audit_size is not None:
             by_block = block_total(jax.jacrev(totals, 1)(links.weights, rates)[at], own.block)

@@ -30,6 +30,17 @@ class ChiSquareTest(NamedTuple):
     def in_words(self) -> str:
         return f"χ² = {self.statistic:.3g} on {self.df} df, p = {self.pvalue:.2g}"
 
+    def on_degrees(self, degrees: float | None) -> "ChiSquareTest":
+        """With Hotelling's p-value, where the covariance has only so many degrees of freedom."""
+        if degrees is None or np.isinf(degrees) or not self.df:
+            return self
+        from scipy.special import fdtrc
+
+        if (left := degrees - self.df + 1) <= 0:
+            return self._replace(pvalue=np.nan)
+        pvalue = fdtrc(self.df, left, self.statistic * left / (self.df * degrees))
+        return self._replace(pvalue=float(pvalue))
+
 
 def gap_test(gap: np.ndarray, cov: np.ndarray) -> ChiSquareTest | None:
     """Whether two estimates have one limit, from their gap in units of a standard error."""

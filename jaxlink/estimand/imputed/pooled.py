@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxlink.engine.psi.solution import normal_quantile
 from jaxlink.estimand.estimates import Quantities
 from jaxlink.estimand.result import labels_of
 from jaxlink.io.write.render import Table
@@ -21,7 +20,11 @@ class Pooled(Quantities):
     within: pd.Series = field(kw_only=True)  # the mean variance of one table's estimate
     between: pd.Series = field(kw_only=True)  # the variance of the estimates over the tables
     linkage_share: pd.Series = field(kw_only=True)  # of the whole variance
-    df: pd.Series = field(kw_only=True)
+
+    @property
+    def df(self) -> pd.Series:
+        """The degrees of freedom."""
+        return pd.Series(self.degrees, self.values.index)
 
     @property
     def riv(self) -> pd.Series:
@@ -32,19 +35,6 @@ class Pooled(Quantities):
     def fmi(self) -> pd.Series:
         """The fraction of missing information."""
         return self.linkage_share + (1 - self.linkage_share) * 2 / (self.df + 3)
-
-    @property
-    def pvalues(self) -> pd.Series:
-        from scipy.special import stdtr
-
-        return self._shaped(2 * stdtr(self.df.to_numpy(), -np.abs(self._z)))
-
-    def _limits(self, alpha: float) -> np.ndarray:
-        from scipy.special import stdtrit
-
-        df, normal = self.df.to_numpy(), normal_quantile(alpha)
-        reach = np.where(np.isinf(df), normal, stdtrit(df, 1 - alpha / 2))
-        return self.values.to_numpy() + np.outer([-1, 1], reach * self._errors)
 
     def summary(self, alpha: float = 0.05) -> Table:
         frame = self._frame(alpha).drop(columns="naive")
@@ -73,14 +63,14 @@ def by_rubins_rules(
         "within": np.diag(within),
         "between": np.diag(between),
         "linkage_share": share,
-        "df": df,
     }
     return Pooled(
         pd.Series(params.mean(axis=0), names),
         cov,
         title="Pooled by Rubin's rules",
         facts=[("Imputations", str(m))],
-        df_resid=float(df.min()) if np.isfinite(df.min()) else None,  # for what is derived
+        df_resid=float(df.min()) if np.isfinite(df.min()) else None,
+        degrees=df,
         in_words=f"The estimates from {m} imputed tables were pooled by Rubin's rules.",
         **{name: pd.Series(values, names) for name, values in parts.items()},
     )

@@ -103,7 +103,7 @@ class AboveThoseSeen:
     missed: np.ndarray
     variance: np.ndarray
 
-    def __call__(self, alpha: float) -> np.ndarray:
+    def __call__(self, _: Quantities, alpha: float) -> np.ndarray:
         factor = np.exp(normal_quantile(alpha) * np.sqrt(np.log1p(self.variance / self.missed**2)))
         return self.seen + self.missed * np.array([1 / factor, factor])
 

@@ -2,17 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jaxlink.engine.psi.solution import normal_quantile
 from jaxlink.estimand.estimates import Quantities, Shown
 from jaxlink.estimand.rates.person_time import PersonTime
 from jaxlink.estimand.result import Path, labels_of, limits_heading, with_names
 from jaxlink.fitting.counted import Counted, States
+from jaxlink.fitting.link_effects import on_totals
 from jaxlink.io.write.render import Table
 
 if TYPE_CHECKING:
@@ -31,22 +32,22 @@ class GammaLimits(NamedTuple):
     The review's noise is not skewed as a count is, so it is added to each side as a normal term.
     """
 
-    values: np.ndarray
-    variance: np.ndarray
-    of_events: np.ndarray  # the part of it that a Poisson count of the events would have
+    of_events: np.ndarray  # the variance that a Poisson count of the events would have
     one_more: np.ndarray  # the most that one more event could add
 
-    def __call__(self, alpha: float) -> np.ndarray:
-        from scipy.special import gammaincinv
+    def __call__(self, found: Quantities, alpha: float) -> np.ndarray:
+        from scipy.special import gammaincinv, ndtr
 
-        def quantile(mean: np.ndarray, variance: np.ndarray, share: float) -> np.ndarray:
+        def quantile(mean: np.ndarray, variance: np.ndarray, share: np.ndarray) -> np.ndarray:
             return gammaincinv(mean**2 / variance, share) * variance / mean
 
-        mean, own = np.maximum(self.values, 0), np.minimum(self.of_events, self.variance)
+        variance, reach = found._errors**2, found._reach(alpha)
+        mean, own = np.maximum(found.values.to_numpy(), 0), np.minimum(self.of_events, variance)
+        tail = np.maximum(ndtr(-reach), 1e-12)
         with np.errstate(all="ignore"):
-            lower = np.where((mean > 0) & (own > 0), quantile(mean, own, alpha / 2), mean)
-            upper = quantile(mean + self.one_more, own + self.one_more**2, 1 - alpha / 2)
-        rest = normal_quantile(alpha) * np.sqrt(self.variance - own)
+            lower = np.where((mean > 0) & (own > 0), quantile(mean, own, tail), mean)
+            upper = quantile(mean + self.one_more, own + self.one_more**2, 1 - tail)
+        rest = reach * np.sqrt(variance - own)
         return np.array(
             [
                 np.maximum(mean - np.hypot(mean - lower, rest), 0),
@@ -138,6 +139,8 @@ def ratios(
     table: PersonTime,
     index: pd.Index,
     weights: sparse.csr_array | None = None,
+    *,
+    with_effects: bool = False,
 ) -> Ratios:
     """Each cell's events over its exposure, or their sums by `weights` of cells by estimates."""
     events, exposure = counted.totals(table.events), counted.totals(table.exposure)
@@ -162,8 +165,10 @@ def ratios(
         cov = cov + np.diag(np.where(are_few, np.maximum(poisson - np.diag(cov), 0), 0))
         cov = cov + 0 * np.add.outer(found, found)  # An estimate that does not exist has no error.
         one_more = size * slopes.max(axis=0).toarray().ravel()
-        limits = GammaLimits(found, np.maximum(np.diag(cov), 0), poisson, one_more)
-        effects = counted.link_effects(states, **how)
+        limits = GammaLimits(poisson, one_more)
+        effects = (
+            partial(on_totals, counted, counted.effects(states(), **how)) if with_effects else None
+        )
         return {"values": pd.Series(found, names), "cov": cov, "limits": limits, "effects": effects}
 
     counts = like_counts(

@@ -63,7 +63,7 @@ def margins(data: Prepared, outcome: Outcome, z: float) -> pd.DataFrame:
     """The covariates are taken as fixed, so only the coefficients add to the standard error."""
     if not data.sample.model.takes_intercept:
         raise JaxlinkError(f"A {data.sample.model.name} model has no mean, and so no margins.")
-    shares = stands_for(data.sample, outcome)
+    shares = stands_for(data.sample.only_subgroup(), outcome)
     shares = shares / shares.sum()
 
     def average(design: Design, per_unit: float | np.ndarray) -> tuple[float, np.ndarray]:

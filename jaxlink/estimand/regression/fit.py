@@ -1,7 +1,8 @@
 """What `fit` returns, under the names that statsmodels users know."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,54 +11,121 @@ from numpy.typing import ArrayLike
 
 from jaxlink.aliases import Source, Times
 from jaxlink.correction.augmented.remarks import score_test
-from jaxlink.correction.baselines import Naive
 from jaxlink.correction.estimator import Outcome
 from jaxlink.engine.psi.solution import ChiSquareTest, gap_test
-from jaxlink.errors import JaxlinkError, warn
+from jaxlink.engine.status import Status
+from jaxlink.errors import JaxlinkError, quietly
 from jaxlink.escaping import listed, quoted
-from jaxlink.estimand.estimates import Estimates, Shown
+from jaxlink.estimand.estimates import Quantities, Shown, reach_of, widest
 from jaxlink.estimand.regression import effects
-from jaxlink.estimand.result import Facts
-from jaxlink.estimand.survival.predicted import predicted
+from jaxlink.estimand.route import Estimand, Found, is_jackknifed
+from jaxlink.estimand.survival.predicted import limits_of, predicted
 from jaxlink.estimand.survival.proportional_hazards import drift_tests
 from jaxlink.fitting import describe, kernel
-from jaxlink.fitting.methods_text import methods_text
+from jaxlink.fitting.checks.hausman import hausman_test, sample_for
+from jaxlink.fitting.checks.support import carrying_shares
+from jaxlink.fitting.clusters import Degrees, jackknife_errors, without_each
+from jaxlink.fitting.link_effects import on_parameters
 from jaxlink.fitting.prepare import Prepared
 from jaxlink.fitting.records import remarks
 from jaxlink.io.write.render import Table
+from jaxlink.model.model import Model
 from jaxlink.model.sample import Sample
 
-_UNWEIGHTED = (
-    "unweighted is the corrected coefficient if sure links count no more than others "
-    "(augmented:unweighted). It rests on the review alone."
-)
+_RIVAL_LEVEL = 0.01  # below this p-value, a gap from the rival method becomes a warning
 _FACTS = (
     "method family formula match_model nobs dropped dropped_by reviewed false_link_rate "
-    "dispersion df_resid pvalues model_test score_test"
+    "dispersion df_resid pvalues model_test"
 )
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Fit(Estimates):
+@dataclass(frozen=True, eq=False)
+class Regression(Estimand):
+    """Its counts, equations and variance are traced together, as they are in a batch."""
+
+    formula: str
+    model: Model
+    index: pd.Index  # of the caller's table
+    # A method's own fit to the whole sample, and any rival's, where `compare` has run those.
+    outcomes: Sequence[Outcome] = ()
+
+    keeps_rows = True
+
+    @property
+    def in_words(self) -> str:  # type: ignore[override]
+        return f"{self.model.in_words} was fitted, with the formula {self.formula}."
+
+    def solve(self, prepared: Prepared) -> Found:
+        method, sample = prepared.method, prepared.sample
+        outcome, *robust = self.outcomes or kernel.run_together(jobs_for(prepared))
+        fitted = self._fit(prepared, kernel.converged(outcome, method, sample.only_subgroup()))
+        rival = method.rival_on(sample)
+        if rival and (test := hausman_test(outcome, robust[0], sample.only_subgroup())):
+            doubts = [rival.warning.format(p=test.pvalue)] if test.pvalue < _RIVAL_LEVEL else []
+            notes = [f"Test of {rival.test}: {test.in_words()}."]
+            fitted = replace(fitted, model_test=test, notes=notes, warnings=doubts)
+        return Found(fitted, fitted._outcome)
+
+    def again(self, prepared: Prepared, like: "Fit") -> "Fit":
+        method, sample = prepared.method, prepared.sample
+        if not method.is_correction and not prepared.is_corrected and like.is_corrected:
+            known = like._outcome.naive
+            return self._fit(prepared, kernel.naive(sample) if known is None else Outcome(*known))
+        return self._fit(prepared, kernel.solved(method, sample))
+
+    def values(self, prepared: Prepared, like: "Fit") -> np.ndarray:
+        if (outcome := kernel.run(prepared.method, prepared.sample)).status != Status.CONVERGED:
+            raise JaxlinkError(prepared.method.failure_in_words(Status(outcome.status)))
+        return outcome.params
+
+    def degrees(self, design: Degrees, found: Found) -> np.ndarray:
+        if design.sample.weighting.cluster is None:
+            return super().degrees(design, found)
+        return design.of_shares(carrying_shares(design.sample, found.outcome.params)[1])
+
+    def _fit(self, prepared: Prepared, outcome: Outcome) -> "Fit":
+        return Fit(
+            pd.Series(outcome.params, prepared.sample.terms),
+            outcome.cov,
+            title=f"{self.model.name.capitalize()} regression on linked data",
+            facts=[("Formula", self.formula)],
+            effects=partial(on_parameters, prepared, outcome.params)
+            if prepared.is_planned_for
+            else None,
+            formula=self.formula,
+            _prepared=prepared,
+            _outcome=outcome._replace(influence=None),
+            _index=self.index,
+        )
+
+
+def jobs_for(prepared: Prepared) -> list[kernel.Job]:
+    """The fit itself, and that of any rival which tests it."""
+    method, sample = prepared.method, prepared.sample
+    if (rival := method.rival_on(sample)) is None:
+        return [kernel.Job(method, sample)]
+    samples = {method: sample, rival.method: sample_for(rival.method, sample)}
+    return [kernel.Job(*each, with_influence=True) for each in samples.items()]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fit(Quantities):
     """A regression's coefficients, as `Estimates`, with predictions and facts about the linkage.
 
     Attributes:
         formula: As it was given.
         model_test: For the mixture, the test of its model against `augmented`.
-        df_resid: Under `small_sample`, the degrees of freedom of Student's t. Otherwise None.
     """
 
     formula: str
-    warnings: list[str]
-    model_test: ChiSquareTest | None
+    model_test: ChiSquareTest | None = None
     _prepared: Prepared
     _outcome: Outcome
     _index: pd.Index
-    df_resid: float | None = None
 
     @property
     def _sample(self) -> Sample:
-        return self._prepared.sample
+        return self._prepared.sample.only_subgroup()
 
     @property
     def method(self) -> str:
@@ -112,9 +180,13 @@ class Fit(Estimates):
         """From the review where there is one, and otherwise from the method's own model."""
         return describe.false_link_rate(self._sample, self._outcome)
 
-    @property
+    @cached_property
     def score_test(self) -> ChiSquareTest | None:
-        """Of the assumption that the regression is the same among true links at every score."""
+        """Of what `augmented:weighted` assumes: one regression among true links at every score."""
+        weighted, stated = self._prepared.method.with_sure_weights, self._sample.stated
+        has_score = stated.score is not None or stated.safe is not None
+        if self._outcome.known.tilted_gap is None and has_score and weighted:
+            return score_test(kernel.run(weighted, self._prepared.sample))
         return score_test(self._outcome)
 
     @property
@@ -122,32 +194,6 @@ class Fit(Estimates):
         """Of a gaussian or gamma response, where the method estimates it (mixture, chambers)."""
         value = self._outcome.known.dispersion
         return None if value is None else float(value)
-
-    @property
-    def notes(self) -> list[str]:
-        return list(describe.notes(self._prepared, self._outcome, self.model_test, self.df_resid))
-
-    @property
-    def _values(self) -> pd.Series:
-        return pd.Series(self._outcome.params, self._sample.terms)
-
-    @property
-    def _title(self) -> str:
-        return f"{self.family.capitalize()} regression on linked data: {self.method}"
-
-    def _cov_of(self, places: np.ndarray) -> np.ndarray:
-        return self._outcome.cov[np.ix_(places, places)]
-
-    def _about(self) -> Facts:
-        return [("Formula", self.formula), *describe.facts(self._prepared, self._outcome)]
-
-    def _in_words(self) -> str:
-        what = f"{self._sample.model.in_words} was fitted, with the formula {self.formula}."
-        if self.df_resid is not None:
-            what += (
-                " Its standard errors came from a cluster jackknife, with limits from Student's t."
-            )
-        return methods_text(self._prepared, self._outcome, what)
 
     def proportional_hazards_test(self, transform: str = "km") -> pd.DataFrame:
         """From a Cox fit, test whether each term's hazard ratio stays the same over time.
@@ -166,9 +212,7 @@ class Fit(Estimates):
             >>> list(fit.proportional_hazards_test().index)
             ['smoker', 'sex', 'GLOBAL']
         """
-        if self.df_resid is not None:
-            warn("small_sample does not reach this test: its p-values may be too small.")
-        found = drift_tests(self._prepared, self._outcome.params, transform)
+        found = drift_tests(self._prepared, self._outcome.params, transform, self.df_resid)
         if not self.is_corrected:
             return found
         naive = self.naive.proportional_hazards_test(transform)
@@ -187,47 +231,32 @@ class Fit(Estimates):
                 )
         at = sorted({place for term in terms for place in known[term]})
         error = self.bse.to_numpy()[at]
-        cov = self._outcome.cov[np.ix_(at, at)] / np.outer(error, error)
+        cov = self.cov[np.ix_(at, at)] / np.outer(error, error)
         if (test := gap_test(self._outcome.params[at] / error, cov)) is None:
             return ChiSquareTest(np.nan, 0, np.nan)
-        return test if self.df_resid is None else _by_hotelling(test, self.df_resid)
+        test = test.on_degrees(None if self.degrees is None else self.degrees[at].min())
+        others = (own.wald_test(*terms) for own in self.extremes)  # type: ignore[attr-defined]
+        return max([test, *others], key=lambda each: each.pvalue)
 
     def wald_tests(self) -> pd.DataFrame:
         """`wald_test` of each term but the intercept: `statistic`, `df` and `pvalue`."""
         terms = [term for term in self._prepared.design.places if term != "Intercept"]
         return pd.DataFrame(map(self.wald_test, terms), terms, ChiSquareTest._fields)
 
-    @cached_property
-    def naive(self) -> "Fit":
-        """The same regression with no correction, fitted on first use."""
-        if not self.is_corrected:
-            return self
-        sample = self._sample.with_values(missed_rate=None, link_predictors=None)
-        sample, known = replace(sample, choices=()), self._outcome.naive
-        outcome = kernel.naive(sample) if known is None else Outcome(*known)
-        prepared = self._prepared._replace(method=Naive(), sample=sample)
-        return Fit(self.formula, [], None, prepared, outcome, self._index)
-
     def summary(self, alpha: float = 0.05) -> Table:
         columns = {"term": self.params.index, "coef": self.params, "se": self.bse}
-        columns |= {"z" if self.df_resid is None else "t": self.tvalues, "p": self.pvalues}
+        columns |= {"z" if self.degrees is None else "t": self.tvalues, "p": self.pvalues}
         columns["lower"], columns["upper"] = self._limits(alpha)
         if self.is_corrected:
             columns["naive coef"] = self.naive.params
-        if (unweighted := self._outcome.known.unweighted) is not None:
-            columns["unweighted"], columns["its SE"] = unweighted
         frame, ratio = pd.DataFrame(columns).reset_index(drop=True), self._sample.model.ratio_name
-        explained = [_UNWEIGHTED] if unweighted is not None else []
-        return self._table(self._title, self._about(), frame, alpha, ratio=ratio, remarks=explained)
+        return self._table(self._title, self._about(), frame, alpha, ratio=ratio)
 
     def to_dict(self) -> dict[str, Any]:
-        rows = self._outcome.known.unweighted
-        params, errors = (None, None) if rows is None else map(self._shaped, rows)
         return self._plain(
             *_FACTS.split(),
             **self._numbers(),
-            unweighted_params=params,
-            unweighted_bse=errors,
+            score_test=score_test(self._outcome),
             balance=None if self.balance is None else self.balance.to_dict("index"),
         )
 
@@ -256,7 +285,7 @@ class Fit(Estimates):
         Returns:
             A Series; or with `interval`, a table of `mean`, `se`, `lower` and `upper`.
         """
-        table = effects.predictions(self._prepared, self._outcome, new, offset, self._reach(alpha))
+        table = self._widened(partial(effects.predictions, new=new, offset=offset), alpha)
         if new is None:
             table.index = self._index[self._sample.positions]
             # A reweighted fit has no use for an unlinked record's covariates, which may be blank.
@@ -285,13 +314,23 @@ class Fit(Estimates):
         Returns:
             A table of `row`, `time`, `survival`, `se`, `lower` and `upper`.
         """
-        if self.df_resid is not None:
-            warn("small_sample does not reach the curves: their limits may be too narrow.")
-        return predicted(self._prepared, self._outcome, new, times, offset, alpha)
+        curves = partial(predicted, new=new, times=times, offset=offset)
+        return self._widened(partial(_allowing_for_clusters, curves), alpha)
 
     def margins(self, alpha: float = 0.05) -> pd.DataFrame:
         """Average marginal effects: a slope for each number, a difference for each category."""
-        return effects.margins(self._prepared, self._outcome, self._reach(alpha))
+        return self._widened(effects.margins, alpha)
+
+    def _widened(self, table_of: Callable[..., pd.DataFrame], alpha: float) -> pd.DataFrame:
+        """A table that follows from the fit, with limits as wide as its own are."""
+        z = float(reach_of(alpha, self.df_resid))
+        versions: list[Any] = [self, *self.extremes]
+        found, *others = (
+            table_of(own._prepared, own._outcome._replace(cov=own.cov), z=z) for own in versions
+        )
+        ends = (np.array([own[end] for own in (found, *others)]) for end in ("lower", "upper"))
+        found["lower"], found["upper"] = widest(*ends)
+        return found
 
     @property
     def has_match_probabilities(self) -> bool:
@@ -321,12 +360,19 @@ class Fit(Estimates):
         return pd.Series(values, self._index, name="match_prob")
 
 
-def _by_hotelling(test: ChiSquareTest, degrees: float) -> ChiSquareTest:
-    """With its p-value from F, as the covariance has only so many degrees of freedom."""
-    from scipy.special import fdtrc
-
-    if (left := degrees - test.df + 1) <= 0:
-        return test._replace(pvalue=np.nan)
-    return test._replace(
-        pvalue=float(fdtrc(test.df, left, test.statistic * left / (test.df * degrees)))
-    )
+def _allowing_for_clusters(
+    curves: Callable[..., pd.DataFrame], prepared: Prepared, outcome: Outcome, z: float
+) -> pd.DataFrame:
+    """A curve rests on the baseline too, so the coefficients' jackknife is not enough for it."""
+    found = curves(prepared, outcome, z=z)
+    if not (is_jackknifed(prepared) and len(found)):
+        return found
+    moves, sizes = [], Degrees(prepared.sample, is_survey=False).cluster_sizes
+    for sample in without_each(prepared.sample, sizes):
+        with quietly():
+            refit = prepared._replace(sample=sample), kernel.run(prepared.method, sample)
+            other = curves(*refit, times=found["time"].unique(), z=z)
+        moves.append(other["survival"].to_numpy() - found["survival"])
+    found["se"] = jackknife_errors(np.array(moves), found["se"].to_numpy())
+    found["lower"], found["upper"] = limits_of(found["survival"], found["se"], z)
+    return found

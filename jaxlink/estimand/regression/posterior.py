@@ -50,8 +50,8 @@ class Drawn(Quantities):
     def fields_from(draws: pd.DataFrame) -> dict[str, Any]:
         return {"values": draws.mean(), "cov": draws.cov().to_numpy(), "draws": draws}
 
-    def _limits(self, alpha: float) -> np.ndarray:
-        super()._limits(alpha)  # which checks alpha
+    def _own_limits(self, alpha: float) -> np.ndarray:
+        super()._own_limits(alpha)  # which checks alpha
         return self.draws.quantile([alpha / 2, 1 - alpha / 2]).to_numpy()
 
     def _derived(self, function: Callable[[Array], Any]) -> "Drawn":

@@ -1,8 +1,8 @@
 """Aalen and Johansen's cumulative incidence of competing causes."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -12,20 +12,30 @@ import pandas as pd
 from jax import Array, lax
 
 from jaxlink.aliases import Label, Times
-from jaxlink.correction.baselines import Naive
-from jaxlink.correction.estimator import Estimator
+from jaxlink.correction.estimator import NO_OUTCOME
+from jaxlink.estimand.estimates import Pointwise, Quantities
 from jaxlink.estimand.result import Path, limits_heading
+from jaxlink.estimand.route import Found
 from jaxlink.estimand.survival import summaries
-from jaxlink.estimand.survival.curves import INTERPOLATED, Found
-from jaxlink.estimand.survival.kernels import Curves, ProductLimit, Steps
-from jaxlink.estimand.survival.over_time import OverTime
+from jaxlink.estimand.survival.kernels import ProductLimit, Steps
+from jaxlink.estimand.survival.over_time import (
+    INTERPOLATED,
+    Curves,
+    OverTime,
+    counted_times,
+    early_ends,
+    group_codes,
+    groups_and_times,
+    thin_curves,
+)
 from jaxlink.estimand.survival.predicted import given_times, limits_of
-from jaxlink.estimand.survival.steps import by_stratum, group_names, knots_of
-from jaxlink.fitting import kernel
-from jaxlink.fitting.link_effects import LinkEffects, by_link, from_kernel
+from jaxlink.estimand.survival.steps import by_stratum, group_names, knots_of, thin_starts
+from jaxlink.fitting.counted import Counted, CountedRows
+from jaxlink.fitting.link_effects import LinkEffects, in_a_kernel
+from jaxlink.fitting.prepare import Prepared
 from jaxlink.inputs import Input, Kind
 from jaxlink.io.write.render import Table
-from jaxlink.model.links import Links
+from jaxlink.model import times
 from jaxlink.model.sample import Sample
 
 if TYPE_CHECKING:
@@ -37,8 +47,8 @@ Point = tuple[Array, Array, Array]  # a group, a cause and a time
 
 
 @dataclass(frozen=True)
-class Outcomes(Curves):
-    """For reading Surv(time, outcome). It is fitted as `Curves`, with the cause before the time."""
+class Outcomes(times.Times):
+    """For reading Surv(time, outcome). It then becomes `Times`, with the cause before the time."""
 
     @property
     def response(self) -> tuple[Input, ...]:  # type: ignore[override]
@@ -48,57 +58,90 @@ class Outcomes(Curves):
         return
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False)
+class Incidences(Curves):
+    causes: list[Label]
+
+    in_words = (
+        "Cumulative incidence was estimated by Aalen and Johansen's method, with other causes as "
+        "competing events."
+    )
+
+    def at(self, prepared: Prepared, points: pd.Index | None, *, with_errors: bool) -> Found:
+        rows, names, causes = counted_times(prepared), group_names(prepared.sample), self.causes
+        given = None if self.times is None else given_times(self.times, len(names) * len(causes))
+        knots = knots_of(rows.sample, np.arange(len(names)), given if with_errors else np.zeros(1))
+        codes = np.arange(len(causes)).repeat(len(knots.time))
+        at_knots = np.tile(knots.curve, len(causes)), codes, np.tile(knots.time, len(causes))
+        overall, rises, cause, variances = rows.applied(_steps, *at_knots)
+        by_cause = [
+            by_stratum(overall._replace(change=rises * (cause == code)), len(names))
+            for code in range(len(causes))
+        ]
+        pairs = [(group, code) for group in range(len(names)) for code in range(len(causes))]
+        if points is None:
+            each = [
+                by_cause[code][group].own_times() if given is None else given
+                for group, code in pairs
+            ]
+            keys = np.repeat(pairs, list(map(len, each)), axis=0).T
+            levels = np.array(names)[keys[0]], pd.Index(causes)[keys[1]], np.concatenate(each)
+            points = pd.MultiIndex.from_arrays(levels, names=["group", "cause", "time"])
+
+        groups, of_points = group_codes(rows.sample, points), self._codes(points)
+        time = points.get_level_values("time").to_numpy()
+        value, variance = np.hstack(
+            [
+                by_cause[code][group].at(
+                    time[(groups == group) & (of_points == code)],
+                    *knots.of(group, variances[codes == code]),
+                )
+                for group, code in pairs
+            ]
+        )
+        incidence = pd.Series(value, points)
+        curves = dict(zip(names, by_stratum(overall, len(names)), strict=True))
+        found = Incidence(
+            incidence,
+            Pointwise(np.sqrt(variance), partial(self._cov, rows, points)),
+            title="Cumulative incidence on linked data",
+            facts=[("Formula", self.formula)],
+            notes=[
+                *([INTERPOLATED] if knots.are_thinned else []),
+                *early_ends(incidence, prepared),
+            ],
+            warnings=[*thin_curves(prepared), *thin_starts(curves)],
+            limits=_limits,
+            effects=partial(self._link_effects, rows, points) if prepared.is_planned_for else None,
+            _curves=self,
+            _prepared=prepared,
+        )
+        return Found(found, NO_OUTCOME._replace(details=rows.details))
+
+    def _codes(self, points: pd.Index) -> np.ndarray:
+        return pd.Index(self.causes).get_indexer(points.get_level_values("cause"))
+
+    def _points(self, rows: Counted, points: pd.Index) -> tuple[np.ndarray, ...]:
+        groups, time = groups_and_times(rows.sample, points)
+        return groups, self._codes(points), time
+
+    def _cov(self, rows: Counted, points: pd.Index, places: np.ndarray) -> np.ndarray:
+        return rows.applied(_cov, *self._points(rows, points[places]))
+
+    def _link_effects(self, rows: Counted, points: pd.Index, slopes: np.ndarray) -> LinkEffects:
+        used = slopes != 0
+        return in_a_kernel(rows, _net_effects, self._points(rows, points[used]), slopes[used])
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Incidence(OverTime):
     """The chance of having had each kind of event, as `Estimates` by group, cause and time."""
 
-    _causes: list[Label]
-
-    _column, _keys = "incidence", ["group", "cause", "time"]
+    _column = "incidence"
 
     def at(self, times: Times | None) -> pd.DataFrame:
         """A table at these times, or with None at those of the events, with the `naive` values."""
-        table = incidence(self._method, self._sample, self._causes, times, self.alpha).table
-        return replace(self, table=table)._with_naive()
-
-    def _with_naive(self) -> pd.DataFrame:
-        return self.table.assign(naive=self.naive.table["incidence"])
-
-    @cached_property
-    def naive(self) -> "Incidence":
-        if not self._fit.is_corrected:
-            return self
-        fit, times = self._fit.naive, self.table["time"].unique()
-        table = incidence(
-            Naive(), fit._sample, self._causes, times, self.alpha, are_few=len(times) < 100
-        ).table
-        return Incidence(self.table[self._keys].merge(table), self.alpha, fit, self._causes)
-
-    @property
-    def _title(self) -> str:
-        return f"Cumulative incidence on linked data: {self.method}"
-
-    def _in_words(self) -> str:
-        what = (
-            "Cumulative incidence was estimated by Aalen and Johansen's method, with other causes "
-            "as competing events."
-        )
-        return self._methods_text(what)
-
-    def _limits(self, alpha: float) -> np.ndarray:
-        return _limits(self._values.to_numpy(), self._errors, alpha)
-
-    def _points(self, places: np.ndarray) -> tuple[np.ndarray, ...]:
-        groups, times = self._groups_and_times(places)
-        return groups, pd.Index(self._causes).get_indexer(self.table["cause"].iloc[places]), times
-
-    def _cov_of(self, places: np.ndarray) -> np.ndarray:
-        cov = kernel.applied(_cov, self._method, self._sample, *self._points(places))
-        return summaries.with_errors(cov, self._errors[places])
-
-    def _link_effects(self, slopes: np.ndarray) -> LinkEffects:
-        at = self._points(np.flatnonzero(slopes)), slopes[slopes != 0]
-        return from_kernel(_link_effects, self._fit._prepared, self._fit._outcome, *at)
+        return self._at(times)._with_naive()
 
     def summary(self) -> Table:  # type: ignore[override]
         """The table, at a few round times if it has many."""
@@ -120,55 +163,25 @@ class Incidence(OverTime):
         """A panel for each cause; or with `ax` or `cause`, one. Uncorrected curves are dotted."""
         from jaxlink.plots.survival import incidence_plot
 
-        whole = summaries.to_the_end(self.at(None), self._sample, self._keys[:2])
+        whole = summaries.to_the_end(self.at(None), self._sample, ["group", "cause"])
         whole = whole.rename(columns={"incidence": "survival"})
         labels = (
-            xlabel or summaries.time_label(self._fit._prepared),
+            xlabel or summaries.time_label(self._prepared),
             limits_heading("cumulative incidence", self.alpha),
         )
-        whole = whole if self._fit.is_corrected else whole.drop(columns="naive")
+        whole = whole if self._prepared.is_corrected else whole.drop(columns="naive")
         return incidence_plot(whole, cause, labels, summaries.first_entry(self._sample), path, ax)
 
 
-def incidence(
-    method: Estimator,
-    sample: Sample,
-    causes: list[Label],
-    times: Times | None,
-    alpha: float,
-    *,
-    are_few: bool = True,
-) -> Found:
-    """Unless the times `are_few`, their errors are interpolated as those of a whole curve are."""
-    names = group_names(sample)
-    given = None if times is None else given_times(times, len(names) * len(causes))
-    knots = knots_of(sample, np.arange(len(names)), given if are_few else None)
-    codes = np.arange(len(causes)).repeat(len(knots.time))
-    points = np.tile(knots.curve, len(causes)), codes, np.tile(knots.time, len(causes))
-    steps, cause, variances = kernel.applied(_steps, method, sample, *points)
-    tables = {}
-    for code, name in enumerate(causes):
-        own = steps._replace(change=steps.change * (cause == code))
-        for place, curve in enumerate(by_stratum(own, len(names))):
-            at = curve.own_times() if given is None else given
-            value, variance = curve.at(at, *knots.of(place, variances[codes == code]))
-            lower, upper = _limits(value, error := np.sqrt(variance), alpha)
-            columns = {"group": names[place], "cause": name, "time": at, "incidence": value}
-            tables[place, code] = pd.DataFrame(columns).assign(se=error, lower=lower, upper=upper)
-    table = pd.concat([tables[key] for key in sorted(tables)], ignore_index=True)
-    return Found(table, [INTERPOLATED] if knots.are_thinned else [], [])
-
-
-def _limits(value: np.ndarray, error: np.ndarray, alpha: float) -> np.ndarray:
+def _limits(found: Quantities, alpha: float) -> np.ndarray:
     """Those of one less the incidence, as if that were a survival curve."""
-    return 1 - limits_of(np.clip(1 - value, 1e-12, 1), error, alpha)[::-1]
+    survival = np.clip(1 - found.values.to_numpy(), 1e-12, 1)
+    return 1 - limits_of(survival, found._errors, found._reach(alpha))[::-1]
 
 
-def _aalen_johansen(
-    method: Estimator, links: Links
-) -> tuple[ProductLimit, Steps, Callable[[Point], Array]]:
+def _aalen_johansen(given: CountedRows) -> tuple[ProductLimit, Array, Callable[[Point], Array]]:
     """Each event raises its cause's incidence by its hazard, times the survival just before it."""
-    curves = ProductLimit(method, links)
+    curves = ProductLimit(given)
     risk, cause = curves.risk, curves.rows.response[-3]
     strata = jnp.zeros_like(risk.place) if curves.rows.strata is None else curves.rows.strata
     first = jax.ops.segment_min(risk.place, strata, len(strata))[strata]
@@ -187,22 +200,19 @@ def _aalen_johansen(
     def effects(point: Point) -> Array:
         return pull(curves.steps.passed(point[0], point[2]) * (cause == point[1]))[0]
 
-    return curves, curves.steps._replace(change=change), effects
+    return curves, change, effects
 
 
-def _steps(method: Estimator, links: Links, *points: Array) -> tuple[Steps, Array, Array]:
-    curves, steps, effects = _aalen_johansen(method, links)
-    variances = lax.map(lambda point: curves.variance_of(effects(point)[None])[0, 0], points)
-    return steps, curves.rows.response[-3], variances
+def _steps(given: CountedRows, *points: Array) -> tuple[Steps, Array, Array, Array]:
+    """Those of survival from all causes; and each row's rise, its cause, and the variances."""
+    curves, rises, effects = _aalen_johansen(given)
+    variances = lax.map(lambda point: given.variance(effects(point)[None])[0, 0], points)
+    return curves.steps, rises, curves.rows.response[-3], variances
 
 
-def _cov(method: Estimator, links: Links, *points: Array) -> Array:
-    curves, _, effects = _aalen_johansen(method, links)
-    return curves.variance_of(lax.map(effects, points))
+def _cov(given: CountedRows, *points: Array) -> Array:
+    return given.variance(lax.map(_aalen_johansen(given)[2], points))
 
 
-def _link_effects(
-    method: Estimator, links: Links, counts: Array, points: Point, slopes: Array
-) -> Array:
-    effects = _aalen_johansen(method, links)[2]
-    return by_link(links, counts, slopes[None] @ lax.map(effects, points))
+def _net_effects(given: CountedRows, points: Point, slopes: Array) -> Array:
+    return given.net(slopes[None] @ lax.map(_aalen_johansen(given)[2], points))

@@ -2,26 +2,37 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from jaxlink.aliases import Times
-from jaxlink.correction.baselines import Naive
+from jaxlink.correction.estimator import NO_OUTCOME
 from jaxlink.engine.psi.solution import ChiSquareTest
-from jaxlink.estimand.estimates import Estimates, Quantities
+from jaxlink.estimand.estimates import Estimates, Pointwise, Quantities
 from jaxlink.estimand.result import Path, limits_heading
-from jaxlink.estimand.survival import summaries
-from jaxlink.estimand.survival.curves import curves
-from jaxlink.estimand.survival.kernels import kaplan_meier_cov, link_effects
-from jaxlink.estimand.survival.over_time import OverTime
-from jaxlink.estimand.survival.predicted import limits_of
-from jaxlink.fitting import kernel
-from jaxlink.fitting.link_effects import LinkEffects, from_kernel
+from jaxlink.estimand.route import Estimand, Found, allowing_for_clusters, inferred
+from jaxlink.estimand.survival import kernels, summaries
+from jaxlink.estimand.survival.over_time import (
+    INTERPOLATED,
+    Curves,
+    OverTime,
+    counted_times,
+    degrees_by_group,
+    early_ends,
+    group_codes,
+    groups_and_times,
+    thin_curves,
+)
+from jaxlink.estimand.survival.predicted import given_times, limits_of
+from jaxlink.estimand.survival.steps import by_stratum, group_names, knots_of, thin_starts
+from jaxlink.fitting.clusters import Degrees
+from jaxlink.fitting.counted import Counted
+from jaxlink.fitting.link_effects import LinkEffects, in_a_kernel
+from jaxlink.fitting.prepare import Prepared
 from jaxlink.io.write.render import Table
-from jaxlink.model.sample import Sample
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,7 +41,86 @@ if TYPE_CHECKING:
 _MOST_IN_RISK_TABLE = 8
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False)
+class Survival(Curves):
+    in_words: str = ""
+
+    def at(self, prepared: Prepared, points: pd.Index | None, *, with_errors: bool) -> Found:
+        rows, names = counted_times(prepared), group_names(prepared.sample)
+        given = None if self.times is None else given_times(self.times, len(names))
+        knots = knots_of(rows.sample, np.arange(len(names)), given if with_errors else np.zeros(1))
+        steps, variances = rows.applied(kernels.kaplan_meier_steps, knots.curve, knots.time)
+        curves = by_stratum(steps, len(names))
+        if points is None:
+            each = [curve.own_times() if given is None else given for curve in curves]
+            keys = np.repeat(names, list(map(len, each))), np.concatenate(each)
+            points = pd.MultiIndex.from_arrays(keys, names=["group", "time"])
+
+        codes, times = group_codes(rows.sample, points), points.get_level_values("time").to_numpy()
+        log_survival, variance = np.hstack(
+            [own.at(times[codes == at], *knots.of(at, variances)) for at, own in enumerate(curves)]
+        )
+        survival = pd.Series(np.exp(np.minimum(log_survival, 0)), points)
+        notes = [INTERPOLATED] if knots.are_thinned and variances is not None else []
+        found = KaplanMeier(
+            survival,
+            Pointwise(survival.to_numpy() * np.sqrt(variance), partial(_cov, rows, points)),
+            title="Kaplan-Meier curves on linked data",
+            facts=[("Formula", self.formula)],
+            notes=[*notes, *early_ends(survival, prepared)],
+            warnings=[*thin_curves(prepared), *thin_starts(dict(zip(names, curves, strict=True)))],
+            limits=_log_log_limits,
+            effects=partial(_link_effects, rows, survival) if prepared.is_planned_for else None,
+            _curves=self,
+            _prepared=prepared,
+        )
+        return Found(found, NO_OUTCOME._replace(details=rows.details))
+
+
+def _cov(rows: Counted, points: pd.Index, places: np.ndarray) -> np.ndarray:
+    """Of log survival, which has the same correlations."""
+    return rows.applied(kernels.kaplan_meier_cov, *groups_and_times(rows.sample, points[places]))
+
+
+def _log_log_limits(found: Quantities, alpha: float) -> np.ndarray:
+    return limits_of(found.values.to_numpy(), found._errors, found._reach(alpha))
+
+
+def _link_effects(rows: Counted, survival: pd.Series, slopes: np.ndarray) -> LinkEffects:
+    used = survival[slopes != 0]
+    at = groups_and_times(rows.sample, used.index)
+    return in_a_kernel(rows, kernels.link_effects, *at, slopes[slopes != 0] * used.to_numpy())
+
+
+@dataclass(frozen=True, eq=False)
+class _Summary(Estimand):
+    """What follows from each group's curve."""
+
+    of_rows: Callable[[Counted], Quantities]
+
+    def solve(self, prepared: Prepared) -> Found:
+        return Found(self.of_rows(counted_times(prepared)))
+
+    def degrees(self, design: Degrees, found: Found) -> np.ndarray:
+        return degrees_by_group(design, found.estimates.values.index)
+
+
+@dataclass(frozen=True, eq=False)
+class _Quantiles(Estimand):
+    whole: Curves
+    share: float
+
+    is_smooth = False  # The curves are, and its limits come from theirs.
+
+    def solve(self, prepared: Prepared) -> Found:
+        curves = allowing_for_clusters(self.whole, prepared).estimates
+        return Found(summaries.quantiles(curves.table, self.share, prepared.method.is_correction))
+
+    def degrees(self, design: Degrees, found: Found) -> np.ndarray:
+        return degrees_by_group(design, found.estimates.values.index)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class KaplanMeier(OverTime):
     """Survival curves, as `Estimates` by group and time.
 
@@ -42,21 +132,11 @@ class KaplanMeier(OverTime):
         alpha: One less the level of those limits.
     """
 
-    _is_whole: bool = False
-    _copies: Sample | None = None  # what the curves are of, if that is not the fit's own sample
-
-    _column, _keys = "survival", ["group", "time"]
+    _column = "survival"
 
     def at(self, times: Times | None) -> pd.DataFrame:
         """The same table at other times, or with None at each group's event times."""
-        if times is None and self._is_whole:
-            return self.table.copy()
-        return curves(self._method, self._sample, times, self.alpha).table
-
-    @property
-    def naive(self) -> pd.DataFrame:
-        """The curves with no correction, as such a table at each group's event times."""
-        return curves(Naive(), self._fit.naive._sample, None, self.alpha).table
+        return self._at(times).table.copy()
 
     def quantile(self, share: float = 0.5) -> Estimates:
         """The time by which a share of each group has had the event. 0.5 gives the median.
@@ -74,7 +154,7 @@ class KaplanMeier(OverTime):
             >>> bool(years["smoker=1"] < years["smoker=0"])
             True
         """
-        return self._summed_up(summaries.quantiles, share)
+        return self._summed_up(_Quantiles(replace(self._curves, times=None), share))
 
     def restricted_mean(self, until: float) -> Estimates:
         """The mean time without the event, up to some time: the area under each curve.
@@ -90,7 +170,7 @@ class KaplanMeier(OverTime):
             >>> years = jl.kaplan_meier("Surv(time, event) ~ smoker", cohort).restricted_mean(10)
             >>> lost = years.derive(lambda m: {"lost": m["smoker=0"] - m["smoker=1"]})
         """
-        return self._summed_up(summaries.restricted_means, until)
+        return self._summed_up(_Summary(partial(summaries.restricted_means, until=until)))
 
     def at_risk(self, times: Times) -> Estimates:
         """How many are still followed and without the event, just before each of these times.
@@ -101,86 +181,46 @@ class KaplanMeier(OverTime):
         Returns:
             `Estimates` by group and time. Corrected numbers are seldom whole.
         """
-        return self._summed_up(summaries.at_risk, times)
+        return self._summed_up(_Summary(partial(summaries.at_risk, times=times)))
 
     @cached_property
     def test(self) -> ChiSquareTest | None:
         """The log-rank test that the groups have one curve, or None for a single group."""
-        return summaries.log_rank_test(self._method, self._sample)
+        tests = [own._log_rank() for own in (self, *self.extremes)]  # type: ignore[attr-defined]
+        return tests[0] and max(tests, key=lambda each: each.pvalue)
 
     @property
     def naive_test(self) -> ChiSquareTest | None:
         """The same with no correction."""
-        return summaries.log_rank_test(Naive(), self._fit.naive._sample)
+        return self._log_rank(self._prepared.uncorrected())
 
-    def _summed_up(self, summary: Callable[..., Quantities], argument: Times) -> Quantities:
-        found = summary(self._method, self._sample, argument)
-        if self._fit.is_corrected:
-            found = found.beside(summary(Naive(), self._fit.naive._sample, argument))
-        notes = [*found.notes, *self._fit.notes]
+    def _log_rank(self, prepared: Prepared | None = None) -> ChiSquareTest | None:
+        if len(group_names(self._sample)) < 2:
+            return None
+        test = summaries.log_rank_test(counted_times(prepared or self._prepared))
+        return test.on_degrees(self.df_resid)
+
+    def _summed_up(self, estimand: Estimand) -> Quantities:
+        found = inferred(estimand, self._prepared).estimates
+        what, curves = found.title[0].lower() + found.title[1:], self._curves.in_words
         return found.described(
-            facts=self._about(),
-            kind=found.title[0].lower() + found.title[1:],
-            notes=notes,
+            facts=self.facts,
+            kind=what,
+            notes=[*found.notes, *(note for note in self.notes if note != INTERPOLATED)],
             warnings=self.warnings,
-            in_words=self._in_words(found.title),
+            in_words=self.in_words.replace(curves, f"{curves} From it came the {what}."),
         )
-
-    def _link_effects(self, slopes: np.ndarray) -> LinkEffects:
-        places = np.flatnonzero(slopes)
-        at = *self._groups_and_times(places), (slopes * self._values.to_numpy())[places]
-        return from_kernel(link_effects, self._fit._prepared, self._fit._outcome, *at)
-
-    def _in_words(self, summary: str = "") -> str:
-        groups = f" by {' and '.join(names)}" if (names := self._fit._prepared.strata) else ""
-        what = f"Survival{groups} was estimated by Kaplan and Meier's method, with log-log limits."
-        if len(self._sample.y) == 3:
-            what += " It allowed for delayed entry."
-        if summary:
-            what += f" From it came the {summary[:1].lower()}{summary[1:]}."
-        return self._methods_text(what)
-
-    @property
-    def _sample(self) -> Sample:
-        return self._copies or self._fit._sample
-
-    @property
-    def _title(self) -> str:
-        return f"Kaplan-Meier curves on linked data: {self.method}"
-
-    @cached_property
-    def _uncorrected(self) -> "KaplanMeier":
-        if not self._fit.is_corrected:
-            return self
-        fit, points = self._fit.naive, self.table[["group", "time"]]
-        table = curves(Naive(), fit._sample, points["time"].unique(), self.alpha).table
-        return KaplanMeier(points.merge(table), self.alpha, fit)
-
-    def _limits(self, alpha: float) -> np.ndarray:
-        return limits_of(self._values.to_numpy(), self._errors, alpha)
-
-    def _cov_of(self, places: np.ndarray) -> np.ndarray:
-        points = self._groups_and_times(places)
-        cov = kernel.applied(kaplan_meier_cov, self._method, self._sample, *points)
-        return summaries.with_errors(cov, self._errors[places])
 
     def summary(self) -> Table:  # type: ignore[override]
         """The table, at a few round times if it has many."""
-        shown = self.table
-        if (times := summaries.times_for_a_summary(shown)) is not None:
-            shown = self.at(times)
+        times = summaries.times_for_a_summary(self.table)
+        curves = self if times is None else self._at(times)
         tests = [f"Log-rank test: {self.test.in_words()}."] if self.test else []
-        if self._fit.is_corrected:
-            shown = shown.assign(naive=replace(self, table=shown)._uncorrected.table["survival"])
-            if test := self.naive_test:
-                tests.append(f"With no correction: {test.in_words()}.")
-        return self._table(
-            self._title,
-            self._about(),
-            shown,
-            self.alpha,
-            remarks=[" ".join(tests)] if tests else [],
-        )
+        if self._prepared.is_corrected and (test := self.naive_test):
+            tests.append(f"With no correction: {test.in_words()}.")
+        shown = curves._with_naive() if self._prepared.is_corrected else curves.table
+        remarks = [" ".join(tests)] if tests else []
+        return self._table(self._title, self._about(), shown, self.alpha, remarks=remarks)
 
     def to_dict(self) -> dict[str, Any]:
         return self._plain("method", "table", "test")
@@ -209,15 +249,16 @@ class KaplanMeier(OverTime):
         """
         from jaxlink.plots.survival import curves_plot
 
-        whole, numbers = self.at(None), None
+        curves, numbers = self._at(None), None
+        whole = curves.table
         start = summaries.first_entry(self._sample)
         if at_risk is True and whole["group"].nunique() <= _MOST_IN_RISK_TABLE:
             at_risk = summaries.times_to_show(start, self._sample.y[-2].max())
         if not isinstance(at_risk, bool):
-            numbers = summaries.at_risk(self._method, self._sample, at_risk).values
-        naive = self.naive if self._fit.is_corrected else whole[:0]
+            numbers = summaries.at_risk(counted_times(self._prepared), at_risk).values
+        naive = curves.naive.table if self._prepared.is_corrected else whole[:0]
         labels = (
-            xlabel or summaries.time_label(self._fit._prepared),
+            xlabel or summaries.time_label(self._prepared),
             ylabel or limits_heading("survival", self.alpha),
         )
         whole, naive = (

@@ -1,68 +1,22 @@
 """Survival curves from how much each link counts, and their variances by autodiff."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxlink.correction.estimator import Estimator, counts_of
-from jaxlink.engine.equations import Equations
-from jaxlink.engine.factored import Factored
-from jaxlink.engine.index import IndexEquations
 from jaxlink.engine.linalg import invert
-from jaxlink.engine.rows import ratio_or, weighted_mean
-from jaxlink.escaping import listed
-from jaxlink.fitting.link_effects import by_link
+from jaxlink.engine.rows import ratio_or
+from jaxlink.fitting.counted import CountedRows
 from jaxlink.model.counts import RowCounts
 from jaxlink.model.cox import Cox
-from jaxlink.model.evidence import Evidence
 from jaxlink.model.links import Links
-from jaxlink.model.model import Model
 from jaxlink.model.partial_likelihood import PartialLikelihood, centre_of
-from jaxlink.model.records import model_rows
 from jaxlink.model.risk_sets import RiskSets, slack_of
-from jaxlink.model.sample import Sample
-
-
-@dataclass(frozen=True)
-class Curves(Cox):
-    """For the working model of Kaplan-Meier curves: one step towards each group's hazard."""
-
-    ties: str = "breslow"
-    name, takes_intercept = "survival", True
-    unit_scores, steadied = Model.unit_scores, Model.steadied
-
-    row_order = Model.row_order  # type: ignore[assignment]
-
-    def arrange(self, links: Links) -> RiskSets:
-        return super().arrange(replace(links, strata=None))
-
-    def evidence(self, links: Links, beta: Array, true_link_weights: Array) -> Evidence:
-        return super().evidence(replace(links, strata=None), beta, true_link_weights)
-
-    def equations(self, links: Links, counts: Array | None) -> Equations:
-        status = links.response[-1]
-        residual = self.evidence(links, self.start(links), links.frequency).observed
-        rows = (
-            residual / weighted_mean(status, links.frequency),
-            1 + 0 * status if counts is None else counts,
-        )
-        return IndexEquations(
-            lambda eta, row: row[1] * (row[0] - eta), links.x, rows, links.weights
-        )
-
-    def estimates_in_words(self, sample: Sample, terms: np.ndarray, rows: np.ndarray) -> str:
-        if sample.strata is None:
-            return "the curve"
-        groups = [sample.labels["strata"][code] for code in np.unique(sample.strata[rows])]
-        return f"the curve for {listed(groups, len(groups))}"
-
-    def no_estimate(self, *_: object) -> None:
-        return None
+from jaxlink.model.times import Times
 
 
 class Steps(NamedTuple):
@@ -85,11 +39,10 @@ class Steps(NamedTuple):
 class ProductLimit:
     """Each stratum's Kaplan-Meier curve, as a function of how much the rows count."""
 
-    def __init__(self, method: Estimator, links: Links) -> None:
-        self.is_plain = is_plain(method, links)
-        self.rows, self.counts, self.variance_of = counted_rows(method, links)
-        assert isinstance(self.rows.model, Cox)
-        self.risk, self.status = Cox.arrange(self.rows.model, self.rows), self.rows.response[-1]
+    def __init__(self, given: CountedRows) -> None:
+        self.is_plain = given.is_plain
+        self.rows, self.counts, self.variance_of = given.links, given.counts, given.variance
+        self.risk, self.status = self.rows.arrangement, self.rows.response[-1]
         self.counted = self.rows.weights * self.counts.value
         steps = _follow_up(self.risk, self.rows, self.counts)
         self.terms = _calmed(self._terms, steps, self.rows, self.counts)
@@ -116,10 +69,10 @@ class ProductLimit:
 
 
 def kaplan_meier_steps(
-    method: Estimator, links: Links, strata: Array, times: Array
+    given: CountedRows, strata: Array, times: Array
 ) -> tuple[Steps, Array | None]:
     """With the variance of log survival at each pair of a stratum and a time, or Greenwood's."""
-    curves = ProductLimit(method, links)
+    curves = ProductLimit(given)
 
     def variance_at(point: tuple[Array, Array]) -> Array:
         return curves.variance_of(curves.effects(curves.steps.passed(*point))[None])[0, 0]
@@ -127,9 +80,9 @@ def kaplan_meier_steps(
     return curves.steps, None if curves.is_plain else lax.map(variance_at, (strata, times))
 
 
-def kaplan_meier_cov(method: Estimator, links: Links, strata: Array, times: Array) -> Array:
+def kaplan_meier_cov(given: CountedRows, strata: Array, times: Array) -> Array:
     """The covariance of log survival at these pairs."""
-    curves = ProductLimit(method, links)
+    curves = ProductLimit(given)
     steps = curves.steps
     if not curves.is_plain:
         return curves.variance_of(
@@ -139,29 +92,24 @@ def kaplan_meier_cov(method: Estimator, links: Links, strata: Array, times: Arra
     return jnp.minimum(own[:, None], own[None, :]) * (strata[:, None] == strata[None, :])
 
 
-def link_effects(
-    method: Estimator, links: Links, counts: Array, strata: Array, times: Array, slopes: Array
-) -> Array:
+def link_effects(given: CountedRows, strata: Array, times: Array, slopes: Array) -> Array:
     """On a sum of log survival at these pairs."""
-    curves = ProductLimit(method, links)
-    by_step = slopes @ jax.vmap(curves.steps.passed)(strata, times)
-    return by_link(links, counts, curves.effects(by_step)[None])
+    curves = ProductLimit(given)
+    return given.net(curves.effects(slopes @ jax.vmap(curves.steps.passed)(strata, times))[None])
 
 
-def sums_cov(method: Estimator, links: Links, strata: Array, slopes: Array) -> Array:
+def sums_cov(given: CountedRows, strata: Array, slopes: Array) -> Array:
     """The covariance of each stratum's sum of its steps, each times its slope."""
-    curves = ProductLimit(method, links)
+    curves = ProductLimit(given)
     own = (curves.steps.stratum[None, :] == strata[:, None]) * slopes[None, :]
     if curves.is_plain:
         return jnp.diag(own**2 @ curves.steps.greenwood)
     return curves.variance_of(lax.map(curves.effects, own))
 
 
-def numbers_at_risk(
-    method: Estimator, links: Links, strata: Array, times: Array
-) -> tuple[Array, Array]:
+def numbers_at_risk(given: CountedRows, strata: Array, times: Array) -> tuple[Array, Array]:
     """At these pairs, with their covariance."""
-    rows, counts, variance_of = counted_rows(method, links)
+    rows, counts, variance_of = given.links, given.counts, given.variance
     time, entry = rows.response[-2], rows.model.entry(rows)
     slack = slack_of(jnp.sort(time))
     is_there = (0 if rows.strata is None else rows.strata[None, :]) == strata[:, None]
@@ -172,17 +120,15 @@ def numbers_at_risk(
         )
     counted = rows.weights * counts.value
     totals = (1.0 * is_there) @ counted
-    # The number of records is given, unless the correction is what says who counts.
-    is_fixed = links.unlinked_response is not None or not method.is_correction
-    return totals, variance_of(is_there - is_fixed * totals[:, None] / jnp.sum(counted))
+    return totals, variance_of(is_there - given.are_all * totals[:, None] / jnp.sum(counted))
 
 
-def log_rank(method: Estimator, links: Links, strata: Array) -> tuple[Array, Array]:
+def log_rank(given: CountedRows, strata: Array) -> tuple[Array, Array]:
     """Observed less expected events in these strata, with their covariance."""
-    rows, counts, variance_of = counted_rows(method, links)
-    assert isinstance(rows.model, Cox)
-    risk, counted = rows.model.arrange(rows), rows.weights * counts.value
-    status = rows.response[-1] * rows.model.is_steady(risk, rows, counts, 1)
+    rows, counts, variance_of = given.links, given.counts, given.variance
+    risk = rows.model.arrange(replace(rows, strata=None, order=None))
+    counted = rows.weights * counts.value
+    status = rows.response[-1] * rows.family.is_steady(risk, rows, counts, 1)
     inside = 1.0 * (rows.strata[None, :] == strata[:, None])
 
     def shares(counted: Array) -> Array:
@@ -192,7 +138,7 @@ def log_rank(method: Estimator, links: Links, strata: Array) -> tuple[Array, Arr
     def score(counted: Array) -> Array:
         return (inside - shares(counted)) @ (counted * status)
 
-    if not is_plain(method, links):
+    if not given.is_plain:
         return score(counted), variance_of(jax.jacrev(score)(counted))
     at_risk, ended, share = risk.at_risk(counted), risk.tied(counted * status), shares(counted)
     hypergeometric = counted * status * ratio_or(at_risk - ended, at_risk - 1, 0)
@@ -202,8 +148,7 @@ def log_rank(method: Estimator, links: Links, strata: Array) -> tuple[Array, Arr
 
 
 def cox_steps(
-    method: Estimator,
-    links: Links,
+    given: CountedRows,
     beta: Array,
     x: Array,
     offset: Array,
@@ -215,7 +160,7 @@ def cox_steps(
 
     Last comes the variance of log survival, at each pair of a new row and a time.
     """
-    links, counts, variance_of = counted_rows(method, links)
+    links, counts, variance_of = given.links, given.counts, given.variance
     model = links.model
     assert isinstance(model, Cox)
     whole = PartialLikelihood(links, counts.value)
@@ -243,33 +188,8 @@ def cox_steps(
     return steps._replace(change=-jumps), ratios, lax.map(variance_at, (rows, times))
 
 
-def is_plain(method: Estimator, links: Links) -> bool:
-    """Whether each record simply counts once, so that a textbook variance holds."""
-    design = (
-        links.sampling_weight,
-        links.weighting.cluster,
-        links.sampling_strata,
-        links.missed_rate,
-        links.link_predictors,
-    )
-    return not method.is_correction and all(part is None for part in design)
-
-
-def counted_rows(
-    method: Estimator, links: Links, what: str = "survival curves"
-) -> tuple[Links, RowCounts, Callable[[Array], Array]]:
-    """The model's rows, how much they count, and the covariance of totals of their effects."""
-    counts = counts_of(method, links, what)
-    rows = model_rows(links, counts.value)
-    return (
-        rows.links,
-        rows.noisy_counts(counts),
-        lambda units: counts.variance(rows.effects(Factored(units))),
-    )
-
-
 def _follow_up(risk: RiskSets, links: Links, counts: RowCounts) -> Steps:
-    assert isinstance(links.model, Cox)
+    assert isinstance(links.model, Times)
     (time, status), size = links.response[-2:], links.weights * counts.expected
     is_there = (links.frequency > 0) & (True if links.linked is None else links.linked == 1)
     squares = risk.at_risk(ratio_or(size * links.weights, links.frequency, 0))

@@ -9,13 +9,12 @@ from numpy.typing import ArrayLike
 from jaxlink.aliases import Source, Times
 from jaxlink.correction.estimator import Outcome
 from jaxlink.engine.psi.counts import representatives
-from jaxlink.engine.psi.solution import normal_quantile
 from jaxlink.errors import JaxlinkError, warn
 from jaxlink.escaping import quoted
 from jaxlink.estimand.regression.effects import design_and_index, new_offset
 from jaxlink.estimand.survival.kernels import cox_steps
 from jaxlink.estimand.survival.steps import by_stratum, group_names, knots_of, thin_starts
-from jaxlink.fitting import kernel
+from jaxlink.fitting.counted import counted
 from jaxlink.fitting.prepare import Prepared
 from jaxlink.io.columns import label_column
 from jaxlink.io.labelled import find_groups
@@ -31,7 +30,7 @@ def predicted(
     new: Source,
     times: Times | None,
     offset: str | ArrayLike | None,
-    alpha: float,
+    z: float,
 ) -> pd.DataFrame:
     sample, beta = data.sample, outcome.params
     if not isinstance(sample.model, Cox):
@@ -45,10 +44,10 @@ def predicted(
     else:
         times = given_times(times, len(table))
     if not len(table):
-        return pd.DataFrame({"row": [], "time": [], **with_limits(np.zeros((2, 0)), alpha)})
+        return pd.DataFrame({"row": [], "time": [], **with_limits(np.zeros((2, 0)), z)})
     knots = knots_of(sample, strata, times)
     points = beta, x, index - beta @ x, strata, knots.curve, knots.time
-    steps, ratios, variances = kernel.applied(cox_steps, data.method, sample, *points)
+    steps, ratios, variances = counted(data, what="survival curves").applied(cox_steps, *points)
     baselines = by_stratum(steps, len(names))
     if times is None:
         times = np.unique(np.concatenate([each.event_times for each in baselines]))
@@ -57,9 +56,9 @@ def predicted(
         baselines[stratum].at(times, *knots.of(row, variances)) * [[ratios[row]], [1]]
         for row, stratum in enumerate(strata)
     ]
-    warn(*thin_starts({names[code]: baselines[code] for code in np.unique(strata)}), stacklevel=4)
+    warn(*thin_starts({names[code]: baselines[code] for code in np.unique(strata)}), stacklevel=5)
     rows = (new if isinstance(new, pd.DataFrame) else table).index.repeat(len(times))
-    limits = with_limits(np.hstack(found), alpha)
+    limits = with_limits(np.hstack(found), z)
     return pd.DataFrame({"row": rows, "time": np.tile(times, len(table)), **limits})
 
 
@@ -82,10 +81,10 @@ def _require_room(curves: int, times: int) -> None:
         )
 
 
-def with_limits(found: np.ndarray, alpha: float) -> dict[str, np.ndarray]:
-    """From log survival and its variance. Limits on the log of the hazard stay in range."""
+def with_limits(found: np.ndarray, z: float | np.ndarray) -> dict[str, np.ndarray]:
+    """From log survival and its variance, with limits z errors out on the log of the hazard."""
     hazard, error = np.maximum(-found[0], 0), np.sqrt(found[1])
-    reach = normal_quantile(alpha) * error
+    reach = z * error
     with np.errstate(all="ignore"):
         factor = np.exp(reach / hazard)
         lower, upper = np.where(
@@ -100,10 +99,10 @@ def with_limits(found: np.ndarray, alpha: float) -> dict[str, np.ndarray]:
     }
 
 
-def limits_of(survival: np.ndarray, errors: np.ndarray, alpha: float) -> np.ndarray:
+def limits_of(survival: np.ndarray, errors: np.ndarray, z: float | np.ndarray) -> np.ndarray:
     """The lower and the upper ones, from a curve and its standard errors."""
     with np.errstate(all="ignore"):
-        found = with_limits(np.array([np.log(survival), (errors / survival) ** 2]), alpha)
+        found = with_limits(np.array([np.log(survival), (errors / survival) ** 2]), z)
     return np.array([found["lower"], found["upper"]])
 
 

@@ -8,14 +8,12 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxlink.correction.estimator import Estimator
 from jaxlink.engine.linalg import invert
 from jaxlink.engine.psi.solution import ChiSquareTest, gap_test
 from jaxlink.engine.rows import ratio_or, weighted_mean
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import quoted
-from jaxlink.estimand.survival.kernels import counted_rows, is_plain
-from jaxlink.fitting import kernel
+from jaxlink.fitting.counted import CountedRows, counted
 from jaxlink.fitting.prepare import Prepared
 from jaxlink.model.cox import Cox
 from jaxlink.model.links import Links
@@ -23,7 +21,9 @@ from jaxlink.model.partial_likelihood import PartialLikelihood
 from jaxlink.model.risk_sets import RiskSets
 
 
-def drift_tests(prepared: Prepared, beta: np.ndarray, transform: str) -> pd.DataFrame:
+def drift_tests(
+    prepared: Prepared, beta: np.ndarray, transform: str, degrees: float | None
+) -> pd.DataFrame:
     sample = prepared.sample
     if not isinstance(sample.model, Cox):
         raise JaxlinkError("Proportional hazards are those of a fit to Surv(time, status).")
@@ -31,10 +31,14 @@ def drift_tests(prepared: Prepared, beta: np.ndarray, transform: str) -> pd.Data
         raise JaxlinkError(f"transform is one of {', '.join(_KERNELS)}, not {quoted(transform)}.")
     if transform == "log" and np.any((sample.y[-2] <= 0) & (sample.y[-1] == 1)):
         raise JaxlinkError("An event at time 0 has no logarithm. Use another transform.")
-    score, cov = kernel.applied(_KERNELS[transform], prepared.method, sample, beta)
+    score, cov = counted(prepared, what="test of proportional hazards").applied(
+        _KERNELS[transform], beta
+    )
     places = {term: list(at) for term, at in prepared.design.places.items() if len(at)}
     places["GLOBAL"] = list(range(len(beta)))
-    tests = [score_test(score[at], cov[np.ix_(at, at)]) for at in places.values()]
+    tests = [
+        score_test(score[at], cov[np.ix_(at, at)]).on_degrees(degrees) for at in places.values()
+    ]
     return pd.DataFrame(tests, list(places), ["statistic", "df", "p"])
 
 
@@ -43,9 +47,9 @@ def score_test(score: np.ndarray, cov: np.ndarray) -> ChiSquareTest:
     return gap_test(score / error, cov / np.outer(error, error)) or ChiSquareTest(np.nan, 0, np.nan)
 
 
-def _drift(transform: str, method: Estimator, links: Links, beta: Array) -> tuple[Array, Array]:
+def _drift(transform: str, given: CountedRows, beta: Array) -> tuple[Array, Array]:
     """The scores of x · g(t), and their covariance once the fitted coefficients are allowed for."""
-    rows, counts, variance_of = counted_rows(method, links, "test of proportional hazards")
+    rows, counts, variance_of = given.links, given.counts, given.variance
     rows = rows.model.steadied(rows, counts, beta)[0]
     fitted = PartialLikelihood(rows, counts.value)
     events, expected = fitted.events, rows.weights * counts.expected
@@ -65,7 +69,7 @@ def _drift(transform: str, method: Estimator, links: Links, beta: Array) -> tupl
     score, one = partial(jax.grad(loglik), beta), jnp.ones_like(g)
     crossed = information(g)
     through_beta = crossed @ invert(information(one))
-    if is_plain(method, links):
+    if given.is_plain:
         return score(fitted.counted, g), information(g**2) - through_beta @ crossed
 
     def net_score(counted: Array) -> Array:

@@ -8,22 +8,20 @@ import numpy as np
 import pandas as pd
 
 from jaxlink.aliases import Times
-from jaxlink.correction.estimator import Estimator
 from jaxlink.engine.psi.solution import ChiSquareTest, normal_quantile
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import listed
 from jaxlink.estimand.estimates import Quantities
 from jaxlink.estimand.survival import kernels
-from jaxlink.estimand.survival.curves import curves
+from jaxlink.estimand.survival.over_time import require_room
 from jaxlink.estimand.survival.predicted import given_times, limits_of
 from jaxlink.estimand.survival.proportional_hazards import score_test
 from jaxlink.estimand.survival.steps import by_stratum, group_names
-from jaxlink.fitting import kernel
+from jaxlink.fitting.counted import Counted
 from jaxlink.fitting.prepare import Prepared
 from jaxlink.model.sample import Sample
 
 _TIMES_IN_SUMMARY = 6
-_MOST_EFFECTS, _MOST_POINTS = 100_000_000, 5000  # for a covariance: rows times points, and points
 _FLAT = 1e-8  # A curve within this of a share lies on it, as in R.
 
 
@@ -36,11 +34,14 @@ class _Crossings:
     estimates: list[float]
     is_noisy: bool
 
-    def __call__(self, alpha: float) -> np.ndarray:
+    def __call__(self, of: Quantities, alpha: float) -> np.ndarray:
+        return self.at(of._reach(alpha))
+
+    def at(self, reach: np.ndarray) -> np.ndarray:
         found = []
-        for table, estimate in zip(self.tables, self.estimates, strict=True):
+        for table, estimate, z in zip(self.tables, self.estimates, reach, strict=True):
             time, survival, errors = table[["time", "survival", "se"]].to_numpy().T
-            lower, upper = np.where(survival > 0, limits_of(survival, errors, alpha), np.nan)
+            lower, upper = np.where(survival > 0, limits_of(survival, errors, z), np.nan)
             # Far from the estimate a noisy curve's limits may flare, which says nothing of it.
             is_clear = (lower > self.level) & ~(time >= estimate)
             start = np.max(np.flatnonzero(is_clear), initial=0) if self.is_noisy else 0
@@ -50,15 +51,16 @@ class _Crossings:
         return np.array(found).T
 
 
-def quantiles(method: Estimator, sample: Sample, share: float) -> Quantities:
+def quantiles(whole: pd.DataFrame, share: float, is_noisy: bool) -> Quantities:
     if not (isinstance(share, Real) and 0 < float(share) < 1):
         raise JaxlinkError(f"A quantile is one share between 0 and 1, such as 0.5, not {share!r}.")
-    whole, level = curves(method, sample, None, 0.05).table, 1 - float(share)
+    level = 1 - float(share)
     tables = [rows.dropna(subset="survival") for _, rows in whole.groupby("group", sort=False)]
     values = [_passing(own["time"].values, own["survival"].values, level) for own in tables]
-    limits = _Crossings(tables, level, values, method.is_correction)
-    names = pd.Index(group_names(sample), name="group")
-    errors = np.diff(limits(0.05), axis=0)[0] / (2 * normal_quantile(0.05))
+    limits = _Crossings(tables, level, values, is_noisy)
+    names = pd.Index(whole["group"].unique(), name="group")
+    reach = np.full(len(names), normal_quantile(0.05))
+    errors = np.diff(limits.at(reach), axis=0)[0] / (2 * reach)
     notes = ["The standard errors are read from the 95% limits, and are taken as independent."]
     if (is_short := np.isnan(values)).any():
         notes.append(f"Survival does not fall to {level:g} in {listed(list(names[is_short]))}.")
@@ -78,12 +80,13 @@ def _passing(time: np.ndarray, curve: np.ndarray, level: float) -> float:
     return (reached + (time[-1] if np.isnan(left) else left)) / 2 if len(time) else np.nan
 
 
-def restricted_means(method: Estimator, sample: Sample, until: float) -> Quantities:
+def restricted_means(rows: Counted, until: float) -> Quantities:
+    sample = rows.sample
     start, names = first_entry(sample), pd.Index(group_names(sample), name="group")
     if not (isinstance(until, Real) and start < float(until) < np.inf):
         raise JaxlinkError(f"A restricted mean is up to one time above {start:g}, not {until!r}.")
     none = np.zeros(0, int), np.zeros(0)
-    steps, _ = kernel.applied(kernels.kaplan_meier_steps, method, sample, *none)
+    steps, _ = rows.applied(kernels.kaplan_meier_steps, *none)
     means, slopes = np.zeros(len(names)), np.zeros(len(steps.time))
     for code, curve in enumerate(by_stratum(steps, len(names))):
         edges = np.minimum(np.r_[start, curve.steps.time, np.inf], float(until))
@@ -94,7 +97,7 @@ def restricted_means(method: Estimator, sample: Sample, until: float) -> Quantit
         is_known = float(until) <= curve.end + steps.slack or curve.log_survival[-1] == -np.inf
         means[code] = after[0] if is_known else np.nan
     strata = np.arange(len(names))
-    cov = kernel.applied(kernels.sums_cov, method, sample, strata, np.nan_to_num(slopes))
+    cov = rows.applied(kernels.sums_cov, strata, np.nan_to_num(slopes))
     notes = [f"It is counted from the first entry, at {start:.4g}."] if start else []
     if (is_short := np.isnan(means)).any():
         notes.append(f"The curve ends before {until:g} in {listed(list(names[is_short]))}.")
@@ -104,39 +107,22 @@ def restricted_means(method: Estimator, sample: Sample, until: float) -> Quantit
     )
 
 
-def at_risk(method: Estimator, sample: Sample, times: Times) -> Quantities:
-    names = group_names(sample)
+def at_risk(rows: Counted, times: Times) -> Quantities:
+    names = group_names(rows.sample)
     given = given_times(times, len(names))
     index = pd.MultiIndex.from_product([names, given], names=["group", "time"])
-    require_room(len(index), sample)
+    require_room(len(index), rows.sample)
     points = np.arange(len(names)).repeat(len(given)), np.tile(given, len(names))
-    totals, cov = kernel.applied(kernels.numbers_at_risk, method, sample, *points)
+    totals, cov = rows.applied(kernels.numbers_at_risk, *points)
     return Quantities(pd.Series(totals, index), cov, title="Numbers at risk")
 
 
-def log_rank_test(method: Estimator, sample: Sample) -> ChiSquareTest | None:
-    if (groups := len(group_names(sample))) < 2:
-        return None
-    return score_test(*kernel.applied(kernels.log_rank, method, sample, np.arange(1, groups)))
-
-
-def require_room(points: int, sample: Sample) -> None:
-    if points > min(_MOST_POINTS, max(_MOST_EFFECTS / sample.rows, 64)):
-        raise JaxlinkError(
-            f"The covariance of {points:,} points of these curves is too large. Name the times "
-            "that you need, with times."
-        )
-
-
-def with_errors(cov: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    """The allowance for a thin review depends on what is asked, so each point keeps its own."""
-    with np.errstate(all="ignore"):
-        scale = np.where(errors == 0, 0, errors / np.sqrt(np.diag(cov)))
-    return cov * np.outer(scale, scale)
+def log_rank_test(rows: Counted) -> ChiSquareTest:
+    return score_test(*rows.applied(kernels.log_rank, np.arange(1, len(group_names(rows.sample)))))
 
 
 def first_entry(sample: Sample) -> float:
-    return float(sample.y[0].min()) if getattr(sample.model, "has_entry", False) else 0.0
+    return float(sample.y[0].min()) if sample.model.has_entry else 0.0
 
 
 def time_label(prepared: Prepared) -> str:

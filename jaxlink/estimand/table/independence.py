@@ -28,9 +28,12 @@ def pearson_test(counts: np.ndarray) -> ChiSquareTest:
     return ChiSquareTest(float(found.statistic), int(found.dof), float(found.pvalue))
 
 
-def rao_scott_test(shares: np.ndarray, cov: np.ndarray) -> ChiSquareTest:
-    """Pearson's statistic, scaled to the χ² with its mean and variance under this covariance."""
-    from scipy.special import chdtrc
+def rao_scott_test(shares: np.ndarray, cov: np.ndarray, degrees: float | None) -> ChiSquareTest:
+    """Pearson's statistic, scaled to the χ² with its mean and variance under this covariance.
+
+    If that has only so many `degrees` of freedom, the p-value is from F.
+    """
+    from scipy.special import chdtrc, fdtrc
 
     rows, columns = shares.sum(axis=1), shares.sum(axis=0)
     expected = np.outer(rows, columns).ravel()
@@ -41,4 +44,5 @@ def rao_scott_test(shares: np.ndarray, cov: np.ndarray) -> ChiSquareTest:
     scale = np.trace(spread) / np.sum(spread**2)
     statistic = float(scale * np.sum(((shares.ravel() - expected) * per_unit) ** 2))
     df = float(scale * np.trace(spread))
-    return ChiSquareTest(statistic, round(df, 2), float(chdtrc(df, statistic)))
+    pvalue = chdtrc(df, statistic) if degrees is None else fdtrc(df, df * degrees, statistic / df)
+    return ChiSquareTest(statistic, round(df, 2), float(pvalue))

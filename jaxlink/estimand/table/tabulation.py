@@ -1,46 +1,116 @@
 """A table's shares, as `Estimates`."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxlink.correction.estimator import NO_OUTCOME, Estimator
+from jaxlink.correction.exchanged import stands_for, unmixing, variance_of
+from jaxlink.engine.by_rows import by_cell
 from jaxlink.engine.psi.solution import ChiSquareTest
 from jaxlink.estimand.delta import ByName
-from jaxlink.estimand.estimates import Estimates
-from jaxlink.estimand.result import Facts, with_names
-from jaxlink.fitting.link_effects import EffectsOf, LinkEffects
+from jaxlink.estimand.estimates import Quantities
+from jaxlink.estimand.result import with_names
+from jaxlink.estimand.route import Estimand, Found
+from jaxlink.fitting import kernel
+from jaxlink.fitting.clusters import Degrees
+from jaxlink.fitting.counted import Clue, States, counted
+from jaxlink.fitting.groups import Groups
+from jaxlink.fitting.link_effects import on_totals
+from jaxlink.fitting.prepare import Prepared
+from jaxlink.fitting.records.remarks import record_count
 from jaxlink.io.write.render import Table
+from jaxlink.model.links import Links
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Tabulation(Estimates):
-    """A table's shares, as `Estimates`. `params`, `bse` and `naive` are frames of rows by columns.
+@dataclass(frozen=True, eq=False)
+class Shares(Estimand):
+    """Of a table's cells, which are numbered row by row. One variable makes a single row."""
+
+    cells: np.ndarray  # of each link, and then of its record with no true link, if that is stated
+    axes: list[pd.Index]
+    in_words: str
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return (1, len(self.axes[0])) if self.axes[1].name is None else tuple(map(len, self.axes))  # type: ignore[return-value]
+
+    def solve(self, prepared: Prepared) -> Found:
+        if prepared.method.rests_on_blocks:
+            return self._at_stated_rates(prepared)
+        (row, column), size = np.divmod(self.cells[0], self.shape[1]), self.shape[0] * self.shape[1]
+        names = [self.axes[0].name] if self.shape[0] > 1 else []
+        groups = Groups(row, [(code,) for code in range(self.shape[0])], names, [])
+        rows = counted(prepared, Clue.of_category(column, groups))
+        states = States(*(by_cell(own, np.ones(len(own)), size) for own in self.cells))
+        totals = rows.totals(states)
+        shares, effects = totals / totals.sum(), rows.effects(states)
+        # A share is a total over the sum of all the totals.
+        slopes = (np.eye(size) - shares[:, None]) / totals.sum()
+        found = self._table(prepared, shares, slopes @ rows.counts.variance(effects) @ slopes.T)
+        if prepared.is_planned_for:
+            found = replace(found, effects=lambda at: on_totals(rows, effects, at @ slopes))
+        return Found(found, NO_OUTCOME._replace(details=rows.details))
+
+    def degrees(self, design: Degrees, found: Found) -> np.ndarray:
+        return np.repeat(design.of_groups(self.cells[0] // self.shape[1]), self.shape[1])
+
+    def _at_stated_rates(self, prepared: Prepared) -> Found:
+        sample = prepared.sample.with_values(y=1.0 * self.cells[0])
+        shapes = tuple(map(np.zeros, self.shape))
+        (shares, cov), _ = kernel.with_rows(_unmixed, prepared.method, sample, (), *shapes)
+        return Found(self._table(prepared, shares, cov))
+
+    def _table(self, prepared: Prepared, shares: np.ndarray, cov: np.ndarray) -> "Tabulation":
+        index = pd.MultiIndex.from_product([axis for axis in self.axes if axis.name is not None])
+        nobs = record_count(prepared.sample.only_subgroup())
+        return Tabulation(pd.Series(shares, index), cov, title="Shares", nobs=nobs, _axes=self.axes)
+
+
+def _unmixed(
+    _: Estimator, links: Links, __: tuple[()], rows: Array, columns: Array
+) -> tuple[tuple[Array, Array], tuple[()]]:
+    """Where a false link brings the column. `rows` and `columns` give only their sizes."""
+    row, column = divmod(links.response.astype(int), len(columns))
+    in_row = jax.nn.one_hot(row, len(rows), axis=0)
+    in_column = jax.nn.one_hot(column, len(columns), axis=0)
+
+    def shares(weights: Array, rate: Array) -> Array:
+        own = jax.vmap(unmixing(links, weights, rate))(in_row * stands_for(links, weights)[None, :])
+        totals = (own * weights[None, :]) @ in_column.T
+        return totals.ravel() / totals.sum()
+
+    cov = variance_of(shares, links, links.audit_size)[1]
+    return (shares(links.weights, links.mismatch_rate), cov), ()
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Tabulation(Quantities):
+    """A table's shares, as `Estimates`. `params` and `bse` are frames of rows by columns.
 
     `derive`, `conf_int` and `cov_params` name a cell by its row and its column: `b[1, "yes"]`.
 
     Attributes:
-        proportions: The same as `params`: shares of all true links, or of all records.
         cov: Their covariance as an array, row by row.
         test: Of independence, or None for a single variable.
-        nobs: The links used; or with `record`, `if_unlinked` or `link_model`, the records.
+        nobs: The records.
     """
 
-    proportions: pd.DataFrame
-    naive: pd.DataFrame
-    cov: np.ndarray
-    test: ChiSquareTest | None
     nobs: int
-    notes: list[str]
-    warnings: list[str]
-    _facts: Facts = ()
-    _naive_cov: np.ndarray | None = None  # None if nothing was corrected
-    _title: str = "Shares of the true links"
-    _words: str = ""
-    _effects: EffectsOf | None = None
+    _axes: list[pd.Index]
+    test: ChiSquareTest | None = None
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.params, dtype)
+
+    @property
+    def proportions(self) -> pd.DataFrame:
+        """The same as `params`."""
+        return self.params
 
     @property
     def row_shares(self) -> "Tabulation":
@@ -59,7 +129,7 @@ class Tabulation(Estimates):
     def summary(self, alpha: float = 0.05) -> Table:
         test = [f"Test of independence: {self.test.in_words()}."] if self.test else []
         return self._table(
-            self._title, self._facts, with_names(self.table(alpha)), alpha, remarks=test
+            self._title, self.facts, with_names(self.table(alpha)), alpha, remarks=test
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -67,52 +137,30 @@ class Tabulation(Estimates):
         cells = [{"cell": list(map(str, cell)), **row} for cell, row in rows.items()]
         return self._plain("test", "nobs", cells=cells)
 
-    @cached_property
-    def _values(self) -> pd.Series:
-        axes = [axis for axis in self.proportions.axes if axis.name is not None]
-        return pd.Series(self.proportions.to_numpy().ravel(), pd.MultiIndex.from_product(axes))
-
-    @cached_property
-    def _uncorrected(self) -> "Tabulation":
-        if self._naive_cov is None:
-            return self
-        return replace(self, proportions=self.naive, cov=self._naive_cov, _naive_cov=None)
-
-    def _cov_of(self, places: np.ndarray) -> np.ndarray:
-        return self.cov[np.ix_(places, places)]
-
-    def _link_effects(self, slopes: np.ndarray) -> LinkEffects:
-        return (self._effects or super()._link_effects)(slopes)
-
-    def _in_words(self) -> str:
-        return self._words
-
-    def _about(self) -> Facts:
-        return self._facts
-
     def _shaped(self, values: np.ndarray) -> pd.DataFrame:
-        return pd.DataFrame(
-            values.reshape(self.proportions.shape), *self.proportions.axes, copy=True
-        )
+        return pd.DataFrame(values.reshape([*map(len, self._axes)]), *self._axes, copy=True)
 
     def _by_name(self, values: Array) -> ByName:
-        return ByName(pd.MultiIndex.from_product(self.proportions.axes), values)
+        return ByName(pd.MultiIndex.from_product(self._axes), values)
 
-    def _limits(self, alpha: float) -> np.ndarray:
-        return np.clip(super()._limits(alpha), 0, 1)
+    def _own_limits(self, alpha: float) -> np.ndarray:
+        return np.clip(super()._own_limits(alpha), 0, 1)
 
     def _shares_within(self, axis: int, word: str) -> "Tabulation":
         def shares(cells: Array) -> Array:
-            table = cells.reshape(self.proportions.shape)
+            table = cells.reshape([*map(len, self._axes)])
             return table / table.sum(axis=axis, keepdims=True)
 
-        found = self._derived(shares)
-        return replace(
-            self,
-            proportions=self._shaped(found.values.to_numpy()),
-            naive=self._shaped(found.naive.values.to_numpy()),
-            cov=found.cov,
-            _effects=found.effects,
-            _naive_cov=found.uncorrected and found.uncorrected.cov,  # type: ignore[arg-type]
-            _title=f"Shares of each {word}",
-        )
+        def as_table(found: Quantities, like: "Tabulation") -> "Tabulation":
+            return replace(
+                like,
+                values=found.values.set_axis(self.values.index),
+                cov=found.cov,
+                degrees=found.degrees,
+                effects=found.effects,
+                extremes=[as_table(own, like) for own in found.extremes],
+                uncorrected=None if found.naive is found else as_table(found.naive, like.naive),
+                title=like.title.replace("Shares", f"Shares of each {word}", 1),
+            )
+
+        return as_table(self._derived(shares), self)

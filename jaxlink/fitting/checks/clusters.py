@@ -1,33 +1,8 @@
-"""How many clusters a variance really rests on, and whether the review took them whole."""
-
-from collections.abc import Iterator
+"""Whether the review took clusters whole."""
 
 import numpy as np
 
 from jaxlink.model.sample import Sample
-
-_FEWEST_CLUSTERS = 30
-
-
-def cluster_sizes(sample: Sample) -> np.ndarray:
-    return np.bincount(sample.weighting.cluster, sample.weights)
-
-
-def effective_clusters(sample: Sample) -> float:
-    """The number of equal clusters that would say as much as these."""
-    sizes = cluster_sizes(sample)
-    return float(sizes.sum() ** 2 / (sizes @ sizes))
-
-
-def few_clusters(sample: Sample, way_out: str = "") -> Iterator[str]:
-    if sample.weighting.cluster is None:
-        return
-    count, effective = np.count_nonzero(cluster_sizes(sample)), round(effective_clusters(sample))
-    if effective < _FEWEST_CLUSTERS:
-        found = f"With only {count} clusters"
-        if effective < count:
-            found = f"With {count:,} clusters so unequal that they count as only {effective}"
-        yield f"{found}, the intervals are likely to be too narrow. {way_out}".strip()
 
 
 class ReviewClustering:

@@ -18,7 +18,7 @@ def raise_failure(status: Status, method: Estimator, sample: Sample) -> NoReturn
     if not sample.model.has_index:
         raise JaxlinkError(method.failure_in_words(status))
     subsets = {"": (sample.weights > 0) & (sample.linked | sample.link_is_outcome)}
-    if sample.records.link_predictors is not None:
+    if sample.link_terms:
         z = np.column_stack(sample.records.link_predictors).astype(float)
         z = (z - z[0]) - (z - z[0]).mean(axis=0)
         terms = np.array(sample.link_terms)
@@ -36,7 +36,7 @@ def raise_failure(status: Status, method: Estimator, sample: Sample) -> NoReturn
         if fault := sample.model.no_estimate(x, y, [sample.response_name, *sample.terms]):
             raise JaxlinkError(f"{fault[0]}{where}: {fault[1]}")
     more = sample.model.failure_in_words()
-    if sample.records.link_predictors is not None:
+    if sample.link_terms:
         more += " Or link_model may mark out a kind of record that has no true link."
     if sample.records.missed_rate is not None:
         more += " Or missed_rate may imply more events than some kind of record can have."

@@ -1,6 +1,5 @@
 """Hold what the user stated, of the review's design and of the errors, against the review."""
 
-import re
 from collections.abc import Iterator
 from contextlib import suppress
 
@@ -14,18 +13,17 @@ from jaxlink.fitting.checks.clusters import ReviewClustering
 from jaxlink.fitting.checks.support import thin_support
 from jaxlink.fitting.prepare import Prepared
 from jaxlink.fitting.records import remarks as records
-from jaxlink.io.cells import name_key
 from jaxlink.io.columns import all_finite, score_column
+from jaxlink.linkage.origins import is_named_as_a_score
 from jaxlink.linkage.rows import Rows
-from jaxlink.model.cox import Cox
 from jaxlink.model.sample import Sample
+from jaxlink.model.times import Times
 
 # In standard errors: far enough that a correct design almost never trips it.
 _IMPLAUSIBLE = 4.5
 # The reviews expected beyond the most extreme one are exponential: 9 or more once in 8,000 times.
 _MOST_EXPECTED_BEYOND = 9
 _CONTRADICTED = 12  # a χ² on one degree of freedom that is passed once in 2,000 times
-_SCORE = re.compile(r"((match|link(age)?) ?(weight|prob(ability)?|score)|score|posterior)( link)?")
 _WAY_OUT = (
     "If the review was stratified or targeted, give review_prob or review_strata, and mark links "
     "that were accepted unseen as safe; otherwise estimates may be biased."
@@ -57,7 +55,7 @@ def review_cautions(prepared: Prepared) -> Iterator[str]:
 
 def all_events(sample: Sample) -> Iterator[str]:
     """A table of deaths alone, whose survivors were left out because they have no link."""
-    if isinstance(sample.model, Cox) and sample.records.linked is None and sample.y[-1].all():
+    if isinstance(sample.model, Times) and sample.records.linked is None and sample.y[-1].all():
         yield (
             "Every row is an event. If the link is the outcome, as with a register of deaths, the "
             "survivors are missing, and these figures say nothing of what false links do to a fit "
@@ -68,7 +66,7 @@ def all_events(sample: Sample) -> Iterator[str]:
 def score_names(rows: Rows) -> list[str]:
     """The columns of the table that are named as a linker names its score."""
     decisions = rows.columns["review"].source if "review" in rows.columns else None
-    return [n for n in rows.table.columns if _SCORE.fullmatch(name_key(n)) and n != decisions]
+    return [n for n in rows.table.columns if is_named_as_a_score(n) and n != decisions]
 
 
 def unused_score(prepared: Prepared) -> Iterator[str]:
@@ -117,7 +115,7 @@ def review_design(sample: Sample, scores: dict[str, np.ndarray]) -> Iterator[str
             yield f"No link with {quoted(name)} {unseen}, which chance cannot explain. {_WAY_OUT}"
             return
     columns = {} if sample.y is None else {sample.response_name: np.atleast_2d(sample.y)[-1]}
-    columns |= dict(zip(sample.terms, sample.x or [], strict=True))
+    columns |= dict(zip(sample.terms, sample.x or [], strict=False))
     columns |= dict(zip(sample.predictor_names, sample.stated.predictors or [], strict=False))
     differing = []
     for name, values in (columns | {name: _bounded(s) for name, s in scores.items()}).items():

@@ -10,22 +10,24 @@ import numpy as np
 
 from jaxlink.aliases import Selection
 from jaxlink.correction.estimator import Outcome
+from jaxlink.escaping import label, listed
+from jaxlink.fitting.groups import Groups
 from jaxlink.model.sample import Sample
 
 _FEWEST_UNITS = 4
 _FEWEST_REVIEWS = 10
 _MOST_UNREVIEWED = 0.85
-_MOST_NOISE = 1.0  # the variance that the review adds to a coefficient, over that of its links
+_MOST_NOISE = 2.0  # the variance that the review adds to a coefficient, over that of its links
 _SAMPLE_ROWS = 20_000
 
 
 def thin_support(sample: Sample, outcome: Outcome, *, by_review: bool) -> Iterator[str]:
-    rows, shares = _shares(sample, outcome.params)
+    rows, shares = carrying_shares(sample, outcome.params)
     frequency = sample.frequency[rows]
 
     def named(terms: np.ndarray) -> str:
-        heaviest = np.arange(sample.rows)[rows][(shares[terms] * (frequency > 0)).argmax(axis=1)]
-        return sample.model.estimates_in_words(sample, np.flatnonzero(terms), heaviest)
+        names = np.array(sample.terms)[terms].tolist()
+        return f"the coefficient of {listed(names, len(names))}"
 
     unit, units = "rows", _effective_count(shares, frequency)
     if sample.weighting.cluster is not None:
@@ -63,7 +65,7 @@ def _effective_count(shares: np.ndarray, frequency: np.ndarray) -> np.ndarray:
     return (shares @ frequency) ** 2 / (shares**2 @ frequency)
 
 
-def _shares(sample: Sample, beta: np.ndarray) -> tuple[Selection, np.ndarray]:
+def carrying_shares(sample: Sample, beta: np.ndarray) -> tuple[Selection, np.ndarray]:
     """The rows looked at, and their shares. A sample will do if it has no thin term or outlier."""
     frequency, _, cluster = sample.weighting
     if sample.rows > 4 * _SAMPLE_ROWS and frequency is None and cluster is None:
@@ -103,3 +105,15 @@ def _shares_among(sample: Sample, beta: np.ndarray, rows: Selection) -> np.ndarr
         shares = (back @ (np.linalg.pinv(gram / size, hermitian=True) / size) @ x) ** 2
         shares *= information * sampling**2
         return shares / shares.max(axis=1, keepdims=True)
+
+
+def thin_groups(sample: Sample, groups: Groups) -> Iterator[str]:
+    """A variance within a group needs several of its links."""
+    rows = sample.linked | sample.link_is_outcome
+    counts = np.bincount(groups.codes, sample.frequency * rows)
+    pairs = zip(groups.keys, counts, strict=True)
+    if thin := [label(key) for key, n in pairs if key and 0 < n < _FEWEST_UNITS]:
+        yield (
+            f"Fewer than {_FEWEST_UNITS} rows carry the estimate for {listed(thin)}, so its "
+            "standard error means little. Merge rare groups, and check their spelling."
+        )

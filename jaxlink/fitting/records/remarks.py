@@ -1,14 +1,16 @@
 """What a summary says of unlinked records, of their reweighting, and of candidate pairs."""
 
 from collections.abc import Iterator
+from functools import partial
 
+import jax
 import numpy as np
 import pandas as pd
 
 from jaxlink.correction.estimator import Outcome
 from jaxlink.fitting.records.balance import standardised_difference
-from jaxlink.model.cox import Cox
 from jaxlink.model.sample import Sample
+from jaxlink.model.times import TIME
 
 _EXTREME = 10  # times the mean weight
 _UNBALANCED = 0.1  # the usual limit for a standardised difference
@@ -22,10 +24,8 @@ def record_count(sample: Sample) -> int:
 
 def stands_for(sample: Sample, outcome: Outcome) -> np.ndarray:
     """How much of the population each row is."""
-    weight, count = outcome.known.link_weight, outcome.known.link_count
-    if weight is not None and count is not None:
-        return sample.weights * weight * count
-    return sample.weights * sample.record_share
+    count = outcome.known.link_count
+    return sample.weights * (sample.record_share if count is None else count)
 
 
 def given_rivals(sample: Sample, probs: np.ndarray, decided: np.ndarray) -> np.ndarray:
@@ -40,7 +40,7 @@ def given_rivals(sample: Sample, probs: np.ndarray, decided: np.ndarray) -> np.n
 
 
 def balance(sample: Sample, outcome: Outcome) -> pd.DataFrame | None:
-    if outcome.known.link_weight is None:
+    if outcome.known.link_weight is None or not sample.link_terms:
         return None
     everyone = sample.weights * sample.record_share
     sets = everyone, everyone * sample.linked, stands_for(sample, outcome)
@@ -52,59 +52,50 @@ def balance(sample: Sample, outcome: Outcome) -> pd.DataFrame | None:
     return pd.DataFrame(rows, sample.link_terms, ["all", "linked", "weighted", "before", "after"])
 
 
-def notes(sample: Sample, outcome: Outcome) -> Iterator[str]:
+def notes(sample: Sample) -> Iterator[str]:
     records = sample.records
     if sample.link_is_outcome:
-        yield "The link is the outcome: a record with no true link counts as an unlinked one."
         if records.missed_rate is not None:
             rate = sample.for_every_row(records.missed_rate, 0)[sample.linked].mean()
             yield f"The links are taken to miss {rate:.1%} of true events (missed_rate), exactly."
         else:
             yield "No event is taken as missed. To allow for some, give missed_rate."
-    weights = outcome.known.link_weight
-    if weights is not None and (table := balance(sample, outcome)) is not None:
-        weights = weights[sample.linked]
-        yield (
-            f"The links are weighted by {weights.min():.3g} to {weights.max():.3g} to stand for "
-            "all records, and the standard errors allow for estimating that."
-        )
-        moves = (f"{row.Index} {row.before:z.3f} to {row.after:z.3f}" for row in table.itertuples())
-        yield f"Standardised differences from all records, before and after: {', '.join(moves)}."
-    if sample.has_candidates:
-        yield (
-            "A record may have several true links, and the standard errors allow for that."
-            if sample.many_links
-            else "A record has one true link at most. With no correction, its pairs share equally."
-        )
+    if sample.has_candidates and not sample.many_links:
+        yield "A record has one true link at most. With no correction, its pairs share equally."
 
 
-def links_after_follow_up(sample: Sample) -> Iterator[str]:
-    """A link may end a record's follow-up early, but hardly lengthens it."""
+def censored_at_the_end(sample: Sample) -> tuple[Sample, list[str]]:
+    """A link after the end of its record's follow-up is no event of the study."""
     records = sample.records
     if not sample.link_is_outcome or sample.many_links:
-        return
-    if isinstance(sample.model, Cox):
-        what, own, stated = "time", sample.y[-2], records.unlinked_response[-2]
+        return sample, []
+    if TIME in sample.model.response:
+        own, stated = sample.y[-2], records.unlinked_response[-2]
     elif records.unlinked_offset is not None:
-        what, own, stated = "offset", sample.offset, records.unlinked_offset
+        own, stated = sample.offset, records.unlinked_offset
     else:
-        return
+        return sample, []
     is_late = sample.linked & (own > stated) & ~np.isclose(own, stated, rtol=1e-6)
-    if is_late.any():
-        yield (
-            f"In {sample.count(is_late):,} links, first in row "
-            f"{sample.positions[is_late.argmax()] + 1}, the {what} is above that of if_unlinked. "
-            "Counting events after follow-up has ended biases the estimates: give those links the "
-            "values of if_unlinked, or correct the end of follow-up. Deleting their rows would "
-            "lose the records too."
-        )
+    if not is_late.any():
+        return sample, []
+    as_linked = {
+        "y": sample.y,
+        "offset": None if records.unlinked_offset is None else sample.offset,
+    }
+    as_unlinked = {"y": records.unlinked_response, "offset": records.unlinked_offset}
+    censored = jax.tree.map(partial(np.where, is_late), as_unlinked, as_linked)
+    note = (
+        f"{sample.count(is_late):,} links come after the end of follow-up in if_unlinked, and are "
+        "censored there."
+    )
+    return sample.with_values(**{n: v for n, v in censored.items() if v is not None}), [note]
 
 
 def warnings(sample: Sample, outcome: Outcome) -> Iterator[str]:
     weights, frequency = outcome.known.link_weight, sample.only_links().frequency
     if weights is None or (table := balance(sample, outcome)) is None:
         return
-    if (most := weights.max() / np.average(weights, weights=frequency)) > _EXTREME:
+    if (most := np.max(weights) / np.average(weights, weights=frequency)) > _EXTREME:
         worth = (frequency @ weights) ** 2 / (frequency @ weights**2)
         yield (
             f"The weights are extreme: row {sample.positions[weights.argmax()] + 1} counts "

@@ -12,8 +12,8 @@ from jaxlink.errors import JaxlinkError, first_true
 from jaxlink.escaping import plain, quoted
 from jaxlink.formula.design import Design
 from jaxlink.formula.formula import Formula
-from jaxlink.model.model import Model
 from jaxlink.model.sample import Sample
+from jaxlink.model.variables import Variables
 
 NONE_UNLINKED = (
     "Every row is a link, so the records that found none seem to be missing. Keep them with "
@@ -22,7 +22,7 @@ NONE_UNLINKED = (
 _MOST_EVENTS_PER_RECORD = 1.25  # 1, with room for the review's error
 
 
-def allows_many_links(options: Mapping[str, object], model: Model) -> bool:
+def allows_many_links(options: Mapping[str, object], model: Variables) -> bool:
     if (word := str(options.get("links_per_record", "one")).lower()) not in ("one", "many"):
         raise JaxlinkError(f"links_per_record is one or many, not {quoted(word)}.")
     if word == "one":

@@ -16,7 +16,7 @@ from jaxlink.fitting.records.rules import NONE_UNLINKED
 from jaxlink.fitting.request import Request, response_column
 from jaxlink.formula.design import Design
 from jaxlink.formula.formula import Formula, any_of
-from jaxlink.inputs import Kind
+from jaxlink.inputs import RECORDS, Kind, population_named
 from jaxlink.io import columns
 from jaxlink.io.categories import find_levels
 from jaxlink.linkage.columns import Column, Columns, marked, option_columns
@@ -26,8 +26,7 @@ from jaxlink.linkage.rules import check_ranges
 from jaxlink.model.arrays import OWN_TO_A_RECORD
 
 ADVICE_ON_UNLINKED = (
-    "If the link is the outcome, give if_unlinked; otherwise link_model weights the links to stand "
-    "for all records."
+    "If the link is the outcome, give if_unlinked; otherwise the default method stands for them."
 )
 
 
@@ -109,14 +108,15 @@ def find_unlinked(request: Request, side: Formula | None, keeps: bool = False) -
         raise JaxlinkError(f"No record is linked: {quoted(read['linked'].source)} is always 0.")
     if "if_unlinked" in options:
         found = _with_responses(request, linked)
-    elif "link_model" in options or request.model.stands_for_all or (keeps and not linked.all()):
+    elif "link_model" in options or ((keeps or request.model.stands_for_all) and not linked.all()):
         found = _to_be_reweighted(request, linked)
     else:
         warning = (
             f"{np.sum(~linked):,} of {len(linked):,} rows are unlinked records, and were left out. "
             f"That is right only if records go unlinked at random. {ADVICE_ON_UNLINKED}"
         )
-        return Unlinked(request, linked, True, warnings=(warning,) if not linked.all() else ())
+        is_meant = linked.all() or population_named(options.get("stands_for", RECORDS)) != RECORDS
+        return Unlinked(request, linked, True, warnings=() if is_meant else (warning,))
     assert found.linked is not None
     names = second_file_variables(side, found.request.table, linked) if side else []
     return found._replace(request=_with_stand_ins(found.request, names, found.linked))
@@ -190,8 +190,6 @@ def _events_by_accident(
 
 def _to_be_reweighted(request: Request, linked: np.ndarray) -> Unlinked:
     formula, table = request.formula, request.table
-    if linked.all() and not request.model.stands_for_all:
-        raise JaxlinkError("Every record is linked, so link_model has nothing to explain.")
     link_model = Formula.parse(request.options.get("link_model", "~ 1"), table, response=False)
     if refused := second_file_variables(link_model, table, linked):
         raise JaxlinkError(

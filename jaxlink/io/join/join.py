@@ -18,7 +18,13 @@ from jaxlink.io.join.naming import numbered_as_further, side_by_side
 from jaxlink.io.join.pairs import UNNAMED_LEVELS, Pairs, find_ids, pair_index, pairs_from_index
 from jaxlink.io.join.records import Records
 from jaxlink.io.join.sides import find_sides
-from jaxlink.io.join.suggestion import in_words, suggested_options, with_further_links
+from jaxlink.io.join.suggestion import (
+    brought_earlier,
+    in_words,
+    suggested_options,
+    with_brings,
+    with_further_links,
+)
 from jaxlink.io.originals import WRITTEN, publishing
 from jaxlink.io.read.options import ReadOptions
 from jaxlink.io.read.table import read_with, require_applied
@@ -75,7 +81,7 @@ def join(
         >>> labels = {"person": [1, 2], "visit": [8, 7], "is_match": [0, 1]}
         >>> table = jl.join(pairs, people, visits, labels=labels)
         >>> jl.Linkage(table, **table.attrs["linkage"])
-        Linkage of 2 rows: review='is_match', score='match_weight'
+        Linkage of 2 rows: review='is_match', score='match_weight', brings=['visit', 'days']
     """
     if sum(isinstance(s, str) and s == "-" for s in (predictions, file_a, file_b, labels)) > 1:
         raise JaxlinkError("Only one of the tables can come from standard input.")
@@ -182,10 +188,15 @@ def join(
             table[name] = values
         elif name != "review_prob":
             raise JaxlinkError(f"A new column would replace {quoted(name)}. Rename that.")
-    table.attrs["linkage"] = (
+    options = (
         with_further_links(table) if further else suggested_options(table, record, keep_unlinked)
     )
-    suggestion = in_words(table.attrs["linkage"], further)
+    suggestion = in_words(options, further)
+    brings = list(table.columns[a.table.shape[1] :][: b.table.shape[1]])
+    earlier = brought_earlier(file_a, len(options.get("also", ()))) if further else []
+    table.attrs["linkage"] = (
+        with_brings(options, [*earlier, brings]) if options or not further else {}
+    )
     table.attrs["notes"] = [*notes, *require_applied(inputs), suggestion]
     return table
 

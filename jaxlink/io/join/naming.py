@@ -10,7 +10,7 @@ from jaxlink.escaping import listed
 from jaxlink.io.cells import fold
 from jaxlink.io.join.pairs import OF_A_LINK
 from jaxlink.io.join.records import Records
-from jaxlink.io.originals import kept_originals
+from jaxlink.io.originals import BROUGHT, ByColumn, kept_originals
 
 
 def side_by_side(
@@ -41,6 +41,10 @@ def side_by_side(
         notes.append(f"Renamed to tell them apart: {listed(renamed, 10)}.")
     table = pd.concat(parts, axis=1)
     table.attrs = kept_originals(a, b, scores, names=names)
+    earlier = table.attrs.get(BROUGHT, {}) if keeps_first else {}
+    table.attrs[BROUGHT] = ByColumn(
+        {name: name not in parts[0] or earlier.get(name, False) for name in table}
+    )
     return table
 
 

@@ -45,6 +45,21 @@ def with_further_links(table: pd.DataFrame) -> dict[str, Any]:
     return found
 
 
+def with_brings(options: dict[str, Any], brings: list[list[str] | None]) -> dict[str, Any]:
+    """With the columns that each link brings, where those are known."""
+    for own, names in zip([options, *options.get("also", ())], brings, strict=False):
+        own.update({"brings": names} if names else {})
+    return options
+
+
+def brought_earlier(table: Any, links: int) -> list[list[str] | None]:
+    """By each of the links that a joined table already has, if it remembers."""
+    options = getattr(table, "attrs", {}).get("linkage", {})
+    each = [own.get("brings") for own in (options, *options.get("also", ()))]
+    is_whole = len(each) == links and all({*(names or ())} <= {*table} for names in each)
+    return each if is_whole else [None] * links
+
+
 def _as_flags(options: Mapping[str, Any]) -> Iterator[str]:
     for name, value in options.items():
         if name != "also":

@@ -49,13 +49,6 @@ def read_folder(path: str | os.PathLike[str]) -> tuple[Manifest, list[Replicates
         return manifest, results, _load(folder, manifest, results)[1]
 
 
-def stored_methods(path: str | os.PathLike[str]) -> dict[str, dict[str, object]]:
-    """The options of each method in a result folder, or nothing if there is no such folder yet."""
-    folder = Path(path).expanduser()
-    with _explaining("read", folder):
-        return read_manifest(folder).study.methods if (folder / MANIFEST).is_file() else {}
-
-
 def _locked(folder: Path) -> filelock.AcquireReturnProxy:
     """The operating system holds the lock, so a killed run leaves none behind."""
     lock = filelock.FileLock(folder / _LOCK, fallback_to_soft=False, preserve_lock_file=True)
@@ -177,22 +170,12 @@ class Folder:
             # A fit on the brink of failing may come out otherwise on another machine.
             estimates, errors = differs.sum(axis=1) > job.size // 50
             for column in np.flatnonzero(estimates | errors):
-                if not estimates[column]:
-                    self._refuse_corrected_errors(list(study.methods)[column])
+                what = "estimates" if estimates[column] else "standard errors"
                 raise self._refusal(
-                    f"{quoted(list(study.methods)[column])} now gives other estimates in scenario "
+                    f"{quoted(list(study.methods)[column])} now gives other {what} in scenario "
                     f"{quoted(study.scenarios[job.scenario].label)}, so a function in the study "
                     "or the software has changed"
                 )
-
-    def _refuse_corrected_errors(self, method: str) -> None:
-        if any(each.get("jaxlink") == "0.1.0" for each in self.versions):
-            raise JaxlinkError(
-                f"{plain(self.path)} cannot be extended: jaxlink 0.1.0 computed it, and the "
-                f"standard errors of {quoted(method)} have been corrected since. They were too "
-                "small when a review found few false links. The folder is untouched and still "
-                "opens. Choose another folder."
-            )
 
     def _refusal(self, difference: str) -> JaxlinkError:
         return JaxlinkError(

@@ -6,12 +6,14 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from jaxlink.correction.augmented.stored import with_implied_weights
+import numpy as np
+
+from jaxlink.correction.augmented.stored import in_todays_options
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import listed, plain, quoted
 from jaxlink.io.write.whole import whole_file
 from jaxlink.study.jobs import Versions
-from jaxlink.study.record import ScenarioRecord, StudyRecord, in_words
+from jaxlink.study.record import ScenarioRecord, StudyRecord, has_functions, in_words, method_of
 
 FORMAT_VERSION = 1
 MANIFEST = "study.json"
@@ -27,9 +29,6 @@ class Manifest:
 
 def write_manifest(folder: Path, manifest: Manifest) -> None:
     content: dict[str, Any] = {"format_version": FORMAT_VERSION, **asdict(manifest)}
-    for scenario in content["study"]["scenarios"]:
-        if scenario["target"] is None:  # Left out, so that earlier releases open the folder too.
-            del scenario["target"]
     text = json.dumps(content | {"sha256": _digest(content)}, indent=1)
     with whole_file(folder / MANIFEST) as file:
         file.write(f"{text}\n".encode())
@@ -42,7 +41,7 @@ def read_manifest(folder: Path) -> Manifest:
         if version <= FORMAT_VERSION and content.pop("sha256") == _digest(content):
             study = content["study"]
             study["scenarios"] = [ScenarioRecord(**each) for each in study["scenarios"]]
-            study["methods"] = {n: with_implied_weights(m) for n, m in study["methods"].items()}
+            study["methods"] = {n: in_todays_options(m) for n, m in study["methods"].items()}
             return Manifest(
                 content["id"], content["reps"], content["versions"], StudyRecord(**study)
             )
@@ -68,7 +67,7 @@ def first_difference(stored: StudyRecord, wanted: StudyRecord) -> str | None:
         return f"its methods are {listed(list(stored.methods), 12)}, in that order"
     for label, options in stored.methods.items():
         if options != wanted.methods[label]:
-            return f"its method {quoted(label)} is another estimator, or has other options"
+            return f"its method {quoted(label)} {_other_than(options, wanted.methods[label])}"
     if len(stored.scenarios) != len(wanted.scenarios):
         return f"it has {len(stored.scenarios)} scenario(s), not {len(wanted.scenarios)}"
     for old, new in zip(stored.scenarios, wanted.scenarios, strict=True):
@@ -78,9 +77,19 @@ def first_difference(stored: StudyRecord, wanted: StudyRecord) -> str | None:
                 words = in_words(before), in_words(after)
                 change = f"is {words[0]}, not {words[1]}" if len({*words}) > 1 else "differs"
                 return f"in scenario {quoted(old.label)}, {name} {change}"
+        if not np.allclose(old.truth, new.truth, rtol=1e-6):
+            return f"scenario {quoted(old.label)} had another target than a perfect linkage's"
         if old.label != new.label:
             return f"its scenario {quoted(old.label)} is now called {quoted(new.label)}"
     return None
+
+
+def _other_than(stored: dict[str, Any], wanted: dict[str, Any]) -> str:
+    if not (has_functions(stored) or has_functions(wanted)):
+        old, new = (method_of(each).label for each in (stored, wanted))
+        if old != new:
+            return f"is {old} by today's names, not {new}"
+    return "is another estimator, or has other options"
 
 
 def _same(old: object, new: object) -> bool:

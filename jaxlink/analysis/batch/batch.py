@@ -1,30 +1,28 @@
 """`fit_batch`: one method on many data sets of the same shape."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import replace
+from functools import partial
 from typing import Any, Unpack
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlink.analysis.batch.clusters import allowing_for_clusters
+from jaxlink.analysis.batch.fits import NO_METHOD, Fits
+from jaxlink.analysis.batch.tables import of_tables
+from jaxlink.correction.chambers import Chambers
 from jaxlink.correction.estimator import Estimator, run_estimator
-from jaxlink.correction.methods import chosen_method
+from jaxlink.correction.methods import chosen_method, default_method, method_from, set_aside
 from jaxlink.engine.psi.arguments import as_array, group_codes, is_traced
-from jaxlink.engine.psi.solution import normal_quantile
 from jaxlink.engine.rows import own_group_total, ratio_or
 from jaxlink.engine.status import Status
 from jaxlink.engine.variance import is_valid
 from jaxlink.errors import JaxlinkError, warn
-from jaxlink.escaping import listed
-from jaxlink.fitting import kernel
-from jaxlink.fitting.prepare import prepare
 from jaxlink.fitting.records.rules import allows_many_links
-from jaxlink.fitting.request import read_request
-from jaxlink.inputs import FIT, FIT_BATCH, INPUTS, BatchOptions, Kind, require_compatible, shows
+from jaxlink.inputs import FIT_BATCH, INPUTS, BatchOptions, Kind, require_compatible, shows
 from jaxlink.io.answers import UNSURE
-from jaxlink.linkage.described import Data, described
 from jaxlink.linkage.rules import keeps_rules, require_rules
 from jaxlink.linkage.scores import score_array_filled
 from jaxlink.model.arrays import Facts, links_from_arrays, with_stand_ins
@@ -35,38 +33,8 @@ from jaxlink.runtime.batching import map_datasets, redo_lanes
 from jaxlink.runtime.precision import is_tracing, to_host, working_precision
 from jaxlink.runtime.sharing import shared_steps
 
-_NO_METHOD = "With no review or error rate, name the method, such as 'naive'."
 # Options that name columns, and the arrays that take their place.
 _AS_ARRAYS = {"if_unlinked": "unlinked_response", "link_model": "link_predictors"}
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Fits:
-    """What `fit_batch` returns. Each array has the data sets as its first axis.
-
-    Attributes:
-        params: The coefficients, which are NaN where a fit failed.
-        cov: Their covariance.
-        status: For each fit, a `Status` that says whether it converged, or why not.
-    """
-
-    params: Any
-    cov: Any
-    status: Any
-
-    @property
-    def converged(self) -> np.ndarray:
-        return self.status == Status.CONVERGED
-
-    @property
-    def bse(self) -> np.ndarray:
-        return self.cov.diagonal(axis1=1, axis2=2) ** 0.5
-
-    def conf_int(self, alpha: float = 0.05) -> tuple[Any, Any]:
-        """The lower and the upper limits."""
-        reach = normal_quantile(alpha) * self.bse
-        return self.params - reach, self.params + reach
 
 
 @shows(FIT_BATCH)
@@ -101,9 +69,9 @@ def fit_batch(
         (2, 3)
     """
     if isinstance(x, str):
-        return _of_tables(x, y if isinstance(y, list | tuple) else [y], method, family, options)
+        return of_tables(x, y if isinstance(y, list | tuple) else [y], method, family, options)
     given, model = FIT_BATCH.given(options), model_named(family)
-    refused = sorted(given.keys() & {"sampling_strata", "calibrate", "register", "brings", "also"})
+    refused = sorted(given.keys() & {"sampling_strata", "calibrate", "register", "also"})
     if refused:
         raise JaxlinkError(
             f"{refused[0]} is worked out from a table: give a formula and a list of tables."
@@ -114,6 +82,8 @@ def fit_batch(
             "a formula and a list of tables."
         )
     require_compatible(given)
+    chosen, unused = _method_for(method, given)
+    given = {name: value for name, value in given.items() if name not in unused}
     y = as_array(y, "y")
     model, given = settled_model(model, y.shape[2] if y.ndim == 3 else 1, given)
     if "weights" in given and not model.takes_frequencies:
@@ -122,62 +92,82 @@ def fit_batch(
         )
     values = {name: value for name, value in given.items() if INPUTS[name].kind is not Kind.SETTING}
     arrays, numbers = _shaped({"x": x, "y": y, **values}, model)
-    _check_records(given, arrays)
+    _check_records(given, arrays, chosen)
     if "score" in arrays:
         arrays["score"] = score_array_filled(arrays["score"], arrays.get("linked", 1))
-    chosen = chosen_method(method, model, given)
     if method is None and not chosen.is_correction:
-        raise JaxlinkError(_NO_METHOD)
+        raise JaxlinkError(NO_METHOD)
+    chosen = chosen_method(chosen, model, given)
+    if "brings" in given and chosen.rests_on_blocks:
+        raise JaxlinkError("At a stated rate, brings needs a formula and a list of tables.")
+    if "brings" in given and chosen.levels:
+        arrays["own"] = _own_columns(arrays, given["brings"], model)
+    if "link_predictors" in given and not ("linked" in given or chosen.levels):
+        raise JaxlinkError(f"For {chosen.label}, link_predictors needs linked too.")
     if chosen.match_formula:
         raise JaxlinkError("fit_batch has no columns for a formula: pass the terms as predictors.")
     facts = _facts(chosen, arrays, model)._replace(many_links=allows_many_links(given, model))
 
-    def run(method: Estimator, lanes: dict[str, np.ndarray]) -> Fits:
-        return map_datasets(_fit_lane, (method, facts), numbers, lanes)
-
     if is_tracing():
-        return run(chosen, arrays)
-    fits = run(chosen, arrays | chosen.batch_arrays(arrays, model))
+        return map_datasets(_fit_lane, (chosen, facts), numbers, arrays)
+
+    def with_limits(numbers: dict[str, Any], arrays: dict[str, Any]) -> Fits:
+        fitted = partial(_fitted, chosen, facts, numbers)
+        _require_valid(fits := fitted(arrays), chosen, model, numbers, arrays)
+        return allowing_for_clusters(fits, arrays, fitted) if "cluster" in arrays else fits
+
+    fits, unsure = with_limits(numbers, arrays), numbers.get("unsure")
+    if unsure is None or unsure in (0, 1) or not np.any(arrays["review"] == UNSURE):
+        return fits
+    extremes = (with_limits(numbers | {"unsure": 0 * unsure + own}, arrays) for own in (0, 1))
+    return replace(fits, extremes=tuple(extremes))
+
+
+def _fitted(
+    method: Estimator, facts: Facts, numbers: dict[str, Any], arrays: dict[str, Any]
+) -> Fits:
+    lanes = arrays | method.batch_arrays(arrays, facts.family)
+    fits = map_datasets(_fit_lane, (method, facts), numbers, lanes)
+    empty = np.flatnonzero(fits.status == Status.EMPTY_CELL)
+    if method.fallback is None or not empty.size:
+        return fits
+    lanes = {name: values[empty] for name, values in arrays.items()}
+    return redo_lanes(fits, empty, _fitted(method.fallback, facts, numbers, lanes))
+
+
+def _require_valid(
+    fits: Fits, method: Estimator, model: Model, numbers: dict[str, Any], arrays: dict[str, Any]
+) -> None:
     for lane in np.flatnonzero(fits.status == Status.INVALID_DATA)[:1]:
         require_rules(
             _as_fitted(numbers | {name: values[lane] for name, values in arrays.items()}),
             model,
             f"it is {{2:g}} in data set {lane}, row {{1}} (counting from 0)".format,
-            whole_decisions=not chosen.weighs_by_design,
+            whole_decisions=not method.weighs_by_design,
         )
-    empty = np.flatnonzero(fits.status == Status.EMPTY_CELL)
-    if chosen.fallback is not None and empty.size:
-        lanes = {name: values[empty] for name, values in arrays.items()}
-        fits = redo_lanes(fits, empty, run(chosen.fallback, lanes))
-    return fits
 
 
-def _of_tables(
-    formula: str,
-    tables: Sequence[Data],
-    method: str | Estimator | None,
-    family: str,
-    options: Mapping[str, object],
-) -> Fits:
-    """One at a time, as tables differ in length. They soon share a compiled kernel."""
-    outcomes: list[tuple[Any, ...]] = []
-    terms, doubts = None, []
-    for table in tables:
-        prepared = prepare(read_request(formula, described(table, options, FIT), family), method)
-        if method is None and not prepared.method.is_correction:
-            raise JaxlinkError(_NO_METHOD)
-        if (terms := terms or prepared.sample.terms) != prepared.sample.terms:
-            raise JaxlinkError(
-                f"Table {len(outcomes)} (from 0) has the terms "
-                f"{listed(prepared.sample.terms, 12)}, and the first has {listed(terms, 12)}. "
-                "Each needs every category."
-            )
-        outcomes.append(kernel.run(prepared.method, prepared.sample)[:3])
-        doubts += prepared.warnings
-    if not outcomes:
-        raise JaxlinkError("The list of tables is empty.")
-    warn(*dict.fromkeys(doubts), stacklevel=4)
-    return Fits(*map(np.array, zip(*outcomes, strict=True)))
+def _method_for(
+    named: str | Estimator | None, given: Collection[str]
+) -> tuple[Estimator, set[str]]:
+    """With the facts that it sets aside."""
+    if named is not None:
+        return method_from(named), set()
+    default = default_method(given, Chambers())
+    return default, set_aside(default, given)
+
+
+def _own_columns(arrays: dict[str, Any], brings: Any, model: Model) -> Any:
+    """Those of x and y that the link does not bring."""
+    x, y = arrays["x"], arrays["y"]
+    brought = list(brings) if isinstance(brings, list | tuple) else [brings]
+    if not {*brought} <= {"y", *range(x.shape[2])}:
+        raise JaxlinkError(
+            "Arrays have no names, so brings lists 'y' and the places of x's columns, from 0."
+        )
+    own = [x[:, :, [at for at in range(x.shape[2]) if at not in brought]]]
+    own += [] if "y" in brought else [y.reshape(*x.shape[:2], -1)]
+    return (jnp if is_tracing() else np).concatenate(own, axis=2)
 
 
 def _with_review_settled(arrays: dict[str, Any], by_design: bool) -> dict[str, Any]:
@@ -220,12 +210,12 @@ def _as_fitted(arrays: dict[str, Any]) -> dict[str, Any]:
         return to_host(with_stand_ins(arrays)) if "linked" in arrays else arrays
 
 
-def _check_records(given: dict[str, object], arrays: dict[str, Any]) -> None:
+def _check_records(given: dict[str, object], arrays: dict[str, Any], method: Estimator) -> None:
     if "missed_rate" in given and "unlinked_response" not in given:
         raise JaxlinkError("missed_rate describes unlinked_response: give that too.")
     if "unlinked_offset" in given and "offset" not in given:
         raise JaxlinkError("unlinked_offset takes the place of offset: give that too.")
-    is_used = given.keys() & {"unlinked_response", "link_predictors"}
+    is_used = method.levels or given.keys() & {"unlinked_response", "link_predictors", "stands_for"}
     if "linked" in given and not is_used and not is_traced(linked := arrays["linked"]):
         left_out = np.count_nonzero(linked == 0)
         if left_out:

@@ -1,0 +1,1 @@
+"""`fit_batch`: one method on many data sets."""
