@@ -29,7 +29,6 @@ from jaxlink.linkage.described import Data, Described, described
 from jaxlink.model.terms import chosen_term
 
 _BANDS, _MOST_BUDGETS = 4, 1000
-_ROUGHNESS = 1.5  # of a forecast with no pilot, in times
 _OF_ANY = (
     "For any analysis, a standard error is given as a multiple of what it would be if every link "
     "were reviewed. That is for a typical estimate, and one that rests on doubtful links does "
@@ -143,7 +142,7 @@ def plan(
         links = links if isinstance(table, pd.DataFrame) else published(links)
         if pilot + budget < min(FEWEST_REVIEWS, data.rows):
             doubts.append(f"A review of {pilot + budget} links is too thin to support intervals.")
-        if bse[term] > naive_error * (1 if pilot else _ROUGHNESS):
+        if bse[term] > naive_error:
             doubts.append(
                 f"A review of {pilot + budget:,} links is too small to improve on the naive "
                 f"estimate of {quoted(term)}, though unlike that it gives intervals that hold."
