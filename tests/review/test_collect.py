@@ -31,6 +31,7 @@ def share_of_the_plan(table):
     return (table["review_prob"] / table["review_prob_planned"]).round(12).unique().item()
 
 
+@pytest.mark.filterwarnings("ignore:A review of 60 links is too small")
 def test_the_order_is_random_and_follows_the_seed(plan, unreviewed):
     drawn = in_order(plan.links)
     assert list(drawn["review_order"]) == list(range(1, 61)) and drawn["to_review"].all()
@@ -120,6 +121,7 @@ def test_duplicates_and_conflicts(plan):
     assert list(in_order(table).iloc[1][["is_match", "review_answer_ada_again"]]) == [1, 0]
 
 
+@pytest.mark.filterwarnings("ignore:A review of 60 links is too small")
 def test_what_is_refused(plan, unreviewed):
     other = jl.plan(
         FORMULA, unreviewed, score="match_weight", mismatch_rate=0.4, budget=60, seed=1
