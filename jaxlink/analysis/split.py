@@ -91,7 +91,7 @@ class _OfEpisodes(Estimand):
             _outcome=outcome,
             _index=pd.Index(np.cumsum(is_shown) - 1),
             _reviewed=links.sample.count(links.sample.reviewed),
-            _false_link_rate=describe.false_link_rate(links.sample, outcome),
+            _false_link_rate=describe.false_link_rate(links, outcome),
         )
         return Found(found, NO_OUTCOME._replace(details=rows.details))
 

@@ -1,161 +1,55 @@
-"""The share of true links in a set of links, with an interval that holds when it is near 1."""
+"""The share of true links in some sets of links, and the recall that two such shares give."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
-from jaxlink.linkage.review import unbiased
-from jaxlink.model.sample import Sample
+from jaxlink.estimand.estimates import Quantities
+from jaxlink.estimand.route import Estimand, Found
+from jaxlink.fitting.prepare import Prepared
+from jaxlink.model.tally import Tally
 
-# Of a review: about the least that keeps the rule of three for a band that showed no false link.
-_SUPPOSED = 0.75
-
-
-class Precision(NamedTuple):
-    links: int
-    reviewed: int
-    precision: float  # NaN where no review stands for the links
-    lower: float
-    upper: float
+ONE_ERROR = 0.3173  # the alpha whose limits lie one standard error away
 
 
-class Tally(NamedTuple):
-    """All that some links' precision rests on. Of the rows, it holds the decisions alone."""
+@dataclass(frozen=True, eq=False)
+class Precisions(Estimand):
+    """Of this file's own links, so only the drawing of the review is random.
 
-    links: int
-    known: float  # true links that are safe, or that the review has settled
-    unknown: float  # links that the review stands for
-    said: np.ndarray
-    counts: np.ndarray
-    weight: np.ndarray
-    heaviest: float
-    is_banded: bool  # whether several bands of these links each had a set number of reviews
-    settles: float
-    accuracy: list[float] | None
-    extremes: tuple["Tally", ...] = ()  # with all unsure answers as false, and as true
-
-    @staticmethod
-    def of(sample: Sample, inside: np.ndarray | bool = True, *, as_chance: bool = False) -> "Tally":
-        """`as_chance` is for the chance that such a link is true, which no review makes sure."""
-        frequency, (decision, _, accuracy) = sample.frequency * inside, sample.review
-        seen, chances = np.flatnonzero(sample.reviewed & inside), sample.review_prob
-        counts, said = frequency[seen], decision[seen]
-        # A decision that may be wrong settles nothing, even for its own link.
-        settles = float(accuracy is None and not as_chance)
-        # A band that was wholly reviewed, and so settled, leaves no doubt.
-        doubtful = frequency * ~sample.safe * (settles * chances < 1)
-        return Tally(
-            links=int(frequency.sum()),
-            known=frequency @ sample.safe + settles * counts @ said,
-            unknown=frequency @ ~sample.safe - settles * counts.sum(),
-            said=said,
-            counts=counts,
-            weight=1 / chances[seen],
-            heaviest=1 / np.nanmin(chances[inside & ~sample.safe], initial=1),
-            is_banded=_is_banded(chances, doubtful, sample.reviewed),
-            settles=settles,
-            accuracy=[part[0] for part in accuracy] if accuracy else None,
-            extremes=tuple(
-                Tally.of(
-                    sample.with_values(review=own, extreme_reviews=None),
-                    inside,
-                    as_chance=as_chance,
-                )
-                for own in sample.arrays.get("extreme_reviews", ())
-            ),
-        )
-
-    def precision(self, alpha: float) -> Precision:
-        shares = _share(self, alpha) if self.unknown else np.zeros(3)
-        true = self.unknown * np.clip(unbiased(shares, self.accuracy), 0, 1)
-        # Links are whole, which matters where few of the unseen ones can be false.
-        if self.settles:
-            true[1:] = np.floor(true[1] + 1e-9), np.ceil(true[2] - 1e-9)
-        found = (self.known + true) / max(self.links, 1)
-        if self.extremes:
-            found[1:] = (
-                self.extremes[0].precision(alpha).lower,
-                self.extremes[1].precision(alpha).upper,
-            )
-        return Precision(self.links, int(self.counts.sum()), *map(float, found))
-
-
-def _is_banded(chances: np.ndarray, links: np.ndarray, reviewed: np.ndarray) -> bool:
-    """Whether the links of each chance have just their due of reviews, and at least two."""
-    rows = links > 0
-    chance, band = np.unique(chances[rows], return_inverse=True)
-    sizes, reviews = (np.bincount(band, each[rows]) for each in (links, links * reviewed))
-    return len(chance) > 1 and all(reviews >= 2) and np.allclose(reviews, chance * sizes, rtol=1e-3)
-
-
-def _share(tally: Tally, alpha: float) -> np.ndarray:
-    """The weighted share and its limits, which are Clopper and Pearson's if weights are equal.
-
-    Each limit supposes one more review, of the heaviest kind, that went against it. The true and
-    false totals are taken as gamma variables, as in Fay and Feuer (1997), so their ratio is an F.
-    That lets the number of reviews in each band vary, so a banded review has limits of its own.
+    A share near 1 has no useful sandwich, so each error is read from the limits. The covariance
+    is that of sets which share no link.
     """
-    from scipy.special import fdtri
 
-    said, counts, weight = tally.said, tally.counts, tally.weight
-    heaviest, settles = tally.heaviest, tally.settles
+    sets: Sequence[np.ndarray]
+    as_chance: bool = False  # as for `Tally.of`
 
-    def total(values: np.ndarray, more: float = 0) -> tuple[float, float]:
-        """Its mean, and twice the shape of a gamma variable with its variance."""
-        mean = (counts * (weight - settles)) @ values + more * (heaviest - settles)
-        variance = (counts * weight * (weight - settles)) @ values**2
-        variance += more * heaviest * (heaviest - settles)
-        return mean, 2 * mean**2 / variance if variance else 0
-
-    def lowest(values: np.ndarray) -> float:
-        if tally.is_banded:
-            return _lowest_in_bands(tally, values, alpha)
-        (own, own_df), (other, other_df) = total(values), total(1 - values, more=1)
-        if not own:
-            return 0
-        ratio = own / other * fdtri(own_df, other_df, alpha / 2)
-        return ratio / (1 + ratio)
-
-    true, false = total(said)[0], total(1 - said)[0]
-    share = true / (true + false) if true + false else np.nan
-    return np.array([share, lowest(said), 1 - lowest(1 - said)])
+    def solve(self, prepared: Prepared) -> Found:
+        count = len(self.sets)
+        if not prepared.method.is_correction:
+            return Found(Quantities(pd.Series(np.ones(count)), np.zeros((count, count))))
+        tallies = [Tally.of(prepared.sample, own, as_chance=self.as_chance) for own in self.sets]
+        values, limits = pd.Series([own.precision for own in tallies]), _ExactLimits(tallies)
+        lower, upper = limits(None, ONE_ERROR)
+        return Found(Quantities(values, np.diag((upper - lower) / 2) ** 2, limits=limits))
 
 
-def _lowest_in_bands(tally: Tally, values: np.ndarray, alpha: float) -> float:
-    """The lower limit of a share, where the review varies only within bands.
+@dataclass(frozen=True, eq=False)
+class _ExactLimits:
+    tallies: Sequence[Tally]
 
-    Each band's unseen total has about the cumulants of a beta-binomial, and their sum is taken as
-    a shifted gamma. Part of one more review goes against it, in the band where that matters most.
+    def __call__(self, _: object, alpha: float) -> np.ndarray:
+        return np.reshape([own.limits(alpha) for own in self.tallies], (-1, 2)).T
+
+
+def recall_of(kept: np.ndarray, lost: np.ndarray) -> np.ndarray:
+    """The share of the true candidate pairs that are accepted, with its lower and upper limit.
+
+    The same three are given of the true pairs that were kept, and that were lost. Their limits are
+    combined as for independent errors. Links are whole, so each limit gains one, but goes no
+    further than both totals' limits together.
     """
-    from scipy.stats import pearson3
-
-    is_open = (tally.weight > tally.settles) & (tally.counts > 0)
-    weight, band = np.unique(tally.weight[is_open], return_inverse=True)
-    reviews, found = (np.bincount(band, (tally.counts * each)[is_open]) for each in (1, values))
-    unseen = reviews * (weight - tally.settles)
-
-    def cumulants(size: np.ndarray) -> np.ndarray:
-        share = found / size
-        variance = unseen * reviews * weight * share * (1 - share) / (size - 1)
-        third = variance * (1 - 2 * share) * (2 * weight - tally.settles)
-        return np.array([unseen * share, variance, third])
-
-    plain = cumulants(reviews)
-    mean, variance, third = plain.sum(axis=1)[:, None] - plain + cumulants(reviews + _SUPPOSED)
-    skew = np.divide(third, variance**1.5, out=np.zeros(len(weight)), where=variance > 0)
-    return max((mean + np.sqrt(variance) * pearson3.ppf(alpha / 2, skew)).min(), 0) / unseen.sum()
-
-
-def recall_of(accepted: Tally, others: Tally, alpha: float) -> tuple[float, float, float]:
-    """The share of the true candidate pairs that are accepted, and its limits.
-
-    Those come from the limits of the two totals, combined as for independent errors. Links are
-    whole, so each limit gains one, but goes no further than both totals' limits together.
-    """
-    kept, lost = (
-        each.links * np.array(each[2:]) if each.links else np.zeros(3)
-        for each in (accepted.precision(alpha), others.precision(alpha))
-    )
 
     def reach(lost_limit: float, kept_limit: float) -> float:
         """How far these limits move the odds, counted in links lost."""
@@ -165,5 +59,4 @@ def recall_of(accepted: Tally, others: Tally, alpha: float) -> tuple[float, floa
 
     with np.errstate(all="ignore"):
         more, fewer = reach(lost[2], kept[1]), reach(lost[1], kept[2])
-        found = kept[0] / (kept[0] + np.maximum(lost[0] + np.array([0, more, -fewer]), 0))
-    return float(found[0]), float(found[1]), float(found[2])
+        return kept[0] / (kept[0] + np.maximum(lost[0] + np.array([0, more, -fewer]), 0))

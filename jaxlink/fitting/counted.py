@@ -155,7 +155,7 @@ class Counted:
     def by_groups(self, codes: np.ndarray) -> "Counted":
         """With each group's counts scaled to add up to its records, as `levelled` would do."""
         sample, counts, weights = self.sample, self.counts, self.sample.weights
-        steady = counts.value if counts.steady is None else counts.steady
+        steady = counts.steady_or_value
         share = sample.for_every_row(sample.record_share, 1)
         size, wanted, reached = (
             np.bincount(codes, weights * each) for each in (steady, share, counts.value)

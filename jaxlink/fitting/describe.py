@@ -11,7 +11,7 @@ from jaxlink.fitting.prepare import Prepared
 from jaxlink.fitting.records import remarks as records
 from jaxlink.inputs import RECORDS
 from jaxlink.linkage.review import unsure_note
-from jaxlink.model.sample import Sample
+from jaxlink.model.tally import Tally
 
 
 def facts(prepared: Prepared, outcome: Outcome | None = None) -> list[tuple[str, str]]:
@@ -32,15 +32,19 @@ def facts(prepared: Prepared, outcome: Outcome | None = None) -> list[tuple[str,
         *sample.model.facts_on(links),
         ("Links reviewed", f"{reviewed:,} ({reviewed / max(links.count(), 1):.1%})"),
     ]
-    if (rate := false_link_rate(sample, outcome)) is not None:
+    if (rate := false_link_rate(prepared, outcome)) is not None:
         source = "estimated from the review" if reviewed else "in the model"
         found.append(("False-link rate", f"{rate:.1%}, {source}"))
     return found
 
 
-def false_link_rate(sample: Sample, outcome: Outcome) -> float | None:
-    links = sample.only_links()
+def false_link_rate(prepared: Prepared, outcome: Outcome) -> float | None:
+    """The default's is that of `audit`. The paper's methods weight every reviewed link by 1/p."""
+    links = prepared.sample.only_subgroup().only_links()
     if links.count(links.reviewed):
+        if prepared.method.levels:
+            weighted = links.with_values(weights=links.weights, review_prob=links.review_prob)
+            return 1 - Tally.of(weighted).precision
         weights = links.weights * links.review_weight
         unseen = links.weights.sum() - links.review_pool().weights.sum()
         return float(np.clip(weights @ (1 - links.matched) / (weights.sum() + unseen), 0, 1))

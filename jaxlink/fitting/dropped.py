@@ -41,7 +41,7 @@ def complete_rows(
         int(any_of(missing, len(table)).sum()),
         {name: int(rows.sum()) for name, rows in missing.items()},
         dropped_note(table, missing),
-        biased_losses(request, missing, whole.columns["y"].values, counts),
+        biased_losses(request, missing, y.values, counts) if (y := whole.columns.get("y")) else [],
     )
     if not np.any(is_there & is_link & is_complete & inside):
         raise JaxlinkError("No row has a value in every column that the model uses, and a weight.")

@@ -115,6 +115,7 @@ def _facts(method: Estimator, sample: Sample, arrays: dict[str, np.ndarray]) -> 
         most_reviewed=room,
         pilot_family=sample.pilot_family,
         subgroup_is_brought=sample.subgroup_is_brought,
+        brings_covariates=sample.brings_covariates,
     )
 
 

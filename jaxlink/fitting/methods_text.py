@@ -62,7 +62,7 @@ def _review(prepared: Prepared, sample: Sample, outcome: Outcome) -> Iterator[st
     which = f"{sample.count(seen):,} links, sampled {design},"
     if _is_whole(sample):
         which = f"all {sample.count(seen):,} links"
-    rate = false_link_rate(sample, outcome)
+    rate = false_link_rate(prepared, outcome)
     yield (
         f"A clerical review of {which} found "
         f"{sample.count(seen & (sample.review.decision == 0)):,} to be false. The estimated share "

@@ -11,7 +11,7 @@ from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import listed
 from jaxlink.fitting.request import Request
 from jaxlink.formula.design import Design
-from jaxlink.formula.formula import NO_RESPONSE, Formula
+from jaxlink.formula.formula import Formula
 from jaxlink.io import columns
 from jaxlink.io.number_text import looks_numeric
 from jaxlink.linkage.origins import Origins
@@ -40,7 +40,6 @@ def sides_of(request: Request, origins: Origins, *, has_own: bool = True) -> Sid
     formula, table = request.formula, request.table
     outcomes = formula.outcome_variables(table)[request.model.own_parts :]
     names = dict.fromkeys([*formula.response_variables, *formula.variables, *formula.strata])
-    names.pop(NO_RESPONSE, None)
     known = {name: origins.is_brought(name) for name in names}
     is_brought = {
         name: name in outcomes or not has_own if said is None else said

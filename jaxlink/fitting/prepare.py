@@ -185,6 +185,7 @@ def prepare(
         describe=partial(_described, rows.table, formula.variables),
         many_links=many_links,
         subgroup_is_brought=subgroup_is_brought and has_strangers,
+        brings_covariates=not {*named.brought}.isdisjoint(formula.variables),
         scale=rows.mean_sampling_weight,
         link_terms=list(link_design.slopes) if link_design else [],
     )

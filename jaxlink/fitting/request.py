@@ -59,12 +59,14 @@ def read_request(
 
 
 def read_columns(request: Request) -> dict[str, Column]:
-    """The response, as y, and every option that holds values."""
+    """Any response, as y, and every option that holds values."""
     formula, table = request.formula, request.table
     read = option_columns(table, request.options)
     frequency = frequency_of(read, len(table)) if "weights" in read else None
     if formula.strata:
         read["strata"] = strata_column(table, formula.strata)
+    if not request.model.response:
+        return read
     return {"y": response_column(formula, request.model, table, frequency), **read}
 
 

@@ -20,8 +20,6 @@ from jaxlink.formula.variables import Learned
 from jaxlink.io import columns
 from jaxlink.io.columns import Binary
 
-NO_RESPONSE = "(no response)"  # a column that stands in for one, where only the links are counted
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Formula:

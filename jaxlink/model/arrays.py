@@ -53,6 +53,7 @@ class Facts(NamedTuple):
     most_reviewed: int | None = None
     pilot_family: Variables | None = None
     subgroup_is_brought: bool = False
+    brings_covariates: bool = False
 
 
 def links_from_arrays(arrays: Mapping[str, Any], *, rows_last: bool = False, **more: Any) -> Links:

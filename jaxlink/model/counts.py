@@ -82,6 +82,10 @@ class Counts:
         """The value that a variance takes."""
         return self.value if self.noise is None else self.noise.held_out
 
+    @property
+    def steady_or_value(self) -> Array:
+        return self.value if self.steady is None else self.steady
+
     def scaled(self, factor: Numbers, shift: Numbers = 0) -> Self:
         """With each count as factor · count + shift."""
         noise = self.noise and Noise(

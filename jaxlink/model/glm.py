@@ -43,6 +43,7 @@ class Family(Model):
     ratio_name: str | None = None
     has_dispersion: bool = False
     is_binary: bool = False
+    has_runaway_mean: bool = False
     usual: "Family | None" = None  # the same with its usual link, if this has another
     link_name: str = ""
     options: ClassVar = frozenset({"link"})
@@ -165,6 +166,7 @@ POISSON = Family(
     stabilise=lambda y: jnp.sqrt(y + 0.375),
     information=np.exp,
     ratio_name="rate ratio",
+    has_runaway_mean=True,
 )
 GAMMA = Family(
     name="gamma",

@@ -28,10 +28,13 @@ MOST_STRATA = 12  # that count as own columns
 _SURE_LOG_ODDS = 10.0
 
 
-def own_basis(links: Links) -> Factored:
-    """h(z): a cubic in the records' own columns, which by default are the covariates."""
+def own_basis(links: Links, more: Array | None = None) -> Factored:
+    """h(z): a cubic in the records' own columns, which by default are the covariates.
+
+    `more` are further columns, which get no powers.
+    """
     columns, skipped = links.given, int(links.has_intercept)
-    levels = [] if links.own_levels is None else [links.own_levels]
+    levels = [each for each in (links.own_levels, more) if each is not None]
     if links.own is not None:
         columns, skipped = [links.own], 0
     elif links.strata is not None:
@@ -50,7 +53,7 @@ def levelled(links: Links, counts: Counts, share: Array) -> Counts:
     from the counts themselves, so that it holds whatever the working model. The little that is
     left goes on the steady counts.
     """
-    weights, steady = links.weights, counts.value if counts.steady is None else counts.steady
+    weights, steady = links.weights, counts.steady_or_value
     smoother = Smoother.of(own_basis(links), steady, weights)
     basis, whiten = smoother.basis, smoother.whitening
     assert whiten is not None

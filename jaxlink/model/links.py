@@ -68,9 +68,9 @@ class Links:
     safe_false_rate: Given = None
     strata: Given = None
     subgroup: Given = None  # 0 on rows that are there only as strangers
-    subgroup_is_brought: bool = field(
-        default=False, metadata=_STATIC
-    )  # and so are there to level on
+    # If so, those rows are there to level on.
+    subgroup_is_brought: bool = field(default=False, metadata=_STATIC)
+    brings_covariates: bool = field(default=False, metadata=_STATIC)
     own: Given = None  # the records' own columns, where those are not the covariates
     own_levels: Given = None  # more of them that need no powers, such as dummies
     pilot_x: Given = None  # in place of x and the model, for predicting which links are true

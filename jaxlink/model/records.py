@@ -14,8 +14,9 @@ from jax import Array
 from jaxlink.engine.factored import Factored
 from jaxlink.engine.rows import own_group_total, ratio_or
 from jaxlink.model.counts import Counts, Effects, RowCounts
-from jaxlink.model.levelling import levelled, reweighted
+from jaxlink.model.levelling import levelled, own_basis, reweighted
 from jaxlink.model.links import Links
+from jaxlink.model.smoother import Smoother
 
 
 class ModelRows(NamedTuple):
@@ -75,6 +76,22 @@ def for_records(links: Links, counts: Counts, *, levels: bool = False) -> Counts
     if links.link_predictors is not None:
         return reweighted(links, counts, record_share(links))
     return counts
+
+
+def with_predicted_responses(links: Links, counts: Counts, pilot: Array) -> Links:
+    """For levelled counts c, and a model whose fitted mean μ can run away at an extreme x.
+
+    No polynomial levels x·μ, so the slope would hang on whether a few such links are true. But μ
+    needs no link. With a prediction m of the response as what an unlinked record has, a record
+    adds c·x(y − m) + x(m − μ), in which μ counts once.
+    """
+    is_all_own = not (links.brings_covariates or links.subgroup_is_brought)
+    if not (counts.levellings and links.model.has_runaway_mean and is_all_own):
+        return links
+    # With the pilot's μ among its columns, m can follow a mean that does run away.
+    basis = own_basis(links, more=links.model.mean(links.index(pilot))[None])
+    smoother = Smoother.of(basis, counts.steady_or_value, links.weights)
+    return replace(links, unlinked_response=smoother.fitted(links.response, links.weights))
 
 
 def record_share(links: Links) -> Array:

@@ -39,6 +39,7 @@ class Sample:
     link_terms: list[str] = field(default_factory=list)
     pilot_family: Variables | None = None  # as in `Links`
     subgroup_is_brought: bool = False
+    brings_covariates: bool = False
     scale: float = 1.0  # the mean sampling weight, by which those in `arrays` were divided
     choices: tuple[str, ...] = ()  # what the method settled from the data, in words
 

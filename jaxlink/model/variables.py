@@ -34,6 +34,7 @@ class Variables:
     stands_for_all = False  # whether unlinked records count, whatever the method
     informs_links = True  # whether its values help to tell true links from false
     takes_weights = False  # whether sure links may count for more, as they may in equations
+    has_runaway_mean = False  # whether one row's fitted mean can outweigh all the others
     own_parts = 0  # leading parts of the response that are the record's own, unless one is told
     takes_frequencies = True  # if not, a row is repeated as often as it counts
     options: ClassVar[frozenset[str]] = frozenset()  # the inputs of a model that it can use

@@ -93,7 +93,8 @@ def collected(
     record.keep(_BY_HAND, np.flatnonzero(~is_sample & ~np.isnan(before)), before)
     table[column] = np.where(is_sample, decided, np.nan)
     first, last = (numeric_column(table, name) for name in (BEFORE, PLANNED))
-    table[CHANCE] = first + (last - first) * reached / max(len(wave.rows), 1)
+    # Counted back from the plan's, so that rounding cannot lift a chance above 1.
+    table[CHANCE] = last - (last - first) * (1 - reached / max(len(wave.rows), 1))
     table = table.assign(**record.columns())
 
     options = once_reviewed(wave.options, columns)

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from scipy.special import expit
 from support import logistic
 
@@ -179,3 +180,20 @@ def test_one_bad_cell_does_not_cost_an_own_column(slip):
         jl.mean("y", own, review="m", brings="y") for own in (TABLE.assign(age=age), TABLE)
     )
     assert found.params.item() == pytest.approx(clean.params.item(), abs=0.002)
+
+
+@pytest.mark.filterwarnings("ignore::jaxlink.JaxlinkWarning")
+def test_a_poisson_slope_does_not_hang_on_whether_the_extreme_links_are_true():
+    """The mean levels off, so the records of highest x hold the slope down. They link falsely."""
+    random, n = np.random.default_rng(3), 20_000
+    x = random.lognormal(0, 0.5, n) - 1
+    y = random.poisson(np.exp(0.5 + np.tanh(x)))
+    true = random.random(n) > np.where(x > np.sort(x)[-8], 1, 0.1)
+    table = pd.DataFrame({"x": x, "y": np.where(true, y, y[::-1]), "s": random.normal(4 * true)})
+    table["m"] = np.where(np.arange(n) % 20 == 0, true, np.nan)
+    fit = jl.fit("y ~ x", table, family="poisson", review="m", score="s")
+    perfect, without = (
+        sm.GLM(y[rows], sm.add_constant(x[rows]), sm.families.Poisson()).fit().params[1]
+        for rows in (slice(None), true)
+    )
+    assert abs(fit.params["x"] - perfect) < abs(without - perfect) / 4

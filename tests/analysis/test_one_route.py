@@ -102,3 +102,16 @@ def test_a_share_has_one_value_and_one_error(options):
     for other in others:
         assert np.all(np.abs(other.params.to_numpy() - mean.params) < 0.01 * mean.bse)
         assert np.allclose(other.bse, mean.bse, rtol=0.01)
+
+
+def test_an_audit_and_a_fit_give_one_share_of_false_links():
+    chance = expit(-TABLE["s"]) / 2 + 0.05
+    seen = np.random.default_rng(1).random(len(TABLE)) < chance
+    table = TABLE.assign(m=(TABLE["s"] + TABLE["x"] > 0).astype(float).where(seen), p=chance)
+    links = jl.Linkage(table, review="m", review_prob="p", link_model="~ x")
+    stands_for = (1 / chance - 1)[seen]
+    false = (table["m"] == 0).sum() + (~seen).sum() * np.average(
+        table["m"][seen] == 0, 0, stands_for
+    )
+    assert 1 - jl.audit(links).precision == pytest.approx(false / len(table))
+    assert jl.fit("event ~ g", links).false_link_rate == pytest.approx(false / len(table))

@@ -103,15 +103,18 @@ def test_the_variance_adds_a_share_of_the_reviews_own_to_the_sandwich():
     counts = pi + seen / p * (TABLE["true"] - pi)
     bread = np.linalg.inv((X.T * (counts * mu * (1 - mu)).to_numpy()) @ X)
     squares = (X @ bread * (TABLE["y"] - mu).to_numpy()[:, None]).T ** 2
-    by_review = squares @ (pi * (1 - pi) * (1 / p - 1))
     # The held-out residuals are not public, but give the influence values that the engine sums.
     from jaxlink.fitting import kernel
 
     influence = kernel.run(fitted._prepared.method, fitted._sample, with_influence=True).influence
     assert solves(fitted, counts)
-    shares = (fitted.bse**2 - np.sum((influence / len(X)) ** 2, axis=1)) / by_review
-    false_links = (1 - pi)[seen].sum()
-    assert np.all((shares >= 2 / false_links / (1 + (false_links / 24) ** 4)) & (shares < 0.5))
+    variance, false_links = (pi * (1 - pi) * (1 / p - 1)).to_numpy(), (1 - pi)[seen].sum()
+    pilot = np.array([1 + 0 * X[:, 1], (X[:, 1] - X[:, 1].mean()) / X[:, 1].std()]) ** 2
+    pilot *= (TABLE["y"].to_numpy() - expit(X @ fitted.naive.params)) ** 2
+    heaviness = (1 - 3 * pi * (1 - pi)) / p**2 * (pilot / (pilot @ variance)[:, None]).max(axis=0)
+    share = np.clip(heaviness / 2, 2 / false_links / (1 + (false_links / 24) ** 4), 1)
+    added = fitted.bse**2 - np.sum((influence / len(X)) ** 2, axis=1)
+    assert np.allclose(added, squares @ (share * variance), rtol=1e-5, atol=0)
 
 
 def test_safe_links_count_once_and_the_review_stands_for_the_rest():

@@ -55,7 +55,7 @@ def test_all_but_the_corrected_errors_come_out_as_stored(folder):
     fresh = jl.simulate(jl.read_study(STUDY / "study.toml"), methods).estimates
     corrected = stored["method"] == "augmented"
     added = (fresh["se"] / stored["se"])[corrected] ** 2 - 1
-    assert added.between(0, 0.2).all()
+    assert added.between(0.002, 0.02).all()
     fresh.loc[corrected, "se"] = stored["se"]
     # Normal covariates are drawn in float32, whose last bit can depend on the processor.
     pd.testing.assert_frame_equal(stored, fresh, rtol=1e-6, atol=1e-7)

@@ -25,10 +25,9 @@ def unreviewed():
 
 @pytest.fixture(scope="session")
 def plan(unreviewed):
-    with pytest.warns(jl.JaxlinkWarning, match="too small to improve"):
-        return jl.plan(
-            "admitted ~ smoker", unreviewed, score="match_weight", mismatch_rate=0.4, budget=60
-        )
+    return jl.plan(
+        "admitted ~ smoker", unreviewed, score="match_weight", mismatch_rate=0.4, budget=60
+    )
 
 
 @pytest.fixture(scope="session")

@@ -31,7 +31,6 @@ def share_of_the_plan(table):
     return (table["review_prob"] / table["review_prob_planned"]).round(12).unique().item()
 
 
-@pytest.mark.filterwarnings("ignore:A review of 60 links is too small")
 def test_the_order_is_random_and_follows_the_seed(plan, unreviewed):
     drawn = in_order(plan.links)
     assert list(drawn["review_order"]) == list(range(1, 61)) and drawn["to_review"].all()
@@ -121,7 +120,6 @@ def test_duplicates_and_conflicts(plan):
     assert list(in_order(table).iloc[1][["is_match", "review_answer_ada_again"]]) == [1, 0]
 
 
-@pytest.mark.filterwarnings("ignore:A review of 60 links is too small")
 def test_what_is_refused(plan, unreviewed):
     other = jl.plan(
         FORMULA, unreviewed, score="match_weight", mismatch_rate=0.4, budget=60, seed=1
@@ -436,3 +434,12 @@ def test_a_plan_names_the_options_that_its_table_cannot_carry():
         planned = jl.plan(FORMULA, table, review="is_match", sampling_weights=own, budget=40)
         assert any("lacks sampling_weights" in each for each in planned.notes) == is_named
         assert ("sampling_weights" in planned.links.attrs["linkage"]) != is_named
+
+
+def test_a_finished_wave_has_the_very_chances_of_its_plan():
+    """Rounding must not lift a chance of 1 above it."""
+    links = jl.Linkage(jl.example_links(), review="is_match", score="match_weight")
+    table = jl.plan(FORMULA, links, budget=1500).links
+    table.loc[table["to_review"] == 1, "is_match"] = 1
+    assert table["review_prob"].max() == 1
+    assert jl.collect(table)["review_prob"].equals(table["review_prob"])

@@ -102,7 +102,6 @@ def test_the_default_gives_what_a_perfect_linkage_would(name):
 
 MISSED = {
     "wide": "Held-out predictions with twenty coefficients make some limits too wide.",
-    "poisson, skewed": "A few links at extreme x decide the slope, and most of those are false.",
 }
 
 

@@ -2,30 +2,31 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Unpack
+from typing import Self, Unpack
 
 import numpy as np
 
 from jaxlink.analysis.audit import parts
 from jaxlink.analysis.audit.records import accepted_pairs, linked_and_unlinked
 from jaxlink.analysis.audit.result import Audit
+from jaxlink.correction.baselines import Reviewed
 from jaxlink.engine.psi.solution import normal_quantile
 from jaxlink.errors import JaxlinkError, warn
 from jaxlink.escaping import quoted
-from jaxlink.estimand.precision import Tally, recall_of
+from jaxlink.estimand.precision import Precisions
+from jaxlink.estimand.route import inferred
+from jaxlink.fitting import describe
 from jaxlink.fitting.checks.review import linker_scores, review_design, score_names
-from jaxlink.fitting.choice import without_refuted_safety
+from jaxlink.fitting.prepare import Prepared, prepare
 from jaxlink.fitting.records.overlooked import candidate_pairs, unlinked_rows
-from jaxlink.inputs import AUDIT, LinkageOptions, shows
+from jaxlink.fitting.request import listing
+from jaxlink.inputs import AUDIT, TRUE_LINKS, LinkageOptions, shows
 from jaxlink.linkage.columns import marked, option_columns
-from jaxlink.linkage.described import Data, described
-from jaxlink.linkage.review import review_notes, unsure_note
+from jaxlink.linkage.described import Data, Described, described
 from jaxlink.linkage.rows import Rows, subgroup_notes
 from jaxlink.linkage.rules import check_ranges
 from jaxlink.linkage.scores import with_scores_filled
-from jaxlink.linkage.waves import require_collected
 from jaxlink.model.sample import Sample
-from jaxlink.model.variables import Listed
 
 
 @shows(AUDIT)
@@ -69,8 +70,6 @@ def audit(
     normal_quantile(alpha)
     linkage = described(table, options, AUDIT)
     linkage = linkage if "review" in linkage.options else linkage.without(["score", "safe"])
-    require_collected(linkage.table, linkage.options)
-    linkage = without_refuted_safety(linkage)
     given, frame = linkage.options, linkage.table
     if not given.keys() & {"review", "linked"}:
         raise JaxlinkError("audit needs a clerical review: give review (--review).")
@@ -92,49 +91,44 @@ def audit(
         records = whole.taken(whole.in_subgroup)
         unlinked, balance = linked_and_unlinked(records, _names(covariates), accepted, notes)
         found = replace(found, unlinked=unlinked, balance=balance)
-    own = {name: c for name, c in whole.columns.items() if name not in ("linked", "record")}
-    pairs = Rows(frame, own).taken(is_pair).with_chances(safe_unseen=True)
-    rows = pairs.taken(pairs.in_subgroup)
     if "review" not in given:
         warn(*doubts)
-        return replace(found, nobs=int(rows.frequency.sum()))
+        return replace(found, nobs=int(whole.taken(is_pair & whole.in_subgroup).frequency.sum()))
 
-    sample = candidates = _sample(rows)
-    _remark_on_review(sample, rows, notes, doubts)
+    links = candidates = _prepared(linkage, whole)
+    sample, rows = candidates.sample, candidates.rows
+    _remark_on_review(candidates, notes, doubts)
+    sides = [np.ones(sample.rows, bool)]
     if accepted is not None:
         is_link = accepted_pairs(rows, accepted)
         if not sample.reviewed[~is_link & ~sample.safe].any() and not is_link.all():
             raise JaxlinkError("Recall needs a review of the pairs that were not accepted too.")
-        sample, others = sample.among(is_link), Tally.of(sample, ~is_link)
-        recall, *limits = recall_of(Tally.of(candidates, is_link), others, alpha)
-        found = replace(
-            found, recall=recall, recall_interval=(limits[0], limits[1]), _others=others
-        )
+        links, sides = candidates._replace(sample=sample.among(is_link)), [is_link, ~is_link]
         notes.append("Recall counts only the true links that are among these candidate pairs.")
+    shares = inferred(Precisions(sides), candidates).estimates
+    found = found._with_shares(shares, [sample.count(side) for side in sides])
+
+    sample, answers = links.sample, rows.columns["review"].answers
     sets: dict[str, np.ndarray] = {}
     if banding := parts.banding_of(sample, rows.columns, bands):
         sets = {name: banding.codes == code for code, name in enumerate(banding.names)}
-        found = replace(found, bands=parts.precisions(sample, sets, "band", alpha))
+        found = replace(found, bands=parts.precisions(links, sets, "band", alpha))
     if (stated := parts.stated_probabilities(rows, probability, notes)) is not None:
         sets = {"all": np.ones(sample.rows, bool), **sets}
-        found = replace(found, calibration=parts.calibration_of(sample, stated, sets, alpha))
+        found = replace(found, calibration=parts.calibration_of(links, stated, sets, alpha))
         if unstated := sample.count(np.isnan(stated)):
             notes.append(
                 f"The check of probabilities leaves out {unstated:,} links that have none."
             )
-    tally, answers = Tally.of(sample), rows.columns["review"].answers
-    links, reviewed, precision, lower, upper = tally.precision(alpha)
     warn(*doubts)
     return replace(
         found,
-        nobs=links,
-        reviewed=reviewed,
-        precision=precision,
-        precision_interval=(lower, upper),
-        groups=parts.by_group(sample, rows.table, _names(by) or [], alpha),
+        nobs=sample.count(),
+        reviewed=sample.count(sample.reviewed),
+        notes=list(dict.fromkeys(notes)),
+        groups=parts.by_group(links, _names(by) or [], alpha),
         thresholds=parts.by_threshold(candidates, thresholds, alpha) if "score" in given else None,
         agreement=answers.agreement(sample.frequency) if answers else None,
-        _tally=tally,
     )
 
 
@@ -142,30 +136,37 @@ def _names(given: str | Sequence[str] | None) -> list[str] | None:
     return [given] if isinstance(given, str) else None if given is None else list(given)
 
 
-def _sample(rows: Rows) -> Sample:
-    if not len(rows.table):
-        raise JaxlinkError("The table has no rows.")
-    # Only the check takes a stand-in for a blank score. A report keeps such links apart.
-    check_ranges(rows.table.index, with_scores_filled(rows.columns))
-    arrays, labels = rows.as_arrays(safe_unseen=True)
-    if any(np.ptp(part) for part in arrays.get("reviewer_accuracy", [])):
-        raise JaxlinkError("audit takes one sensitivity and one specificity for the whole review.")
-    sample = Sample(model=Listed(), arrays=arrays, positions=rows.table.index, labels=labels)
-    if not sample.count(sample.reviewed):
-        raise JaxlinkError("No link was reviewed: the review column is blank in every row.")
-    answers = rows.columns["review"].answers
-    if answers and answers.any_unsure.any() and rows.columns["unsure"].values not in (0, 1):
-        extremes = [sample.deciding(answers.decisions(v)).review.decision for v in (0, 1)]
-        sample = sample.with_values(extreme_reviews=extremes)
-    # Fixed now, so that it stays the same for any part of the links.
-    return sample.with_values(review_prob=sample.review_prob)
+class _AnyReview(Reviewed):
+    """A review that finds no true link still measures the precision."""
+
+    def settled_on(self, sample: Sample) -> tuple[Self, Sample]:
+        if any(np.ptp(part) for part in sample.review.accuracy or ()):
+            raise JaxlinkError(
+                "audit takes one sensitivity and one specificity for the whole review."
+            )
+        if not sample.count(sample.reviewed):
+            raise JaxlinkError("No link was reviewed: the review column is blank in every row.")
+        # Fixed now, so that it stays the same for any part of the links.
+        return self, sample.with_values(review_prob=sample.review_prob)
 
 
-def _remark_on_review(sample: Sample, rows: Rows, notes: list[str], doubts: list[str]) -> None:
-    notes += review_notes(rows.columns, safe_unseen=True)
-    answers = rows.columns["review"].answers
-    if answers and (unsure := sample.count(answers.any_unsure & sample.reviewed)):
-        notes.append(unsure_note(unsure, rows.columns["unsure"].values))
+def _prepared(linkage: Described, whole: Rows) -> Prepared:
+    """Each pair counts by itself, whatever its record. A blank score stays blank."""
+    options = {n: value for n, value in linkage.options.items() if n not in ("record", "score")}
+    pairs = linkage._replace(options=options | {"stands_for": TRUE_LINKS})
+    prepared = prepare(listing(pairs, []), _AnyReview())
+    if "score" not in whole.columns:
+        return prepared
+    sample, rows = prepared.sample, prepared.rows
+    score = whole.columns["score"].at(sample.positions.to_numpy())
+    check_ranges(sample.positions, with_scores_filled({"score": score}))
+    rows = rows._replace(columns=rows.columns | {"score": score})
+    return prepared._replace(sample=sample.with_values(score=score.values), rows=rows)
+
+
+def _remark_on_review(prepared: Prepared, notes: list[str], doubts: list[str]) -> None:
+    sample, rows = prepared.sample, prepared.rows
+    notes += [*prepared.notes, *describe.unsure_answers(prepared)]
     doubts += rows.warnings()
     doubts += review_design(sample.review_pool(), linker_scores(rows))
     if sample.stated.score is None:

@@ -8,11 +8,14 @@ import pandas as pd
 from jaxlink.analysis.bands import Banding, banded, given_cuts, round_cuts
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import quoted
-from jaxlink.estimand.precision import Precision, Tally, recall_of
+from jaxlink.estimand.precision import Precisions
+from jaxlink.estimand.route import inferred
+from jaxlink.fitting.prepare import Prepared
 from jaxlink.io import columns
 from jaxlink.linkage.columns import Column
 from jaxlink.linkage.rows import Rows
 from jaxlink.model.sample import Sample
+from jaxlink.model.tally import Tally
 
 _BANDS = 5
 _SHARES_DROPPED = np.array([0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5])
@@ -20,13 +23,28 @@ _MOST_GROUPS = 100
 
 
 def precisions(
-    sample: Sample,
+    prepared: Prepared,
     sets: Mapping[str, np.ndarray] | Mapping[float, np.ndarray],
     key: str,
     alpha: float,
+    *,
+    as_chance: bool = False,
 ) -> pd.DataFrame:
-    found = [(n, *Tally.of(sample, s).precision(alpha)) for n, s in sets.items() if sample.count(s)]
-    return pd.DataFrame(found, columns=[key, *Precision._fields])
+    """A row for each set that has a link."""
+    sample = prepared.sample
+    kept = {name: inside for name, inside in sets.items() if sample.count(inside)}
+    found = inferred(Precisions(list(kept.values()), as_chance), prepared).estimates
+    lower, upper = found._limits(alpha)
+    return pd.DataFrame(
+        {
+            key: list(kept),
+            "links": [sample.count(inside) for inside in kept.values()],
+            "reviewed": [sample.count(inside & sample.reviewed) for inside in kept.values()],
+            "precision": found.values,
+            "lower": lower,
+            "upper": upper,
+        }
+    )
 
 
 def banding_of(
@@ -51,10 +69,8 @@ def banding_of(
     return Banding(codes, [*found.names, "(missing)"])
 
 
-def by_group(
-    sample: Sample, table: pd.DataFrame, by: list[str], alpha: float
-) -> pd.DataFrame | None:
-    parts = []
+def by_group(prepared: Prepared, by: list[str], alpha: float) -> pd.DataFrame | None:
+    table, parts = prepared.rows.table, []
     for name in (columns.find_column(table, name) for name in by):
         groups = columns.label_column(table, name)
         if len(groups.labels) > _MOST_GROUPS:
@@ -63,7 +79,7 @@ def by_group(
                 "Make a column of broader groups."
             )
         sets = {str(label): groups.codes == code for code, label in enumerate(groups.labels)}
-        parts.append(precisions(sample, sets | {"(missing)": groups.codes < 0}, "group", alpha))
+        parts.append(precisions(prepared, sets | {"(missing)": groups.codes < 0}, "group", alpha))
         parts[-1].insert(0, "column", name)
     return pd.concat(parts, ignore_index=True) if parts else None
 
@@ -89,16 +105,17 @@ def stated_probabilities(rows: Rows, name: str | None, notes: list[str]) -> np.n
 
 
 def calibration_of(
-    sample: Sample, stated: np.ndarray, sets: dict[str, np.ndarray], alpha: float
+    prepared: Prepared, stated: np.ndarray, sets: dict[str, np.ndarray], alpha: float
 ) -> pd.DataFrame:
+    sample = prepared.sample
     sets = {name: inside & ~np.isnan(stated) for name, inside in sets.items()}
-    found = precisions(sample, sets, "band", alpha).drop(columns=["links", "reviewed"])
+    found = precisions(prepared, sets, "band", alpha).drop(columns=["links", "reviewed"])
     shown = [sets[name] for name in found["band"]]
     said = np.array([np.average(stated[s], weights=sample.frequency[s]) for s in shown])
     found.insert(1, "linker_says", said)
     # Right probabilities miss this file's own precision by chance, however well that is known.
-    chances = [Tally.of(sample, inside, as_chance=True).precision(alpha) for inside in shown]
-    found[["lower", "upper"]] = np.reshape([(each.lower, each.upper) for each in chances], (-1, 2))
+    chances = precisions(prepared, sets, "band", alpha, as_chance=True)
+    found[["lower", "upper"]] = chances[["lower", "upper"]]
     misses = [said > found["upper"], said < found["lower"]]
     verdict = np.select(misses, ["too hopeful", "too cautious"], "within the limits")
     # With no review and no doubt, a band of safe links tests nothing.
@@ -106,19 +123,19 @@ def calibration_of(
     return found.assign(verdict=np.where(is_safe, "not reviewed", verdict))
 
 
-def by_threshold(sample: Sample, thresholds: Sequence[float] | None, alpha: float) -> pd.DataFrame:
-    score = sample.stated.score
+def by_threshold(
+    prepared: Prepared, thresholds: Sequence[float] | None, alpha: float
+) -> pd.DataFrame:
+    sample, score = prepared.sample, prepared.sample.stated.score
     if thresholds is None:
         known = ~np.isnan(score)
         cuts = round_cuts(score[known], _SHARES_DROPPED, sample.frequency[known])
     else:
         cuts = given_cuts(thresholds, "thresholds")
     sets = {cut: score >= cut for cut in cuts.tolist()}
-    found = precisions(sample, sets, "threshold", alpha)
-    split = [[Tally.of(sample, each) for each in (sets[c], ~sets[c])] for c in found["threshold"]]
+    found = precisions(prepared, sets, "threshold", alpha)
     found.insert(2, "share_kept", found["links"] / sample.count())
-    counts = pd.Series(
-        [lost.links * lost.precision(alpha).precision for _, lost in split], dtype=float
-    )
-    recall = pd.Series([recall_of(kept, lost, alpha)[0] for kept, lost in split])
-    return found.assign(true_links_lost=counts.round().astype("Int64"), recall=recall.astype(float))
+    below = [Tally.of(sample, ~sets[cut]) for cut in found["threshold"]]
+    lost = pd.Series([own.links * own.precision for own in below], dtype=float)
+    kept = found["links"] * found["precision"]
+    return found.assign(true_links_lost=lost.round().astype("Int64"), recall=kept / (kept + lost))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxlink.estimand.estimates import Estimates, Quantities
-from jaxlink.estimand.precision import Tally, recall_of
+from jaxlink.estimand.precision import ONE_ERROR, recall_of
 from jaxlink.estimand.result import Facts, Path, level
 from jaxlink.io.answers import Agreement
 from jaxlink.io.write.render import Table
@@ -16,8 +16,6 @@ from jaxlink.io.write.render import Table
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-_ONE_ERROR = 0.3173  # the alpha whose limits lie one standard error away
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,8 +54,8 @@ class Audit(Estimates):
     balance: pd.DataFrame | None = None
     agreement: Agreement | None = None
     _facts: Facts = ()
-    _tally: Tally | None = None
-    _others: Tally | None = None  # of the pairs that were not accepted
+    _shares: Quantities | None = None  # of true pairs among the links, and among any other pairs
+    _pairs: Sequence[int] = ()  # how many each has
     _title = "Linkage quality"
 
     @property
@@ -70,19 +68,33 @@ class Audit(Estimates):
         return pd.Series({"precision": self.precision, "recall": self.recall}, dtype=float).dropna()
 
     def _own_limits(self, alpha: float) -> np.ndarray:
-        found = [self._tally.precision(alpha)[3:]] if self._tally else []
-        if self._tally and self._others:
-            found.append(recall_of(self._tally, self._others, alpha)[1:])
-        return np.reshape(found, (-1, 2)).T
+        return self._from(self._shares._limits(alpha))[1:] if self._shares else np.zeros((2, 0))
+
+    def _from(self, limits: np.ndarray) -> np.ndarray:
+        """The precision and any recall above their limits, from the limits of the shares."""
+        assert self._shares is not None
+        shares = np.vstack([self._shares.values, limits])
+        if len(self._pairs) == 1:
+            return shares
+        return np.column_stack([shares[:, 0], recall_of(*(shares * self._pairs).T)])
 
     def _cov_of(self, places: np.ndarray) -> np.ndarray:
-        tally, others = (own and own._replace(extremes=()) for own in (self._tally, self._others))
-        limits = replace(self, _tally=tally, _others=others)._own_limits(_ONE_ERROR)
-        cov = np.diag(np.diff(limits, axis=0)[0] / 2) ** 2
+        if self._shares is None:
+            return np.zeros((0, 0))
+        _, lower, upper = self._from(self._shares._own_limits(ONE_ERROR))
+        cov = np.diag((upper - lower) / 2) ** 2
         if self.recall is not None and len(cov) == 2:  # Both rise with the true links accepted.
             shared = cov[0, 0] * self.recall * (1 - self.recall) / self.precision
             cov[0, 1] = cov[1, 0] = min(shared, np.sqrt(cov[0, 0] * cov[1, 1]))
         return cov[np.ix_(places, places)]
+
+    def _with_shares(self, shares: Quantities, pairs: Sequence[int]) -> "Audit":
+        found = replace(self, _shares=shares, _pairs=pairs)
+        (precision, *limits), *recalls = found._from(shares._limits(self.alpha)).T.tolist()
+        found = replace(found, precision=precision, precision_interval=(limits[0], limits[1]))
+        for recall, lower, upper in recalls:
+            found = replace(found, recall=recall, recall_interval=(lower, upper))
+        return found
 
     def summary(self) -> Table:  # type: ignore[override]
         """The overall figures. `tables` has the rest too."""

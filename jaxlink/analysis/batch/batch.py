@@ -100,13 +100,17 @@ def fit_batch(
     chosen = chosen_method(chosen, model, given)
     if "brings" in given and chosen.rests_on_blocks:
         raise JaxlinkError("At a stated rate, brings needs a formula and a list of tables.")
+    brings = given.get("brings", "y")
+    brought = list(brings) if isinstance(brings, list | tuple) else [brings]
     if "brings" in given and chosen.levels:
-        arrays["own"] = _own_columns(arrays, given["brings"], model)
+        arrays["own"] = _own_columns(arrays, brought)
     if "link_predictors" in given and not ("linked" in given or chosen.levels):
         raise JaxlinkError(f"For {chosen.label}, link_predictors needs linked too.")
     if chosen.match_formula:
         raise JaxlinkError("fit_batch has no columns for a formula: pass the terms as predictors.")
-    facts = _facts(chosen, arrays, model)._replace(many_links=allows_many_links(given, model))
+    facts = _facts(chosen, arrays, model)._replace(
+        many_links=allows_many_links(given, model), brings_covariates=brought != ["y"]
+    )
 
     if is_tracing():
         return map_datasets(_fit_lane, (chosen, facts), numbers, arrays)
@@ -157,10 +161,9 @@ def _method_for(
     return default, set_aside(default, given)
 
 
-def _own_columns(arrays: dict[str, Any], brings: Any, model: Model) -> Any:
+def _own_columns(arrays: dict[str, Any], brought: list[Any]) -> Any:
     """Those of x and y that the link does not bring."""
     x, y = arrays["x"], arrays["y"]
-    brought = list(brings) if isinstance(brings, list | tuple) else [brings]
     if not {*brought} <= {"y", *range(x.shape[2])}:
         raise JaxlinkError(
             "Arrays have no names, so brings lists 'y' and the places of x's columns, from 0."

@@ -38,7 +38,11 @@ class Fits:
         return self.cov.diagonal(axis1=1, axis2=2) ** 0.5
 
     def conf_int(self, alpha: float = 0.05) -> tuple[Any, Any]:
-        """The lower and the upper limits, which are those that `fit` gives."""
+        """The lower and the upper limits.
+
+        With few clusters, arrays give every coefficient the degrees of freedom of the design. A
+        list of tables gives each its own, as `fit` does.
+        """
         reach = reach_of(alpha, self.degrees) * self.bse
         lower, upper = self.params - reach, self.params + reach
         for low, high in (each.conf_int(alpha) for each in self.extremes):

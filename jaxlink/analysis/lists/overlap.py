@@ -20,8 +20,7 @@ from jaxlink.fitting.prepare import Prepared, prepare
 from jaxlink.fitting.records.overlooked import unlinked_rows
 from jaxlink.fitting.records.unlinked import ADVICE_ON_UNLINKED
 from jaxlink.fitting.request import listing
-from jaxlink.formula.formula import NO_RESPONSE
-from jaxlink.inputs import RATE_INPUTS, TRUE_LINKS, Input, Kind
+from jaxlink.inputs import RATE_INPUTS, TRUE_LINKS
 from jaxlink.io import columns
 from jaxlink.linkage.columns import Columns, option_columns
 from jaxlink.linkage.described import Described
@@ -43,14 +42,14 @@ class Pairs(NamedTuple):
     ) -> "Pairs":
         linkage = linkage.by_review_first()
         by = [columns.find_column(linkage.table, name) for name in by]
-        table, options = linkage.table.assign(**{NO_RESPONSE: 0.0}), dict(linkage.options)
+        table, options = linkage.table, dict(linkage.options)
         own = lists_in(linkage.table, lists)
         stated = {
             name: options.pop(name) for name in (*RATE_INPUTS, "missed_rate") if name in options
         }
         # The overlap is a number of true links.
-        pairs = linkage._replace(table=table, options=options | {"stands_for": TRUE_LINKS})
-        request = listing(pairs, [(NO_RESPONSE, Input(Kind.NUMBER, ""))], [*own, *by])
+        pairs = linkage._replace(options=options | {"stands_for": TRUE_LINKS})
+        request = listing(pairs, [], [*own, *by])
         prepared = prepare(
             request, method or (Naive() if stated and "review" not in options else None)
         )

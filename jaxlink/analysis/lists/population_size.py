@@ -253,7 +253,7 @@ def _group_codes(pairs: Pairs, groups: Groups) -> np.ndarray:
 def _links_in_words(pairs: Pairs) -> str:
     sample, found = pairs.prepared.sample, [f"{pairs.prepared.sample.count():,}"]
     if pairs.prepared.method.is_correction:
-        rate = describe.false_link_rate(sample, NO_OUTCOME)
+        rate = describe.false_link_rate(pairs.prepared, NO_OUTCOME)
         found.append(f"{rate:.1%} false by a review of {sample.count(sample.reviewed):,}")
     elif "mismatch_rate" in pairs.rates:
         found.append(f"{pairs.rate('mismatch_rate').mean():.1%} stated to be false")

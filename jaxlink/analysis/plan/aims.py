@@ -24,8 +24,7 @@ from jaxlink.fitting.checks.review import cautions
 from jaxlink.fitting.counted import Clue, counted
 from jaxlink.fitting.prepare import Prepared
 from jaxlink.fitting.request import listing
-from jaxlink.formula.formula import NO_RESPONSE
-from jaxlink.inputs import LINKAGE_INPUTS, SURVEY_INPUTS, TRUE_LINKS, Input, Kind
+from jaxlink.inputs import LINKAGE_INPUTS, SURVEY_INPUTS, TRUE_LINKS
 from jaxlink.linkage.described import Described
 from jaxlink.linkage.linkage import Linkage
 from jaxlink.model.sample import Sample
@@ -98,14 +97,12 @@ def _links_alone(
     """Every row, and its link's chance of being true by what is known of the link alone."""
     gone = {"missed_rate", "link_model", "if_unlinked", "links_per_record", "brings", *unused}
     options = {n: v for n, v in linkage.options.items() if n in LINKAGE_INPUTS and n not in gone}
-    if "linked" in options:
-        options["if_unlinked"] = {NO_RESPONSE: 0}
     if str(linkage.options.get("links_per_record")).lower() == "many":
         options.pop("record")
-    table = linkage.table.assign(**{NO_RESPONSE: 0.0})
-    links = linkage._replace(table=table, options=options | {"stands_for": TRUE_LINKS})
-    request = listing(links, [(NO_RESPONSE, Input(Kind.NUMBER, ""))])
-    prepared = prepared_for_a_forecast(request)._replace(warnings=[])
+    links = linkage._replace(options=options | {"stands_for": TRUE_LINKS})
+    prepared = prepared_for_a_forecast(listing(links, []), keeps_unlinked=True)._replace(
+        warnings=[]
+    )
     if not (data := prepared.sample).has_review:
         return prepared, assumed_chances(data, data.stated.mismatch_rate), []
     doubts = list(cautions(prepared, NO_OUTCOME))

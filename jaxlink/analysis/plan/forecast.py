@@ -32,9 +32,10 @@ class Basis(NamedTuple):
     reported: np.ndarray | None = None  # the standard errors that the analysis gives now
 
 
-def prepared_for_a_forecast(request: Request) -> Prepared:
+def prepared_for_a_forecast(request: Request, *, keeps_unlinked: bool = False) -> Prepared:
     method = Augmented() if "review" in request.options else AssumedChances()
-    return prepare(request, method)._replace(is_planned_for=True, small_sample=False)
+    prepared = prepare(request, method, keeps_unlinked=keeps_unlinked)
+    return prepared._replace(is_planned_for=True, small_sample=False)
 
 
 def for_a_regression(request: Request) -> Basis:

@@ -142,11 +142,11 @@ def plan(
         links = links if isinstance(table, pd.DataFrame) else published(links)
         if pilot + budget < min(FEWEST_REVIEWS, data.rows):
             doubts.append(f"A review of {pilot + budget} links is too thin to support intervals.")
-        if bse[term] > naive_error:
+        # With no pilot the forecast is a guess, so only its best case is ground for a warning.
+        if curve.set_index("budget").at[budget, "se" if pilot else "se_low"] > naive_error:
             doubts.append(
                 f"A review of {pilot + budget:,} links is too small to improve on the naive "
                 f"estimate of {quoted(term)}, though unlike that it gives intervals that hold."
-                + ("" if pilot else " That rests on a guess, which a first wave will test.")
             )
     source = f"a pilot of {pilot:,} reviews" if pilot else "an assumed mismatch rate"
     facts = [*basis.facts, *describe.facts(prepared), ("Based on", source)]

@@ -30,7 +30,7 @@ from jaxlink.model.counts import Counts
 from jaxlink.model.evidence import Evidence
 from jaxlink.model.links import Links
 from jaxlink.model.model import Model
-from jaxlink.model.records import for_records, only_links
+from jaxlink.model.records import for_records, only_links, with_predicted_responses
 from jaxlink.model.sample import Sample
 from jaxlink.model.smoother import Smoother, polynomial
 from jaxlink.model.variables import Variables
@@ -243,6 +243,8 @@ def fitted_with(
 ) -> tuple[Fitted, Solved]:
     """For counts that come from a review. `pilot` is a start, if there is a better than naive."""
     naive, for_all = naive_fit(links), for_records(links, counts, levels=levels)
+    if levels and pilot is not None:
+        links = with_predicted_responses(links, for_all, pilot)
     solved = solve_model(links, for_all, naive.params if pilot is None else pilot)
     estimate = solved.estimate.after(naive.status)
     # One Newton step to the fit that counts each link as π, which has little of the review's noise.

@@ -178,7 +178,7 @@ class Fit(Quantities):
     @property
     def false_link_rate(self) -> float | None:
         """From the review where there is one, and otherwise from the method's own model."""
-        return describe.false_link_rate(self._sample, self._outcome)
+        return describe.false_link_rate(self._prepared, self._outcome)
 
     @cached_property
     def score_test(self) -> ChiSquareTest | None:
