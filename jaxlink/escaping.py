@@ -18,6 +18,15 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 SPREADSHEET_GUARD = r"^'('*\s*[=+\-@])"
 
 
+class Private(str):
+    """A label that may identify someone. A message or a pickle has `stand_in` in its place."""
+
+    stand_in = ""
+
+    def __reduce__(self) -> tuple[type[str], tuple[str]]:
+        return str, (self.stand_in,)
+
+
 def plain(text: object) -> str:
     """The text with its control characters written out, so that a terminal only prints it."""
     return _INVISIBLE.sub(lambda found: ascii(found[0])[1:-1], str(text))
@@ -25,6 +34,8 @@ def plain(text: object) -> str:
 
 def quoted(value: object) -> str:
     """A name or cell as a message shows it: in quotes, printable and of bounded length."""
+    if isinstance(value, Private):
+        return value.stand_in
     text = str(value)
     return f"'{plain(text if len(text) <= 80 else text[:77] + '...')}'"
 

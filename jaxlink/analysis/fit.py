@@ -10,6 +10,7 @@ from jaxlink.estimand.route import analyse
 from jaxlink.fitting.prepare import prepare
 from jaxlink.fitting.request import Request, read_request
 from jaxlink.inputs import FIT, FitOptions, shows
+from jaxlink.io.privacy import RowLabels
 from jaxlink.linkage.described import Data, described
 from jaxlink.linkage.survey import is_survey
 
@@ -57,7 +58,7 @@ def fit(
 
 
 def regression_of(request: Request) -> Regression:
-    return Regression(request.formula.text, request.model, request.linkage.index)
+    return Regression(request.formula.text, request.model, RowLabels(request.linkage.index))
 
 
 def require_clusters(options: Mapping[str, object], small_sample: bool | None) -> None:

@@ -23,6 +23,7 @@ from jaxlink.fitting.records.outcome import blank_rows
 from jaxlink.fitting.request import listing
 from jaxlink.inputs import MEAN, QUANTILE, TOTAL, Input, Kind, LinkageOptions, shows
 from jaxlink.io import columns
+from jaxlink.io.date_text import mostly_dates, mostly_durations
 from jaxlink.io.number_text import looks_numeric
 from jaxlink.linkage.columns import marked, option_columns
 from jaxlink.linkage.described import Data, Described, described
@@ -128,7 +129,9 @@ def quantile(
 
     read = _read(variable, described(table, options, QUANTILE), by, method)
     if len(read.labels) > 1:
-        raise JaxlinkError(f"A quantile is of one column of numbers, not of {listed(read.labels)}.")
+        raise JaxlinkError(
+            "A quantile is of one column of numbers, not of several or of categories."
+        )
     estimand = Quantiles(read.variables[0], read.groups, given, *read.words("Quantiles"))
     return analyse(estimand, read.prepared)
 
@@ -215,6 +218,13 @@ def _variable(table: pd.DataFrame, given: str) -> tuple[str, Input]:
     if columns.holds_numbers(table[name]):
         return name, _NUMBER
     own = columns.label_column(table, name)
+    if table[name].dtype == "category":
+        return name, _CATEGORY if columns.as_binary(own) is None else _NUMBER
+    if mostly_dates(own.labels) or mostly_durations(own.labels):
+        raise JaxlinkError(
+            f"{quoted(name)} holds dates or durations. Turn it into a number first, such as a "
+            f"count of days. For the share at each value, write C({name})."
+        )
     # Text that is mostly numbers is read as numbers, so that a slip in it is refused.
     is_numeric = 2 * sum(looks_numeric(str(label)) for label in own.labels[:1000]) >= len(
         own.labels[:1000]

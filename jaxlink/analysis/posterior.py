@@ -36,6 +36,7 @@ from jaxlink.fitting.methods_text import CITATION, links_and_review
 from jaxlink.fitting.prepare import Prepared, prepare
 from jaxlink.fitting.request import Request, read_request
 from jaxlink.inputs import POSTERIOR, SURVEY_INPUTS, RegressionOptions, shows
+from jaxlink.io.privacy import RowLabels
 from jaxlink.linkage.described import Data, described
 from jaxlink.model.glm import Family
 from jaxlink.model.sample import Sample
@@ -199,7 +200,8 @@ def _result(
         uncorrected=naive,
         title=f"Posterior of {request.formula.text} ({sample.model.name})",
         _sampling=Sampling(others, statistics, diagnosed(coefficients | unnamed | of_errors)),
-        _chances=pd.DataFrame(by_row.clip(max=1), request.linkage.index),
+        _chances=by_row.clip(max=1),
+        _rows=RowLabels(request.linkage.index),
         _ratio=sample.model.ratio_name,
     )
 

@@ -25,6 +25,7 @@ from jaxlink.fitting.counted import Clue, Counted, States, counted
 from jaxlink.fitting.prepare import Prepared, prepare
 from jaxlink.fitting.request import Request, listing, read_request
 from jaxlink.inputs import INPUTS, LINKAGE_INPUTS, RATE_INPUTS
+from jaxlink.io.privacy import RowLabels
 from jaxlink.linkage.described import Described
 from jaxlink.linkage.episodes import added_by_split, kept_to, needed_columns, split_table
 from jaxlink.linkage.follow_up import OF_STATES
@@ -89,7 +90,7 @@ class _OfEpisodes(Estimand):
             formula=self.formula,
             _prepared=episodes.prepared._replace(method=links.method, sample=shown).for_keeping(),
             _outcome=outcome,
-            _index=pd.Index(np.cumsum(is_shown) - 1),
+            _rows=RowLabels(pd.Index(np.cumsum(is_shown) - 1)),
             _reviewed=links.sample.count(links.sample.reviewed),
             _false_link_rate=describe.false_link_rate(links, outcome),
         )

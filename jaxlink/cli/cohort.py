@@ -14,7 +14,7 @@ _DATES = {
     "date_order": ("ORDER|COL=ORDER", "dmy, mdy or ymd, where the dates leave it open"),
     "date_origin": (
         "NAME|COL=NAME",
-        "for dates stored as numbers: excel, stata, sas, spss, r or unix",
+        "for dates stored as numbers: excel, stata, sas, spss, r, unix or years",
     ),
 }
 SCALES = {"age": "attained age", "period": "calendar time", "time": "years since entry"}

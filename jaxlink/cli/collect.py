@@ -31,14 +31,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from jaxlink.io.read.table import load_table
-    from jaxlink.io.write.files import check_output, refuse_overwriting, write_table
+    from jaxlink.io.write.files import check_output, write_table
     from jaxlink.linkage.file import check_name, read_options, write_options
     from jaxlink.linkage.waves import once_reviewed, review_columns
     from jaxlink.review.collect import collected
     from jaxlink.review.record import answers_lost
 
     check_output(args.out)
-    refuse_overwriting(args.out, [args.file, *args.answers])
     if args.save_linkage:
         check_name(args.save_linkage)
     stored, steps = read_options(args.linkage) if args.linkage else ({}, {})

@@ -1,8 +1,14 @@
 """`jaxlink demo`: the main job on built-in data."""
 
 import argparse
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
 
 from jaxlink.cli.simulate import standard_plan
+from jaxlink.errors import JaxlinkError
+from jaxlink.escaping import plain
+from jaxlink.io.inputs_read import WAY_OUT, may_replace_anything
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -10,11 +16,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from jaxlink.io.write.files import write_table
     from jaxlink.scenario.example import TRUE_ODDS_RATIOS, example_links
 
     if args.save:
-        write_table(example_links(), args.save)
+        _save(example_links(), args.save)
         return
 
     from concurrent.futures import ThreadPoolExecutor
@@ -33,3 +38,20 @@ def run(args: argparse.Namespace) -> None:
         )
         print("\n2. The estimators compared on simulated data (`jaxlink simulate`).\n", flush=True)
         print(study.result().table().render())
+
+
+def _save(example: Any, path: str) -> None:
+    """The usual name, links.csv, may well be that of a user's own file."""
+    from jaxlink.io.read.table import load_table
+    from jaxlink.io.write.files import write_table
+
+    if not Path(path).expanduser().is_file() or may_replace_anything():
+        write_table(example, path)
+        return
+    with suppress(JaxlinkError, ValueError):
+        found = load_table(path)
+        if list(found) == list(example) and found.astype(float).round(9).equals(
+            example.astype(float).round(9)
+        ):
+            return
+    raise JaxlinkError(f"{plain(path)} is there already, and is not the example. {WAY_OUT}")

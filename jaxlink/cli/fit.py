@@ -86,10 +86,9 @@ def run(args: argparse.Namespace) -> None:
 def _write_rows(fitted: Any, table: Any, data: Any, args: argparse.Namespace) -> None:
     from jaxlink.cli.reading import reading_options
     from jaxlink.io.read.table import load_table
-    from jaxlink.io.write.files import refuse_overwriting, write_table
+    from jaxlink.io.write.files import write_table
 
     if args.predict:
-        refuse_overwriting(args.out, [args.predict])
         table = load_table(
             args.predict, identifiers=fitted._prepared.design.text_levels, **reading_options(args)
         )

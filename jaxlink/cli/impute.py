@@ -20,11 +20,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from jaxlink.io.write.files import refuse_overwriting
     from jaxlink.io.write.long import check_long
 
     check_long(args.save, args.layout)
-    refuse_overwriting(args.save, [args.file])
     with model.inputs(args) as (_, data, options):
         from jaxlink.analysis.impute.impute import impute
 

@@ -34,13 +34,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from jaxlink.io.join.join import join
     from jaxlink.io.originals import LABELS
-    from jaxlink.io.write.files import check_output, refuse_overwriting, write_table
+    from jaxlink.io.write.files import check_output, write_table
     from jaxlink.linkage.file import check_name, write_options
 
     check_output(args.out)
     if args.save_linkage:
         check_name(args.save_linkage)
-    refuse_overwriting(args.out, [args.predictions, args.file_a, args.file_b, args.labels])
     options = {name: getattr(args, name) for name in _OPTIONS + _KEEPING} | reading_options(args)
     table = unwrap(join)(args.predictions, args.file_a, args.file_b, **options)
     write_table(table, args.out)

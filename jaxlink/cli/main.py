@@ -7,12 +7,15 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib import import_module
 
 from jaxlink import __version__
 from jaxlink.errors import JaxlinkError, JaxlinkWarning
 from jaxlink.escaping import plain
+from jaxlink.io.inputs_read import one_call
 
+_CACHE_BYTES = 200_000_000
 _COMMANDS = {
     "fit": "fit a regression to a linked file",
     "compare": "fit every applicable method, side by side",
@@ -53,6 +56,11 @@ def build_parser() -> argparse.ArgumentParser:
         # An abbreviation that works today would break when a longer flag is added.
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         module.add_arguments(command)
+        command.add_argument(
+            "--overwrite",
+            action="store_true",
+            help="let an output replace an input, or a file that holds reviewers' answers",
+        )
         command.set_defaults(run=module.run)
     return parser
 
@@ -77,7 +85,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.simplefilter("always", JaxlinkWarning)
         warnings.showwarning = lambda message, *_, **__: _tell(f"warning: {message}")
         try:
-            args.run(args)
+            with one_call(overwrite=args.overwrite):
+                args.run(args)
             sys.stdout.flush()
         except JaxlinkError as refusal:
             _tell(f"error: {refusal}")
@@ -96,13 +105,34 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def as_process() -> int:
-    """`main`, in a process of its own, whose garbage collector it may set."""
+    """`main`, in a process of its own, whose garbage collector and cache it may set."""
+    _keep_kernels()
     # Importing and tracing make many objects that last. Searching them took a sixth of a short run.
     gc.set_threshold(200_000)
     try:
         return main()
     finally:
         gc.freeze()
+
+
+def _keep_kernels() -> None:
+    """In JAX's own cache, which reads these settings when it is imported."""
+    # With every kernel that it loads, XLA logs a false alarm about the processor's features.
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    # JAX compiles again past an entry that it cannot read or write.
+    warnings.filterwarnings("ignore", ".*persistent compilation cache")
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    folder = os.environ.get("JAXLINK_CACHE", os.path.join(home, "jaxlink"))
+    if not folder or "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    with suppress(OSError):
+        os.makedirs(folder, 0o700, exist_ok=True)
+        # It holds machine code, so nobody else may be able to write to it.
+        found = os.stat(folder)
+        if os.name != "posix" or (found.st_uid == os.getuid() and not found.st_mode & 0o022):
+            os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
+            os.environ["JAX_COMPILATION_CACHE_MAX_SIZE"] = str(_CACHE_BYTES)
+            os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
 
 
 def _tell(message: str) -> None:

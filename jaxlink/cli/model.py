@@ -8,7 +8,6 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jaxlink.cli import cohort
-from jaxlink.cli.kernel_cache import kept_kernels
 from jaxlink.cli.reading import add_reading_options, reading_options
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import plain
@@ -109,35 +108,38 @@ class Inputs(NamedTuple):
 @contextmanager
 def inputs(args: argparse.Namespace, own_flags: Collection[str] = ()) -> Iterator[Inputs]:
     """Refuse any output that could not be written, before the work; and save the linkage after."""
-    with kept_kernels():
-        from jaxlink.io.read.table import load_table
-        from jaxlink.linkage.file import check_name, read_options
-        from jaxlink.linkage.linkage import Linkage
+    from jaxlink.io.read.table import load_table
+    from jaxlink.linkage.described import CHANCES
+    from jaxlink.linkage.file import check_name, read_options
+    from jaxlink.linkage.linkage import Linkage
 
-        _check_destination(getattr(args, "out", None), args)
-        if args.save_linkage:
-            check_name(args.save_linkage)
-        if getattr(args, "plot", None):
-            from jaxlink.plots.files import check_plot_path
+    table = load_table(args.file, **reading_options(args))
+    _check_destination(getattr(args, "out", None))
+    if args.save_linkage:
+        check_name(args.save_linkage)
+    if getattr(args, "plot", None):
+        from jaxlink.plots.files import check_plot_path
 
-            check_plot_path(args.plot)
-        table = load_table(args.file, **reading_options(args))
-        stored, steps = read_options(args.linkage) if args.linkage else ({}, {})
-        steps = cohort.with_flags(steps, args)
-        keywords = ("family", "small_sample", *INPUTS)
-        options = {
-            name: value
-            for name, value in vars(args).items()
-            if name in keywords and name not in own_flags
-        }
-        own: Any = {name: value for name, value in options.items() if name in LINKAGE_INPUTS}
-        data = Linkage(table, **stored) if args.linkage else table
-        if steps:  # They read the options, and so come after them.
-            data = Linkage(data, **own)._after(steps)
-            options = {
-                n: v for n, v in options.items() if n not in ("linked", "if_unlinked", "where")
-            }
-        yield Inputs(table, data, options)
+        check_plot_path(args.plot)
+    stored, steps = read_options(args.linkage) if args.linkage else ({}, {})
+    steps = cohort.with_flags(steps, args)
+    keywords = ("family", "small_sample", *INPUTS)
+    options = {
+        name: value
+        for name, value in vars(args).items()
+        if name in keywords and name not in own_flags
+    }
+    own: Any = {name: value for name, value in options.items() if name in LINKAGE_INPUTS}
+    data = Linkage(table, **stored) if args.linkage and not steps else table
+    if steps:
+        flags = {name: value for name, value in own.items() if value is not None}
+        displaced = CHANCES if flags.keys() & CHANCES else ()
+        narrower = flags.pop("where", None)
+        kept = {name: value for name, value in stored.items() if name not in displaced}
+        data = Linkage._with_steps(table, kept | flags, steps)
+        data = data.where(narrower) if narrower else data
+        options = {n: v for n, v in options.items() if n not in ("linked", "if_unlinked", "where")}
+    yield Inputs(table, data, options)
     if args.save_linkage:
         (data if steps else Linkage(data, **own)).save(args.save_linkage)
         print(f"Wrote {plain(args.save_linkage)}, for --linkage.", file=sys.stderr)
@@ -165,14 +167,13 @@ def show(
                 print("jaxlink: note:", plain(note), file=sys.stderr)
 
 
-def _check_destination(path: str | None, args: argparse.Namespace) -> None:
-    from jaxlink.io.write.files import check_output, refuse_overwriting
+def _check_destination(path: str | None) -> None:
+    from jaxlink.io.write.files import check_output
 
     if path == "-":
         raise JaxlinkError("Standard output carries the results: name a file for the table.")
     if path is not None:
         check_output(path)
-        refuse_overwriting(path, [args.file])
 
 
 def number_or_column(text: str) -> float | str:

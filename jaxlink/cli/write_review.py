@@ -46,11 +46,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     with model.inputs(args) as (_, data, options):
-        from jaxlink.io.write.files import refuse_overwriting
         from jaxlink.linkage.linkage import Linkage
         from jaxlink.review.write import write_review
 
-        refuse_overwriting(args.path, [args.file, *(args.files or ())])
         first, *others = args.reviewers
         reviewers = int(first) if first.isdecimal() and not others else args.reviewers
         how = {

@@ -18,6 +18,7 @@ from jaxlink.correction.exchanged import (
     exchanged_glm,
     require_blocks_within_strata,
 )
+from jaxlink.correction.strangers import require_strangers
 from jaxlink.engine.equations import SampleEquations
 from jaxlink.engine.factored import gram
 from jaxlink.engine.index import column_centres
@@ -33,6 +34,7 @@ from jaxlink.model.cox import Cox
 from jaxlink.model.glm import Family
 from jaxlink.model.links import Links
 from jaxlink.model.sample import Sample
+from jaxlink.model.times import Times
 from jaxlink.model.variables import Variables
 
 WEIGHTINGS = ("ratio", "ll", "blue")
@@ -206,6 +208,7 @@ class Chambers(Estimator):
             raise JaxlinkError(
                 "chambers:audit takes its rates from the review: drop mismatch_rate."
             )
+        require_strangers(sample)
         settled = super().settled_on(sample)
         if self.review_use(sample) and sample.has_review:
             is_true = sample.review.decision == 1
@@ -273,6 +276,8 @@ class AtStatedRates(Estimator):
 
     def settled_on(self, sample: Sample) -> tuple[Self, Sample]:
         _require_one_rate_in_a_block(sample)
+        if isinstance(sample.model, Times):  # A table is judged by its cells.
+            require_strangers(sample)
         choice = "False links are taken to join strangers, at the stated rate."
         return self, replace(sample, choices=(choice,))
 

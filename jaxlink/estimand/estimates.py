@@ -314,6 +314,12 @@ class Quantities(Estimates):
             return replace(self, cov=self.cov._replace(errors=errors))
         return replace(self, cov=jackknifed_cov(moves, self.cov))
 
+    def without_errors(self, is_unknown: np.ndarray) -> Self:
+        blank = np.where(is_unknown, np.nan, 0)
+        if isinstance(self.cov, Pointwise):
+            return replace(self, cov=self.cov._replace(errors=self._errors + blank))
+        return replace(self, cov=self.cov + np.add.outer(blank, blank))
+
     def _own_limits(self, alpha: float) -> np.ndarray:
         wald = super()._own_limits(alpha)  # which also checks alpha
         return wald if self.limits is None else self.limits(self, alpha)

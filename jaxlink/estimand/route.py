@@ -89,6 +89,10 @@ def allowing_for_clusters(estimand: Estimand, prepared: Prepared) -> Found:
     estimates, degrees = found.estimates, estimand.degrees(design, found)
     if is_jackknifed(prepared) and estimand.is_smooth:
         estimates = estimates.jackknifed(_moves(estimand, prepared, estimates, design))
+    if (is_alone := np.isnan(degrees)).any():
+        alone = listed(labels_of(estimates.values.index[is_alone]), 3)
+        note = f"There is no standard error for {alone}, whose group lies in one cluster."
+        estimates = estimates.without_errors(is_alone).described(notes=[*estimates.notes, note])
     if np.isinf(degrees).all() and not prepared.small_sample:
         return found
     whole = float(design.of_groups(np.zeros(prepared.sample.rows, int), exactly=True)[0])
@@ -215,7 +219,8 @@ def on_the_limits(prepared: Prepared, estimates: Quantities) -> Iterator[str]:
     if design:
         how = ", by the jackknife" if is_jackknifed(prepared) else ""
         yield f"The standard errors allow for {' in '.join(design)}{how}."
-    if estimates.degrees is not None and (degrees := estimates.degrees).min() < 1000:
+    degrees = np.zeros(0) if estimates.degrees is None else estimates.degrees
+    if (degrees := degrees[~np.isnan(degrees)]).min(initial=np.inf) < 1000:
         low, high = (f"{each:.3g}" for each in (degrees.min(), degrees.max()))
         span = low if low == high else f"{low} to {high}"
         yield f"The limits use Student's t on {span} degrees of freedom."

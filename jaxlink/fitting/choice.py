@@ -1,5 +1,7 @@
 """The method for one analysis, and the options that are left for it."""
 
+import numpy as np
+
 from jaxlink.correction.chambers import Chambers
 from jaxlink.correction.estimator import Estimator
 from jaxlink.correction.methods import (
@@ -41,6 +43,8 @@ def with_method(
     if (chosen := named) is None:
         linkage = _without_a_rate_in_vain(_with_the_records_of_a_join(linkage), for_rates)
         chosen = default_method(linkage.options, for_rates)
+        if not chosen.is_correction:
+            _require_neither_or_both(request.linkage)
         linkage = linkage.setting_aside(set_aside(chosen, linkage.options))
     request = request._replace(linkage=linkage)
 
@@ -54,6 +58,17 @@ def with_method(
     request = request._replace(linkage=_with_sound_options(request, chosen))
     chosen = chosen_method(chosen, request.model, request.options)
     return _with_default_columns(request, chosen), chosen
+
+
+def _require_neither_or_both(linkage: Described) -> None:
+    """Missed and false events offset each other, so mending one can be worse than mending none."""
+    stated = {n: linkage.options.get(n, 0) for n in ("mismatch_rate", "missed_rate")}
+    if all(np.any(own.values > 0) for own in option_columns(linkage.table, stated).values()):
+        raise JaxlinkError(
+            "With no review, mismatch_rate cannot be used here, and missed_rate alone could leave "
+            "the estimates further off than no correction. sensitivity takes both, for a "
+            "regression. Or give a review, or leave out both rates."
+        )
 
 
 def _with_the_records_of_a_join(linkage: Described) -> Described:

@@ -43,11 +43,15 @@ class Degrees:
         return float(self.of_groups(np.zeros(self.sample.rows, int))[0])
 
     def of_groups(self, codes: np.ndarray, *, exactly: bool = False) -> np.ndarray:
-        """For each group. Unless `exactly`, many clusters that are no survey count as infinite."""
+        """For each group. Unless `exactly`, many clusters that are no survey count as infinite.
+
+        A group that lies in one cluster has NaN, since nothing shows how it varies.
+        """
         sizes = sparse.csr_array((self._sizes, (codes, self.unit)))
         found = self._counted(sizes) if self.is_survey or self.are_rows else _effective(sizes) - 1
         is_normal = (found >= _MANY_CLUSTERS) & (not (exactly or self.is_survey))
-        return np.where(is_normal, np.inf, np.maximum(found, 1))
+        is_alone = ((sizes > 0).sum(axis=1) == 1) & (not self.are_rows)
+        return np.select([is_alone, is_normal], [np.nan, np.inf], np.maximum(found, 1))
 
     def of_shares(self, shares: np.ndarray) -> np.ndarray:
         """For each coefficient, from the rows' shares of its information."""

@@ -90,7 +90,7 @@ def groups_of(table: pd.DataFrame, names: Sequence[str]) -> Groups:
         keys = [(*keys[at // size], own.labels[at % size]) for at in np.flatnonzero(is_present)]
         codes = (np.cumsum(is_present) - 1)[wider]
         if own.merged:
-            notes.append(columns.merged_note(name, own))
+            notes.append(columns.merged_note(table[name], own))
         require_room(len(keys))
     return Groups(codes, keys, names, notes)
 

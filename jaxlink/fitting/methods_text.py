@@ -10,6 +10,7 @@ from jaxlink.correction.in_words import PAPER, what_it_assumes, what_it_does
 from jaxlink.fitting.describe import false_link_rate
 from jaxlink.fitting.prepare import Prepared
 from jaxlink.fitting.records.remarks import record_count
+from jaxlink.linkage.parts import Values
 from jaxlink.model.sample import Sample
 
 CITATION = f"The analysis used jaxlink {__version__}, which implements and extends {PAPER}."
@@ -86,7 +87,7 @@ def _is_whole(sample: Sample) -> bool:
 def _errors(prepared: Prepared, sample: Sample) -> Iterator[str]:
     method, stated, records = prepared.method, sample.stated, sample.records
     if stated.mismatch_rate is not None:
-        yield f"The stated rate of false links averaged {np.mean(stated.mismatch_rate):.1%}."
+        yield f"The rate of false links was taken to be {_rate(stated.mismatch_rate, sample)}."
     if stated.score is not None:
         yield "The linker's score was used to predict which links were true."
     if sample.safe.any() and method.is_correction:
@@ -123,14 +124,20 @@ def _errors(prepared: Prepared, sample: Sample) -> Iterator[str]:
 
 def _of_records(prepared: Prepared, sample: Sample) -> Iterator[str]:
     if (missed := sample.records.missed_rate) is not None:
-        share = sample.for_every_row(missed, 0)[sample.linked].mean()
-        yield f"the linkage missed {share:.1%} of true events"
+        yield f"the share of true events that the linkage missed was {_rate(missed, sample)}"
     elif sample.link_is_outcome:
         yield "the linkage missed no true event"
     elif sample.link_terms or (prepared.method.levels and not sample.many_links):
         yield "having a true link was unrelated to what it brings, given any such terms"
     else:
         yield "records went unlinked at random"
+
+
+def _rate(given: Values, sample: Sample) -> str:
+    rates = sample.for_every_row(given, 0)[sample.frequency > 0]
+    if np.ptp(rates) < 1e-9:
+        return f"{rates[0]:.1%}"
+    return f"between {rates.min():.1%} and {rates.max():.1%}, as it varied between records"
 
 
 def _joined(parts: list[str]) -> str:

@@ -80,7 +80,11 @@ def response_column(
             return with_note(values, name)
         name, tree = formula.response_parts[place]
         groups = columns.label_column(table, name := getattr(tree, "id", name))
-        merged = (columns.merged_note(name, groups),) if groups.merged else ()
+        merged = (
+            (columns.merged_note(table[columns.find_column(table, name)], groups),)
+            if groups.merged
+            else ()
+        )
         codes = np.where(groups.codes < 0, np.nan, groups.codes)
         return Column(codes, name, warnings=merged, levels=[groups.labels])
 

@@ -8,13 +8,13 @@ import numpy as np
 
 from jaxlink.aliases import Label
 from jaxlink.errors import JaxlinkError
-from jaxlink.escaping import listed, quoted
+from jaxlink.escaping import quoted
 from jaxlink.formula import grammar
 from jaxlink.formula.limits import MAX_DEGREE, MAX_SPLINE_COLUMNS
 from jaxlink.formula.terms import Factor
 from jaxlink.formula.values import Evaluator, transform_options
-from jaxlink.io.categories import Categories, find_levels
-from jaxlink.io.columns import merged_note, row_number
+from jaxlink.io.categories import find_levels
+from jaxlink.io.columns import row_number
 
 # By formulaic's names. patsy's start with a capital.
 _CONTRASTS = ("treatment", "sum", "helmert", "diff", "poly")
@@ -90,9 +90,10 @@ class Category(Coding):
         if (recode < 0).any():
             position = int(codes.argmin())
             raise JaxlinkError(
-                f"{quoted(self.name)} has the level {quoted(found.labels[found.codes[position]])} "
-                f"in row {row_number(data.table.index, position)}, which the fit never saw. Its "
-                f"levels are {listed(self.levels)}."
+                f"{quoted(self.name)} has a level that the fit never saw in row "
+                f"{row_number(data.table.index, position)}: "
+                f"{data.in_words(self.source, [found.labels[found.codes[position]]])}. The fit has "
+                f"{data.in_words(self.source, self.levels)}."
             )
         return codes
 
@@ -126,16 +127,20 @@ def _category(
     levels = found.labels
     if "levels" in options:
         given = grammar.literal(options["levels"])
-        levels = _in_given_order(
-            name, found, data.as_stored(source, given if isinstance(given, list) else [])
-        )
+        given = data.as_stored(source, given if isinstance(given, list) else [])
+        order = [code for code in dict.fromkeys(find_levels(given, found.labels)) if code >= 0]
+        if absent := [label for code, label in enumerate(found.labels) if code not in order]:
+            raise JaxlinkError(
+                f"In {quoted(name)}, the list of levels leaves out {data.in_words(source, absent)}."
+            )
+        levels = [found.labels[code] for code in order]
     if isinstance(source, ast.Name):
         data.learned.levels_of(source.id).update(levels)
     if len(levels) < 2:
         raise JaxlinkError(
-            f"{quoted(name)} has only the level {listed(levels)} in the rows used, so it has no "
+            f"{quoted(name)} has only one level in the rows used, so it has no "
             "effect to estimate. Remove it from the formula."
-            + (f" {merged_note(name, found)}" if found.merged else "")
+            + (" To keep its spellings apart, read it with --verbatim." if found.merged else "")
         )
     contrast, base = _contrast(options["contrasts"]) if "contrasts" in options else ("", None)
     if "reference" in options:
@@ -147,15 +152,9 @@ def _category(
     if (code := find_levels(data.as_stored(source, [base]), levels)[0]) >= 0:
         return Category(name, source, levels, "treatment", levels[code])
     raise JaxlinkError(
-        f"In {quoted(name)}, the reference {quoted(base)} is not among the levels {listed(levels)}."
+        f"In {quoted(name)}, the reference {quoted(base)} is not among the levels. It has "
+        f"{data.in_words(source, levels)}."
     )
-
-
-def _in_given_order(name: str, found: Categories, given: list[Label]) -> list[Label]:
-    order = [code for code in dict.fromkeys(find_levels(given, found.labels)) if code >= 0]
-    if absent := [label for code, label in enumerate(found.labels) if code not in order]:
-        raise JaxlinkError(f"In {quoted(name)}, the list of levels leaves out {listed(absent)}.")
-    return [found.labels[code] for code in order]
 
 
 def _contrast(node: ast.expr) -> tuple[str, Any]:

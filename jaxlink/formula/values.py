@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxlink.errors import JaxlinkError
-from jaxlink.escaping import listed, plain, quoted
+from jaxlink.escaping import plain, quoted
 from jaxlink.formula import grammar
 from jaxlink.formula.limits import MAX_COLUMNS, check_size
 from jaxlink.formula.transforms import learn
@@ -54,7 +54,7 @@ class Evaluator(Variables):
             return found
         found = self._categorized(node.id)
         if found.merged:
-            self._note(columns.merged_note(node.id, found))
+            self._note(columns.merged_note(self._series(node.id), found))
         return found
 
     def numbers(self, node: ast.expr, term: str) -> np.ndarray:
@@ -163,7 +163,7 @@ class Evaluator(Variables):
         if column.dtype.kind != "M" and not mostly_dates(column.iloc[:1000].tolist()):
             return None
         own, stated = read_dates(column), read_dates(pd.Series(texts, name=texts[0]))
-        if own.has_short_years:
+        if own.has_short_year.any():
             raise JaxlinkError(f"{quoted(names[0])} has years of two digits. Write them in full.")
         days = self.finite(own.days, names[0])
         return [days if isinstance(side, ast.Name) else stated.days for side in sides]
@@ -179,7 +179,7 @@ class Evaluator(Variables):
         if -1 in (chosen := find_levels(wanted, known)):
             raise JaxlinkError(
                 f"In {quoted(term)}, {quoted(name)} never equals {quoted(wanted[chosen.index(-1)])}"
-                f". It holds {listed(known)}."
+                f". It holds {self.in_words(node, known)}."
             )
         return found.spread([code in chosen for code in self.among(node, found, known)]) == 1
 

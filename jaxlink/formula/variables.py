@@ -2,6 +2,7 @@
 
 import ast
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
@@ -20,7 +21,9 @@ from jaxlink.io.cells import name_key
 from jaxlink.io.date_text import mostly_dates
 from jaxlink.io.number_text import as_written, looks_numeric
 from jaxlink.io.originals import value_labels
+from jaxlink.io.privacy import values_in_words
 
+_MOST_UNSHARED = 30  # labels, in a column where few rows share one
 _MOST_WAVES = 12  # So few dates may well name the waves of a study.
 
 
@@ -63,6 +66,12 @@ class Variables:
         pairs = zip(items, codes, strict=True)
         return [c for item, own in pairs for c in (isinstance(item, str) and own) or [item]]
 
+    def in_words(self, node: ast.expr, labels: Sequence[Label]) -> str:
+        """Some labels of a column or of an expression, as a message may show them."""
+        if isinstance(node, ast.Name):
+            return values_in_words(self._series(node.id), labels)
+        return listed(labels)
+
     def among(self, node: ast.expr, found: Categories, levels: list[Any]) -> list[int]:
         """The position of each label that was found among the levels of the fit, or -1."""
         is_float = isinstance(node, ast.Name) and self._series(node.id).dtype.kind == "f"
@@ -70,7 +79,8 @@ class Variables:
         if is_float and len(set(numbers)) < len(numbers):
             raise JaxlinkError(
                 f"{quoted(ast.unparse(node))} holds numbers, which cannot tell its levels "
-                f"{listed(levels)} apart. Give it as text, or read it with --verbatim."
+                f"apart: {self.in_words(node, levels)}. Give it as text, or read it with "
+                "--verbatim."
             )
         return find_levels(found.labels, levels)
 
@@ -154,6 +164,11 @@ class Variables:
         if few_labels:
             self._refuse_mistyped_words(name)
         _refuse_measurements(name, list(dict.fromkeys(sample)))
+        if len(set(sample)) > max(_MOST_UNSHARED, 0.9 * len(sample)):
+            raise JaxlinkError(
+                f"Column {quoted(name)} has another text in nearly every row, as a name or an ID "
+                f"has. {_as_category_hint(name)}"
+            )
         return "category"
 
     def _refuse_mistyped_words(self, name: str) -> None:
@@ -181,7 +196,7 @@ def _refuse_measurements(name: str, labels: list[Label]) -> None:
     units = [found[1] for found in matches if found]
     if len(units) > max(10, len(matches) // 2) and len(set(units)) == 1:
         raise JaxlinkError(
-            f"Column {quoted(name)} holds numbers with a unit: {listed(labels, 3)}. Remove "
+            f"Column {quoted(name)} holds numbers with a unit. Remove "
             f"{quoted(units[0])} from its cells. {_as_category_hint(name)}"
         )
 

@@ -14,13 +14,14 @@ import pyarrow as pa
 
 from jaxlink.aliases import Label
 from jaxlink.errors import JaxlinkError
-from jaxlink.escaping import listed, quoted
+from jaxlink.escaping import count_of, listed, quoted
 from jaxlink.io.binary_words import binary_meaning, read_binary_words
 from jaxlink.io.categories import Categories, categorize, clean_label
 from jaxlink.io.cells import MISSING_MARKERS, fold, name_key, trimmed_cells
 from jaxlink.io.date_text import mostly_dates
 from jaxlink.io.number_text import NumberText, as_written, looks_numeric
-from jaxlink.io.originals import LABELS, lost_spellings, value_labels
+from jaxlink.io.originals import LABELS, value_labels
+from jaxlink.io.privacy import cell_in_words, may_identify, values_in_words
 
 
 class Binary(NamedTuple):
@@ -186,7 +187,7 @@ def _holds_dates(series: pd.Series) -> JaxlinkError:
 
 def _bad_cell(series: pd.Series, position: int, fault: str) -> JaxlinkError:
     return JaxlinkError(
-        f"Column {quoted(series.name)} has {quoted(series.iloc[position])} in row "
+        f"Column {quoted(series.name)} has {cell_in_words(series, series.iloc[position])} in row "
         f"{row_number(series.index, position)}, which {fault}. Correct it, or leave the cell "
         "blank if the value is missing."
     )
@@ -246,7 +247,7 @@ def as_binary(categories: Categories) -> Binary | None:
 def _not_binary(series: pd.Series, categories: Categories, role: str) -> JaxlinkError:
     labels: list[Any] = categories.labels
     name = quoted(series.name)
-    start = f"The {role} column {name} holds {listed(labels)}"
+    start = f"The {role} column {name} holds {values_in_words(series, labels)}"
     accepted = "1/0, true/false, yes/no, Y/N or match/non-match"
     if mostly_dates(labels):
         return JaxlinkError(f"{start}, which are dates. Make a column of {accepted} from them.")
@@ -254,7 +255,8 @@ def _not_binary(series: pd.Series, categories: Categories, role: str) -> Jaxlink
     if odd is None:
         return JaxlinkError(f"{start}, which mixes two codings. Use one of {accepted}.")
     words = [str(label) for label in labels]
-    if len(labels) == 2 and (words == ["1", "2"] or all(binary_meaning(w) is None for w in words)):
+    is_a_coding = words == ["1", "2"] or all(binary_meaning(word) is None for word in words)
+    if len(labels) == 2 and is_a_coding and not may_identify(series):
         way_out = f"Recode it as {accepted}"
         column = series.name if str(series.name).isidentifier() else f"`{series.name}`"
         if role == "status":
@@ -263,7 +265,7 @@ def _not_binary(series: pd.Series, categories: Categories, role: str) -> Jaxlink
             way_out += f", or name the event in the formula: I({column} == {labels[1]!r}) ~ ..."
         return JaxlinkError(f"{start}, and it is unclear which of them means yes. {way_out}.")
     row = row_number(series.index, int(np.argmax(categories.codes == odd)))
-    fault = f"{start}; {quoted(labels[odd])} in row {row} is neither yes nor no."
+    fault = f"{start}; {cell_in_words(series, labels[odd])} in row {row} is neither yes nor no."
     if role == "response" and 2 * sum(map(looks_numeric, words[:1000])) > len(words[:1000]):
         fault += (
             " The family is binomial unless you name another: give --family gaussian for a "
@@ -277,14 +279,14 @@ def _not_binary(series: pd.Series, categories: Categories, role: str) -> Jaxlink
 
 def label_column(table: pd.DataFrame, name: str, declared: Collection[Label] = ()) -> Categories:
     """The column as labels, in their declared order if they have one."""
-    name = find_column(table, name)
-    found = categorize(table[name], declared_order=True, declared=declared)
-    return found._replace(merged=found.merged + lost_spellings(table, name))
+    return categorize(table[find_column(table, name)], declared_order=True, declared=declared)
 
 
-def merged_note(name: str, categories: Categories) -> str:
+def merged_note(column: pd.Series, categories: Categories) -> str:
     examples = "; ".join(" = ".join(map(quoted, group)) for group in categories.merged[:3])
+    if may_identify(column):
+        examples = f"{count_of(len(categories.merged), 'set')} that differ in case or a full stop"
     return (
-        f"In {quoted(name)}, these spellings were taken as one label: {examples}. To keep them "
-        "apart, read the column with --verbatim, or declare them in C(..., levels=[...])."
+        f"In {quoted(column.name)}, these spellings were taken as one label: {examples}. To keep "
+        "them apart, read the column with --verbatim, or declare them in C(..., levels=[...])."
     )

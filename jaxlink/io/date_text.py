@@ -23,9 +23,18 @@ _DATE = re.compile(
     rf"([a-z]{{3,9}},? )?({'|'.join(_DATES)})(,?[ T:]\d\d?:?\d\d.{{0,30}})?|{_MONTHS}",
     re.IGNORECASE,
 )
+_DURATION = re.compile(r"-?\d+ days?(,? \+?[\d:.]+)?|\d+:\d\d(:[\d.]+)?|P(\d+D|T\d)[\dTHMS.]*")
 
 
 def mostly_dates(cells: Sequence[object]) -> bool:
     """One date among numbers is a slip, and one among words is a label."""
+    return _mostly(_DATE, cells)
+
+
+def mostly_durations(cells: Sequence[object]) -> bool:
+    return _mostly(_DURATION, cells)
+
+
+def _mostly(pattern: re.Pattern[str], cells: Sequence[object]) -> bool:
     sample = cells[:: max(len(cells) // 200, 1)]
-    return 2 * sum(bool(_DATE.fullmatch(str(cell).strip())) for cell in sample) > len(sample)
+    return 2 * sum(bool(pattern.fullmatch(str(cell).strip())) for cell in sample) > len(sample)

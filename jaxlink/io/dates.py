@@ -4,7 +4,7 @@ import datetime
 import re
 from contextlib import suppress
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from jaxlink.errors import JaxlinkError, first_true
 from jaxlink.escaping import quoted
 from jaxlink.io.cells import fold, trimmed_cells
 from jaxlink.io.columns import holds_numbers, stored_numbers
+from jaxlink.io.privacy import form_of
 
 ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 # For dates that are stored as a count: the day that is 0, and how many make a day.
@@ -28,10 +29,16 @@ ORIGINS = {
     "spss": ("1582-10-14", 86_400),
     "r": ("1970-01-01", 1),
     "unix": ("1970-01-01", 86_400),
+    "years": ("1970-01-01", 1 / 365.25),
 }
+FOR_ALL = "for_all"  # in the attrs of a column that is one date for every row, and so nobody's own
 _EPOCH = datetime.date(1970, 1, 1).toordinal()
-_FIRST_YEAR, _LAST_YEAR, _NEVER = 1500, 2200, 9999
-_CENTURY_FROM = 1950  # a year of two digits is read as the first such year from this one on
+_FIRST_YEAR, _LAST_WRITTEN_YEAR, _NEVER = 1500, 2999, 9999
+# A count that gives a later year is some other number, such as 195003 for a month.
+_LAST_COUNTED_YEAR = 2300
+_YEARS = 1800, 2200  # A column with no other numbers holds years.
+_CENTURY_FROM = 1940  # a year of two digits is read as the first such year from this one on
+_FEWEST_CONVERTED = 5  # dates in text, to show that a spreadsheet converted only some
 _MONTHS = [
     "jan ene", "feb fév fev", "mar mär mrz", "apr avr abr", "may mai", "jun juin", "jul juil",
     "aug aoû aou ago", "sep", "oct okt", "nov", "dec déc dez dic",
@@ -50,29 +57,35 @@ _COUNT = re.compile(r"-?\d+([.,]\d+)?")
 class Dates(NamedTuple):
     days: np.ndarray  # since 1970, with NaN where there is no date
     notes: list[str]
-    has_short_years: bool = False
+    has_short_year: np.ndarray  # of two digits, so that the century is only a first guess
+    counts: np.ndarray  # as they were stored, and NaN where a date was no count
 
 
 def read_dates(series: pd.Series, order: str | None = None, origin: str | None = None) -> Dates:
     """`order` and `origin` are needed only where the column leaves them open."""
-    name = quoted(series.name)
     if series.dtype.kind == "M":
         stamps = pa.array(series)
         stamps = pc.local_timestamp(stamps) if getattr(stamps.type, "tz", None) else stamps
-        days = stamps.to_numpy(zero_copy_only=False).astype("datetime64[D]")
-        found = Dates(np.where(np.isnat(days), np.nan, days.astype(float)), [])
+        stamps = stamps.to_numpy(zero_copy_only=False).astype("datetime64[D]")
+        days = np.where(np.isnat(stamps), np.nan, stamps.astype(float))
+        found = Dates(days, [], np.zeros(len(days), bool), np.full(len(days), np.nan))
     else:
-        codes, cells = _distinct(series)
-        found = _Reader(cells, codes, name, order, origin).dates()
-        found = found._replace(days=np.append(found.days, np.nan)[codes])
+        codes, cells = _distinct(series, keeps_fractions=origin == "years")
+        days, notes, is_short, counts = _Reader(series, cells, codes, order, origin).dates()
+        is_short = np.append(is_short, False)[codes]
+        days, counts = (np.append(own, np.nan)[codes] for own in (days, counts))
+        found = Dates(days, notes, is_short, counts)
     is_never = (found.days >= _day(_NEVER, 1, 1)) & (found.days <= _day(_NEVER, 12, 31))
     if is_never.any():
         found.days[is_never] = np.nan
-        found.notes.append(f"In {name}, {is_never.sum():,} dates in 9999 were read as blank.")
-    if (row := first_true(_is_implausible(found.days))) is not None:
+        found.notes.append(
+            f"In {quoted(series.name)}, {is_never.sum():,} dates in 9999 were read as blank."
+        )
+    is_far = (found.days > _day(_LAST_COUNTED_YEAR, 1, 1)) & ~np.isnan(found.counts)
+    if (row := first_true(is_far | (found.days < _day(_FIRST_YEAR, 1, 1)))) is not None:
         raise JaxlinkError(
-            f"{name} has {quoted(series.iloc[row])} in row {row + 1}, which is not between the "
-            f"years {_FIRST_YEAR} and {_LAST_YEAR}. Correct it, name it with --missing, or check "
+            f"{quoted(series.name)} has a date in row {row + 1} that is not between the years "
+            f"{_FIRST_YEAR} and {_LAST_COUNTED_YEAR}. Correct it, name it with --missing, or check "
             "any date_origin."
         )
     return found
@@ -91,15 +104,12 @@ def _day(year: int, month: int, day: int) -> int:
     return datetime.date(year, month, day).toordinal() - _EPOCH
 
 
-def _is_implausible(days: np.ndarray) -> np.ndarray:
-    return (days < _day(_FIRST_YEAR, 1, 1)) | (days > _day(_LAST_YEAR, 1, 1))
-
-
-def _distinct(series: pd.Series) -> tuple[np.ndarray, list[object]]:
+def _distinct(series: pd.Series, *, keeps_fractions: bool) -> tuple[np.ndarray, list[str]]:
     """Millions of rows hold some thousands of days, once their times of day are gone."""
     if holds_numbers(series):
-        codes, cells = pd.factorize(np.floor(stored_numbers(series).astype(float)))
-        return codes, cells.tolist()
+        numbers = stored_numbers(series).astype(float)
+        codes, cells = pd.factorize(numbers if keeps_fractions else np.floor(numbers))
+        return codes, list(map(_written, cells.tolist()))
     try:
         codes, cells = pd.factorize(series)
     except (TypeError, NotImplementedError):
@@ -115,24 +125,25 @@ def _written(cell: object) -> str:
 
 
 class _Reader(NamedTuple):
-    cells: list[Any]
+    """Of a column's distinct cells."""
+
+    series: pd.Series
+    cells: list[str]
     codes: np.ndarray
-    name: str
     order: str | None
     origin: str | None
 
     def dates(self) -> Dates:
-        days, open_cells, has_short_years = np.zeros(len(self.cells)), {}, False
-        for place, cell in enumerate(map(_written, self.cells)):
+        counts, is_short = self._counts(), np.zeros(len(self.cells), bool)
+        days, is_iso, open_cells = self._counted(counts), is_short.copy(), {}
+        for place in np.flatnonzero(np.isnan(counts)).tolist():
+            cell = self.cells[place]
             if len(cell) == 10 and cell[4] == cell[7] == "-":
                 with suppress(ValueError):
                     days[place] = datetime.date.fromisoformat(cell).toordinal() - _EPOCH
+                    is_iso[place] = True
                     continue
-            if self._is_a_count(cell):
-                days[place] = self._counted(place, float(cell.replace(",", ".")))
-                continue
-            readings, is_short = _readings(cell, is_year_first=self.order == "ymd")
-            has_short_years |= is_short
+            readings, is_short[place] = _readings(cell, is_year_first=self.order == "ymd")
             if not readings:
                 raise self._refusal(place, "is not a whole date. Correct it, or leave it blank")
             if "" in readings:
@@ -141,21 +152,42 @@ class _Reader(NamedTuple):
                 open_cells[place] = readings
         notes = []
         if open_cells:
+            self._require_unswapped(days[is_iso | ~np.isnan(counts)], open_cells)
             order = self._order_of(open_cells)
             days[list(open_cells)] = [readings[order] for readings in open_cells.values()]
             if not self.order:
-                notes.append(f"{self.name} was read as dates with the {ORDERS[order]}.")
-        return Dates(days, notes, has_short_years)
+                name = quoted(self.series.name)
+                notes.append(f"{name} was read as dates with the {ORDERS[order]}.")
+        return Dates(days, notes, is_short, counts)
 
-    def _is_a_count(self, cell: str) -> bool:
-        """So many days would be thousands of years, so 20200131 is a count only of seconds."""
-        counts_seconds = self.origin is not None and ORIGINS[self.origin][1] > 1
-        may_be_written = len(cell) in (7, 8) and cell.isdecimal() and not counts_seconds
-        if may_be_written and self.origin is not None:
-            may_be_written = bool(_readings(cell)[0])
-        return bool(_COUNT.fullmatch(cell)) and not may_be_written
+    def _counts(self) -> np.ndarray:
+        """So many days would be thousands of years, so 20200131 can be a count only of seconds."""
+        is_number = [bool(_COUNT.fullmatch(cell)) for cell in self.cells]
+        is_written = np.array(
+            [
+                len(cell) in (7, 8)
+                and cell.isdecimal()
+                and (not self.origin or bool(_readings(cell)[0]))
+                for cell in self.cells
+            ],
+            bool,
+        )
+        if self.origin and ORIGINS[self.origin][1] > 1 and is_written.mean() < 0.9:
+            is_written[:] = False
+        found = np.full(len(self.cells), np.nan)
+        for place in np.flatnonzero(is_number & ~is_written):
+            found[place] = float(self.cells[place].replace(",", "."))
+        return found
 
-    def _counted(self, place: int, count: float) -> float:
+    def _counted(self, counts: np.ndarray) -> np.ndarray:
+        if (place := first_true(~np.isnan(counts))) is None:
+            return counts.copy()
+        if self.origin is None and are_years(counts):
+            raise self._refusal(
+                place,
+                "looks like a year. Give that column the date_origin 'years' (--date-origin "
+                "COL=years), which takes a whole year as its middle",
+            )
         if self.origin is None:
             raise self._refusal(
                 place,
@@ -163,7 +195,23 @@ class _Reader(NamedTuple):
                 f"it, with date_origin (--date-origin): {', '.join(ORIGINS)}",
             )
         first, per_day = ORIGINS[self.origin]
-        return float(np.floor(count / per_day) + np.datetime64(first).astype(int))
+        if self.origin == "years":
+            return np.round((counts - 1970 + 0.5 * (np.nanmax(counts % 1) == 0)) / per_day)
+        return np.floor(counts / per_day) + np.datetime64(first).astype(int)
+
+    def _require_unswapped(self, converted: np.ndarray, text: dict[int, dict[str, int]]) -> None:
+        """A spreadsheet that expects the other order converts just the dates that fit it."""
+        stamps = pd.DatetimeIndex(converted.astype("datetime64[D]"))
+        fits_both = any({"dmy", "mdy"} <= own.keys() for own in text.values())
+        if fits_both or not (stamps.day <= 12).all() or (stamps.day == stamps.month).all():
+            return
+        is_typed = any(isinstance(cell, datetime.date) for cell in self.series)
+        if is_typed or len(stamps) >= _FEWEST_CONVERTED:
+            raise JaxlinkError(
+                f"{quoted(self.series.name)} mixes text, as in row {self._row(min(text))}, with "
+                "dates whose day is never above 12. A spreadsheet has probably swapped their day "
+                "and month. Go back to the file as it was before that, or import it as text."
+            )
 
     def _order_of(self, readings: dict[int, dict[str, int]]) -> str:
         """The one order in which every cell is a date."""
@@ -183,11 +231,20 @@ class _Reader(NamedTuple):
                 )
         return orders[0]
 
+    def _row(self, place: int) -> int:
+        return int(np.argmax(self.codes == place)) + 1
+
     def _refusal(self, place: int, fault: str) -> JaxlinkError:
-        row = f" in row {np.argmax(self.codes == place) + 1}" if len(self.codes) > 1 else ""
-        return JaxlinkError(
-            f"{self.name} has {quoted(_written(self.cells[place]))}{row}, which {fault}."
-        )
+        name, cell = quoted(self.series.name), self.cells[place]
+        found = f"{name} has {form_of(cell)} in row {self._row(place)}"
+        found = f"{name} is {quoted(cell)}" if self.series.attrs.get(FOR_ALL) else found
+        return JaxlinkError(f"{found}, which {fault}.")
+
+
+def are_years(counts: np.ndarray) -> bool:
+    """Apart from a few, which may be codes for unknown."""
+    known = counts[~np.isnan(counts)]
+    return len(known) > 0 and np.mean((known >= _YEARS[0]) & (known <= _YEARS[1])) > 0.8
 
 
 def _readings(cell: str, *, is_year_first: bool = False) -> tuple[dict[str, int], bool]:
@@ -225,7 +282,7 @@ def _valid(orders: dict[str, tuple[str, str, str]]) -> dict[str, int]:
     for order, (digits, month, day) in orders.items():
         year = int(digits)
         year = _CENTURY_FROM + (year - _CENTURY_FROM) % 100 if len(digits) == 2 else year
-        if _FIRST_YEAR <= year <= _LAST_YEAR or year == _NEVER:
+        if _FIRST_YEAR <= year <= _LAST_WRITTEN_YEAR or year == _NEVER:
             with suppress(ValueError, OverflowError):
                 found[order] = _day(year, int(month), int(day))
     return found

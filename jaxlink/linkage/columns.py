@@ -15,6 +15,7 @@ from jaxlink.formula.formula import parse_condition
 from jaxlink.inputs import INPUTS, Input, Kind
 from jaxlink.io import columns
 from jaxlink.io.answers import UNSURE, Answers, answer_column
+from jaxlink.io.privacy import may_identify, private_labels
 from jaxlink.io.read.frames import as_frame
 
 
@@ -129,8 +130,11 @@ def _read(table: pd.DataFrame, value: Any, name: str, declared: Input) -> Column
     holder, source = _located(table, value, name)
     if declared.kind is Kind.GROUP:
         groups = columns.label_column(holder, source)
-        merged = (columns.merged_note(source, groups),) if groups.merged else ()
-        return Column(groups.codes, source, groups.labels, warnings=merged)
+        merged = (columns.merged_note(holder[source], groups),) if groups.merged else ()
+        # The labels of clusters and of records are never shown.
+        is_private = name not in ("cluster", "record") and may_identify(holder[source])
+        labels = private_labels(groups.labels, groups.codes) if is_private else groups.labels
+        return Column(groups.codes, source, labels, warnings=merged)
     if declared.kind in (Kind.FLAG, Kind.CONDITION):
         column = with_note(columns.binary_column(holder, source, role=name), source)
     else:
@@ -147,7 +151,7 @@ def _condition(table: pd.DataFrame, text: str) -> Column:
     values = formula.response_values(table, binary=False).values
     texts = (name for name in formula.response_variables if not columns.holds_numbers(table[name]))
     groups = {name: columns.label_column(table, name) for name in texts}
-    merged = (columns.merged_note(name, own) for name, own in groups.items() if own.merged)
+    merged = (columns.merged_note(table[name], own) for name, own in groups.items() if own.merged)
     return Column(values, text, warnings=tuple(merged))
 
 

@@ -32,7 +32,7 @@ from jaxlink.linkage.if_unlinked import stated_pairs
 from jaxlink.linkage.margins import read_margins
 from jaxlink.linkage.waves import CHANCE, PLANNED
 
-_CHANCES = {"review_prob", "review_strata"}  # two ways to say one thing
+CHANCES = {"review_prob", "review_strata"}  # two ways to say one thing
 _NEVER_SET_ASIDE = ("where", "weights")  # Without them, other rows would be counted.
 
 
@@ -96,7 +96,7 @@ def described(table: Data, keywords: Mapping[str, Any], takes: Takes) -> Describ
     if isinstance(table, Description):
         _require_same_rows(table)
     given = {name: _as_held(name, value, source) for name, value in takes.given(keywords).items()}
-    displaced = _CHANCES if given.keys() & _CHANCES else ()
+    displaced = CHANCES if given.keys() & CHANCES else ()
     kept = {name: value for name, value in own.items() if name not in {*given, *displaced}}
     frame, options = load_table(source), kept | given
     if "where" in own and "where" in given:

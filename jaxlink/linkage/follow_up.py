@@ -1,6 +1,5 @@
 """From a cohort's dates to each row's time at risk: if its link is true, and if it is not."""
 
-import datetime
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -12,15 +11,15 @@ from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import listed, quoted
 from jaxlink.io import columns
 from jaxlink.io.categories import find_levels
-from jaxlink.io.dates import ORDERS, ORIGINS, Dates, looks_like_a_date, read_dates
 from jaxlink.linkage import follow_up_remarks as remarks
+from jaxlink.linkage.cohort_dates import DAYS_A_YEAR, cohort_dates
 from jaxlink.linkage.columns import option_columns
 from jaxlink.linkage.if_unlinked import stated_pairs
 
-DAYS_A_YEAR = 365.25
 NO_EVENT = "none"
 OF_STATES = ("time", "event", "outcome", "exit_age")  # the columns that depend on the link
 ARGUMENTS = ("entry", "event", "end", "censor", "birth", "cause", "date_order", "date_origin")
+READ_BY_FOLLOW_UP = ("review", "unsure", "linked", "record", "if_unlinked")  # of the options
 _LEAST_DAYS = 0.5  # A model of ages or of log time cannot take a follow-up of no length.
 
 
@@ -39,7 +38,7 @@ def followed_up(
     table: pd.DataFrame, options: Mapping[str, Any], arguments: dict[str, Any]
 ) -> tuple[pd.DataFrame, dict[str, Any], FollowUp]:
     """The table with its new columns, and the options that say what those mean."""
-    dates, notes = _read(table, arguments)
+    dates, notes = cohort_dates(table, arguments)
     entry, event = dates["entry"], dates["event"]
     closed = np.minimum(dates["end"], np.fmin(dates.get("censor", np.nan), np.inf))
     _require_one_for_a_record(table, options, arguments, dates)
@@ -87,62 +86,6 @@ def followed_up(
     )
 
 
-def _read(table: pd.DataFrame, given: Mapping[str, Any]) -> tuple[dict[str, np.ndarray], list[str]]:
-    orders = _by_column(table, given.get("date_order"), "date_order", ORDERS)
-    origins = _by_column(table, given.get("date_origin"), "date_origin", ORIGINS)
-    found: dict[str, np.ndarray] = {}
-    notes = []
-    for role in (role for role in ARGUMENTS[:5] if role in given):
-        series = _column_or_date(table, given[role], role)
-        how = (each.get(str(series.name), each.get("")) for each in (orders, origins))
-        read = read_dates(series, *how)
-        if read.has_short_years:
-            read = _in_centuries(
-                read, quoted(series.name), found["entry"] if role == "birth" else None
-            )
-        if role != "censor" and np.isnan(read.days).all():
-            raise JaxlinkError(f"{quoted(series.name)} holds no date, so it cannot be {role}.")
-        found[role] = np.broadcast_to(read.days, len(table))
-        notes += read.notes
-    return found, notes
-
-
-def _by_column(
-    table: pd.DataFrame, given: object, option: str, known: Mapping[str, object]
-) -> dict[str, str]:
-    """A word for every column, under "", or for some of them by name."""
-    if given is None:
-        return {}
-    if isinstance(given, Mapping):
-        pairs = list(given.items())
-    else:  # The command line gives a list of "word" and "column=word".
-        words = given if isinstance(given, list | tuple) else [given]
-        pairs = [str(word).rpartition("=")[::2] for word in words]
-    found = {name and columns.find_column(table, name): str(word).lower() for name, word in pairs}
-    if unknown := sorted({*found.values()} - known.keys()):
-        raise JaxlinkError(f"{option} is one of {', '.join(known)}, and not {quoted(unknown[0])}.")
-    return found
-
-
-def _column_or_date(table: pd.DataFrame, given: str | datetime.date, role: str) -> pd.Series:
-    if isinstance(given, datetime.date | np.datetime64):
-        return pd.Series([str(given)], name=role)
-    is_date = isinstance(given, str) and looks_like_a_date(given)
-    if is_date and role in ("entry", "end") and not columns.matching_columns(table, given):
-        return pd.Series([given], name=role)
-    return table[columns.find_column(table, given)]
-
-
-def _in_centuries(read: Dates, name: str, entry: np.ndarray | None) -> Dates:
-    """Nobody is born after they enter, and few enter at 100."""
-    how, days = "as 1950 to 2049", read.days
-    if entry is not None:
-        # Exact from 1901 to 2099, when every fourth year is a leap year.
-        how, days = "so that everyone is under 100 at entry", entry - (entry - days) % 36_525
-    note = f"{name} has years of two digits, which were read {how}. If not, save them with four."
-    return Dates(days, [*read.notes, note])
-
-
 def _linked(
     table: pd.DataFrame, options: Mapping[str, object], event: np.ndarray
 ) -> tuple[np.ndarray, Any]:
@@ -163,7 +106,7 @@ def _outcome(
         if labels and not isinstance(causes.labels[0], str):
             notes.append(f"The causes are labels in outcome, so write outcome == {labels[0]!r}.")
         if causes.merged:
-            notes.append(columns.merged_note(cause, causes))
+            notes.append(columns.merged_note(table[columns.find_column(table, cause)], causes))
         codes = np.where(codes == find_levels([NO_EVENT], labels)[0], -1, codes)
         if blank := np.count_nonzero(is_event & (codes < 0)):
             notes.append(

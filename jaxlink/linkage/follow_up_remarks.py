@@ -11,8 +11,6 @@ from jaxlink.escaping import quoted
 from jaxlink.io.dates import as_text
 from jaxlink.linkage.columns import decisions_in
 
-_OLDEST = 120
-
 
 def account(
     dates: Mapping[str, np.ndarray],
@@ -61,11 +59,6 @@ def doubts(
         )
     if "birth" in dates and (blank := np.isnan(dates["birth"])).any():
         yield f"{name['birth']} is missing {in_rows(blank)}. Analyses that use age drop those rows."
-    if "birth" in dates and (is_old := entry - dates["birth"] > _OLDEST * 366).any():
-        yield (
-            f"The age at entry is over {_OLDEST} {in_rows(is_old)}. If that date of birth means "
-            "unknown, name it with --missing."
-        )
     is_true = decisions_in(table, options) > 0
     if (is_confirmed := is_early & is_true).any():
         yield (

@@ -24,7 +24,7 @@ from jaxlink.linkage.episodes import (
     split_table,
 )
 from jaxlink.linkage.file import Steps, is_storable, read_options, write_options
-from jaxlink.linkage.follow_up import ARGUMENTS, followed_up
+from jaxlink.linkage.follow_up import ARGUMENTS, READ_BY_FOLLOW_UP, followed_up
 from jaxlink.linkage.if_unlinked import named_columns
 from jaxlink.linkage.origins import brought_by
 from jaxlink.linkage.rows import Rows, subgroup_notes
@@ -164,7 +164,8 @@ class Linkage(Description):
             date_order: "dmy", "mdy" or "ymd", where the dates themselves leave it open. A dict
                 gives it by column.
             date_origin: For dates that are stored as numbers, the program that counted them:
-                "excel", "stata", "sas", "spss", "r" or "unix". A dict gives it by column.
+                "excel", "stata", "sas", "spss", "r" or "unix"; or "years". A dict gives it by
+                column.
 
         Returns:
             A new linkage, which knows what each person's follow-up is if their link is false.
@@ -255,8 +256,7 @@ class Linkage(Description):
             >>> jl.Linkage.load(jl.example_links(), "linkage.toml").options
             {'review': 'is_match'}
         """
-        options, steps = read_options(path)
-        return Linkage(table, **options)._after(steps)
+        return Linkage._with_steps(table, *read_options(path))
 
     def __repr__(self) -> str:
         options = (
@@ -278,9 +278,14 @@ class Linkage(Description):
         options = self._options | (self._follow_up.replaced if self._follow_up else {})
         return {name: value for name, value in options.items() if value is not None}
 
-    def _after(self, steps: Steps) -> "Linkage":
+    @staticmethod
+    def _with_steps(table: Data, options: Mapping[str, Any], steps: Steps) -> "Linkage":
+        """Some options may name the columns that `follow_up` adds, and so come after it."""
         dates, bands = steps.get("follow_up"), steps.get("split")
-        found = self.follow_up(**{**dict.fromkeys(ARGUMENTS), **dates}) if dates else self
+        later = {n: v for n, v in options.items() if dates and n not in READ_BY_FOLLOW_UP}
+        found = Linkage(table, **{n: v for n, v in options.items() if n not in later})
+        if dates:
+            found = Linkage(found.follow_up(**{**dict.fromkeys(ARGUMENTS), **dates}), **later)
         return found.split(**bands) if bands else found
 
     def _rows(self) -> Rows:

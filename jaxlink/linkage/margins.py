@@ -17,6 +17,7 @@ from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import listed, quoted
 from jaxlink.io import columns
 from jaxlink.io.labelled import find_groups
+from jaxlink.io.privacy import cell_in_words, values_in_words
 from jaxlink.io.read.table import load_table
 from jaxlink.runtime.kernels import run_kernel
 
@@ -106,14 +107,12 @@ def _indicators(
     is_bare = np.append(np.bincount(own.codes, weights), 0)[places] == 0
     if refused := list(np.array(levels)[is_bare]):
         raise JaxlinkError(
-            f"The margin {quoted(name)} = {quoted(refused[0])} matches no record. The levels are "
-            f"{listed(own.labels, 12)}. Correct it, or merge it with another."
+            f"The margin {quoted(name)} = {quoted(refused[0])} matches no record. The table has "
+            f"{values_in_words(table[name], own.labels, 12)}. Correct it, or merge it with another."
         )
     if refused := list(np.setdiff1d(own.codes, places)):
-        raise JaxlinkError(
-            f"The margins have no total for {quoted(name)} = {quoted(own.labels[refused[0]])}. Add "
-            "one."
-        )
+        level = cell_in_words(table[name], own.labels[refused[0]])
+        raise JaxlinkError(f"The margins have no total for {level} in {quoted(name)}. Add one.")
     return 1.0 * (own.codes == places[:, None])
 
 

@@ -20,6 +20,7 @@ from jaxlink.io.read.table import load_table
 from jaxlink.review.wave import Wave
 
 _ENDINGS = [("_a", "_b"), ("_l", "_r"), ("_x", "_y"), ("_1", "_2")]
+_DIGITS = re.compile(r"\d{7,8}")
 _TELLING = re.compile(
     r"((match|link(age)?) ?(weight|prob(ability)?|score)|score|posterior|band)( link)?"
     r"|review .*|to review|is match|is best|answer .*"
@@ -152,9 +153,11 @@ def _key(value: object) -> str:
 def _texts(source: _Source) -> list[str]:
     """Dates are all written in one way, so that two files' habits do not look like differences."""
     cells = source.column.iloc[source.rows]
-    if cells.dtype.kind == "M" or mostly_dates(cells.dropna().tolist()):
+    texts = [str(clean_label(cell)) for cell in cells.dropna()]
+    # If every cell of eight digits makes a date, they are no IDs.
+    if cells.dtype.kind == "M" or mostly_dates(texts) or all(map(_DIGITS.fullmatch, texts)):
         with suppress(JaxlinkError):
-            if not (dates := read_dates(source.column)).has_short_years:
+            if not (dates := read_dates(source.column)).has_short_year.any():
                 return ["" if np.isnan(day) else as_text(day) for day in dates.days[source.rows]]
     return [
         "" if pd.isna(cell) is True else cell if isinstance(cell, str) else str(clean_label(cell))

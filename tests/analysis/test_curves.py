@@ -131,7 +131,7 @@ def test_a_predicted_curve_has_every_step_of_its_stratum(stratified):
     [
         (["new", None], [1], "'arm' is missing in row 2"),
         ([np.nan], [1], "'arm' is missing in row 1"),
-        ([1, 3], [1], "no stratum 'arm=3', as row 2"),
+        ([1, 3], [1], "no stratum with row 2's 'arm'"),
         ([1], range(10**9), "too many"),
     ],
 )

@@ -215,7 +215,7 @@ def test_many_links_to_a_record_add_up():
     fit = jl.fit("admitted ~ x", table, links_per_record="many", **options)
     people["admitted"] = table.groupby("id")["is_match"].sum()
     assert_same_fit(fit, smf.poisson("admitted ~ x", people).fit(disp=0, cov_type="HC0"))
-    with pytest.raises(jl.JaxlinkError, match="Two links are true for record"):
+    with pytest.raises(jl.JaxlinkError, match="Two links are true for the record"):
         jl.fit("admitted ~ x", table, **options)
 
 
@@ -266,7 +266,7 @@ TWICE = pd.concat([COHORT, COHORT.assign(x1=0, is_match=np.nan)]).reset_index()
         (DIED, COHORT, ALIVE | {"if_unlinked": 0}, "a value for each column"),
         (DIED, COHORT.assign(linked=0, is_match=np.nan), ALIVE, "No record is linked"),
         (DIED, COHORT.assign(died=COHORT["died"].shift()), ALIVE, "which is a link"),
-        (DIED, TWICE, ALIVE | {"record": "index"}, "A covariate varies within record"),
+        (DIED, TWICE, ALIVE | {"record": "index"}, "A covariate varies within the record"),
         (DIED, TWICE, ALIVE | {"record": "index", "links_per_record": "many"}, "added up"),
         ("died ~ time", COHORT, ALIVE, "'time' is blank on unlinked records"),
         (SURV, COHORT, ALIVE, "must say what 'time' is"),

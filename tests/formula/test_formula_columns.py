@@ -162,7 +162,7 @@ def test_a_missing_covariate_is_flagged_and_never_dropped():
 def test_an_unseen_level_is_refused():
     built = pickle.loads(pickle.dumps(design("C(g, Treatment('b'))")))
     assert len(built.rebuild(TABLE).columns) == 3
-    with pytest.raises(JaxlinkError, match="level 'd' in row 2"):
+    with pytest.raises(JaxlinkError, match="never saw in row 2: 'd'"):
         built.rebuild(pd.DataFrame({"g": ["a", "d"]}))
 
 
@@ -228,7 +228,7 @@ def test_a_mistyped_column_becomes_categories_only_on_request(cells, message):
         ("y ~ I(g == 'd')", "never equals 'd'"),
         ("y ~ C(g, Treatment('d'))", "reference 'd'"),
         ("y ~ C(g, levels=['a'])", "leaves out 'b', 'c'"),
-        ("y ~ C(x > 0)", "only the level"),
+        ("y ~ C(x > 0)", "only one level"),
         ("y ~ bs(x, df=1)", "Cannot compute"),
         ("y ~ log(x, z)", "1 argument"),
     ],

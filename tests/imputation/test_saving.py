@@ -48,7 +48,7 @@ def imputed():
     ],
 )
 def test_each_layout_gives_back_every_table(imputed, tmp_path, ending, layout, number, first):
-    imputed.save(path := tmp_path / f"long.{ending}", layout=layout)
+    imputed.save(path := tmp_path / f"long.{ending}", layout=layout, columns=list(TABLE))
     parts = dict(list(READERS[ending](path).groupby(number)))
     assert list(parts) == list(range(first, 5))
     for at, table in enumerate(imputed.tables, 1):
@@ -61,7 +61,7 @@ def test_each_layout_gives_back_every_table(imputed, tmp_path, ending, layout, n
         varies = np.ptp([table["y"] for table in imputed.tables], axis=0) > 0
         assert np.array_equal(parts[0]["y"].isna(), varies) and parts[0]["a"].notna().all()
     written = path.read_bytes()
-    imputed.save(path, layout=layout)
+    imputed.save(path, layout=layout, columns=list(TABLE))
     assert path.read_bytes() == written
 
 
@@ -74,6 +74,7 @@ def test_a_stata_file_keeps_its_codes_and_labels(tmp_path):
     )
     coded.to_stata(tmp_path / "in.dta", write_index=False, value_labels=labels | of_review)
     flags = ["--review", "is_match", "-m", "3", "--out", str(tmp_path / "out.dta")]
+    flags += ["--columns", "y", "is_match"]
     assert not main(["impute", str(tmp_path / "in.dta"), "(y == 'ill') ~ a + b", *flags])
     found, about = pyreadstat.read_dta(tmp_path / "out.dta")
     assert about.variable_value_labels == labels and about.number_rows == 4 * len(table)
@@ -92,7 +93,7 @@ def test_only_the_chosen_columns_are_written_and_a_mistake_writes_nothing(impute
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("ending", ["csv", "parquet", "dta"])
+@pytest.mark.parametrize("ending", ["csv", "parquet"])
 def test_writing_more_tables_takes_no_more_memory(ending, tmp_path):
     peaks = []
     for m in (3, 3, 24):

@@ -107,18 +107,11 @@ def test_dotted_codes_are_distinct_labels_and_equal_numbers():
     assert column("C(k)", "k\n1\n2.0\n2\n1.0\n") == [0, 1, 1, 0]
 
 
-def test_a_table_that_was_read_holds_numbers_and_remembers_their_spelling(tmp_path):
+def test_two_spellings_of_one_number_stay_text_whatever_is_done_to_the_table():
     table = jl.read_table(io.StringIO(CODES))
-    assert table["dx"].dtype == float
-    assert column("C(dx)", table.iloc[[3, 1, 0]]) == [1, 0, 0]
-    table.to_parquet(tmp_path / "table.parquet")
-    # Where the rows can no longer be told apart, the merging is said aloud.
-    for lost in (
-        table.iloc[[0, 2, 1, 3]].reset_index(drop=True),
-        pickle.loads(pickle.dumps(table)),
-    ):
-        built = design("C(dx)", lost)
-        assert len(built.names) == 2 and "'250.1' = '250.10'" in built.notes[0]
+    assert table["dx"].tolist() == ["38.9", "250.1", "250.10", "250.10"]
+    moved = pickle.loads(pickle.dumps(table.iloc[[3, 1, 0]].reset_index(drop=True)))
+    assert column("C(dx)", moved) == [1, 0, 0] and column("dx", moved) == [250.1, 250.1, 38.9]
 
 
 def test_new_rows_cannot_lose_a_dotted_code():

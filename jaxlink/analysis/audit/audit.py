@@ -20,9 +20,11 @@ from jaxlink.fitting.checks.review import linker_scores, review_design, score_na
 from jaxlink.fitting.prepare import Prepared, prepare
 from jaxlink.fitting.records.overlooked import candidate_pairs, unlinked_rows
 from jaxlink.fitting.request import listing
-from jaxlink.inputs import AUDIT, TRUE_LINKS, LinkageOptions, shows
+from jaxlink.inputs import AUDIT, LINKAGE, TRUE_LINKS, LinkageOptions, shows
 from jaxlink.linkage.columns import marked, option_columns
-from jaxlink.linkage.described import Data, Described, described
+from jaxlink.linkage.described import Data, Described, Description, described, telling_columns
+from jaxlink.linkage.follow_up import OF_STATES
+from jaxlink.linkage.origins import brought_by
 from jaxlink.linkage.rows import Rows, subgroup_notes
 from jaxlink.linkage.rules import check_ranges
 from jaxlink.linkage.scores import with_scores_filled
@@ -69,6 +71,9 @@ def audit(
     """
     normal_quantile(alpha)
     linkage = described(table, options, AUDIT)
+    of_the_link = _of_the_link(
+        described(table, {}, LINKAGE) if isinstance(table, Description) else linkage
+    )
     linkage = linkage if "review" in linkage.options else linkage.without(["score", "safe"])
     given, frame = linkage.options, linkage.table
     if not given.keys() & {"review", "linked"}:
@@ -89,7 +94,9 @@ def audit(
     found = Audit(0, alpha, notes, doubts, _facts=whole.facts())
     if "linked" in given or ("record" in given and accepted is not None):
         records = whole.taken(whole.in_subgroup)
-        unlinked, balance = linked_and_unlinked(records, _names(covariates), accepted, notes)
+        unlinked, balance = linked_and_unlinked(
+            records, _names(covariates), accepted, notes, of_the_link
+        )
         found = replace(found, unlinked=unlinked, balance=balance)
     if "review" not in given:
         warn(*doubts)
@@ -130,6 +137,13 @@ def audit(
         thresholds=parts.by_threshold(candidates, thresholds, alpha) if "score" in given else None,
         agreement=answers.agreement(sample.frequency) if answers else None,
     )
+
+
+def _of_the_link(linkage: Described) -> set[str]:
+    """The columns that a link brings or that are made from it, which are no baseline."""
+    has_follow_up = linkage.follow_up or "time_to_end" in linkage.table
+    made = (*OF_STATES, "time_to_end", "age_at_end") if has_follow_up else ()
+    return {*made, *telling_columns(linkage), *brought_by(linkage.table, linkage.options)}
 
 
 def _names(given: str | Sequence[str] | None) -> list[str] | None:

@@ -1,5 +1,7 @@
 """For an audit: which pairs are links, and which records have none."""
 
+from collections.abc import Collection
+
 import numpy as np
 import pandas as pd
 
@@ -10,6 +12,8 @@ from jaxlink.io import columns
 from jaxlink.linkage.columns import marked
 from jaxlink.linkage.rows import Rows
 from jaxlink.linkage.rules import check_ranges
+
+_FEWEST_SHOWN = 10  # records, at a level that nobody asked for
 
 
 def accepted_pairs(rows: Rows, accepted: str | float) -> np.ndarray:
@@ -25,7 +29,11 @@ def accepted_pairs(rows: Rows, accepted: str | float) -> np.ndarray:
 
 
 def linked_and_unlinked(
-    rows: Rows, names: list[str] | None, accepted: str | float | None, notes: list[str]
+    rows: Rows,
+    names: list[str] | None,
+    accepted: str | float | None,
+    notes: list[str],
+    of_the_link: Collection[str],
 ) -> tuple[int, pd.DataFrame | None]:
     """How many records have no link, and how those differ."""
     table, read = rows
@@ -41,13 +49,17 @@ def linked_and_unlinked(
         linked, counts = np.bincount(codes, linked)[codes] > 0, counts / np.bincount(codes)[codes]
     elif accepted is not None:
         raise JaxlinkError("To compare records where the rows are candidate pairs, give record.")
+    fewest = _FEWEST_SHOWN if names is None else 0
     if names is None and not linked.all() and "linked" in read:
-        used = {column.source for column in rows.columns.values()} | {accepted}
+        used = {column.source for column in rows.columns.values()} | {accepted, *of_the_link}
         names = [name for name in comparable(table, is_pair) if name not in used]
-        notes.append("The columns that all records have are compared. To choose, give covariates.")
+        notes.append(
+            "The records' own columns are compared, without what may identify someone or what "
+            f"under {fewest} records have. To choose, give covariates."
+        )
     if names and not linked.all():
         names = [columns.find_column(table, name) for name in names]
-        balance = linked_against_unlinked(table, names, counts * linked, counts * ~linked)
+        balance = linked_against_unlinked(table, names, counts * linked, counts * ~linked, fewest)
         notes.append(
             "A difference is in standard deviations. One beyond 0.1 calls for a link_model, unless "
             "the link is the outcome."

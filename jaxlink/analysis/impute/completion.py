@@ -22,6 +22,7 @@ from jaxlink.linkage.if_unlinked import named_columns, stated_values
 from jaxlink.linkage.rows import Rows
 from jaxlink.model.glm import Family
 
+_OF_A_MODEL = ("offset", "cluster", "sampling_weights", "sampling_strata")
 _FEW = 20  # unlinked records, in all of which a column of their own may be blank by chance
 
 
@@ -161,8 +162,13 @@ class Completion:
             status=self._status,
             answers=decisions_in(table, linkage.options),
             linked=sample.linked,
+            analysed=self._analysed(),
             is_drawable=~np.any([np.zeros(len(table), bool), *lacking], axis=0),
         )
+
+    def _analysed(self) -> list[str]:
+        formula, design = self.request.formula, filter(None, map(self._column_named, _OF_A_MODEL))
+        return [*formula.response_variables, *formula.variables, *formula.strata, *design]
 
     def in_words(self) -> str:
         if self.prepared.sample.link_is_outcome:

@@ -12,6 +12,7 @@ from jaxlink.analysis.sensitivity.result import Sensitivity, Tried
 from jaxlink.analysis.sensitivity.strangers import check_per_time, has_follow_up, with_strangers
 from jaxlink.correction.assumed import Assumed, over_rates
 from jaxlink.correction.baselines import Naive
+from jaxlink.correction.strangers import Strangers
 from jaxlink.engine.psi.solution import normal_quantile
 from jaxlink.errors import JaxlinkError, warn
 from jaxlink.estimand.estimates import Quantities
@@ -107,10 +108,20 @@ def sensitivity(
         _require_unlinked(sample, rates)
         sample = with_strangers(sample, per_time=per_time)
     params, cov, degrees = _at_rates(prepared, sample, rates)
+    if not (sample.link_is_outcome or sample.has_candidates):
+        strangers = Strangers(sample)
+        is_out = np.array([strangers.contradict(own[0][grid.cell]) for own in rates])
+        params, cov = (
+            np.where(is_out[:, None], np.nan, params),
+            np.where(is_out[:, None, None], np.nan, cov),
+        )
 
     doubts = [*prepared.warnings, *thin_support(inside.only_links(), naive, by_review=False)]
     if failed := int(np.isnan(params[len(lines) :, 0]).sum()):
-        doubts.append(f"{failed:,} of the fits have no estimate: the data rule out such rates.")
+        doubts.append(
+            f"{failed:,} of the fits have no estimate, since the data do not fit so many false "
+            "links to strangers. Such a rate may still be right, if the linker joins lookalikes."
+        )
     notes = [*prepared.notes, *sample.choices, *_assumptions(sample, grid, per_time)]
     warn(*doubts)
     steps = [(axis.name, step * axis.means.max()) for axis in varied for step in _STEPS]

@@ -24,6 +24,11 @@ _IMPLAUSIBLE = 4.5  # standard errors
 def for_several_links(method: Estimator | None, options: Mapping[str, Any]) -> Estimator:
     if method is not None and not method.is_correction:
         return method
+    if "if_unlinked" in options:
+        raise JaxlinkError(
+            "also cannot be used where a link is the outcome: a row counts only if all its links "
+            "are true, so a false further link would cancel a true event."
+        )
     each = [options, *options.get("also", ())]
     if not options.keys() & {"review", "mismatch_rate"}:
         raise JaxlinkError(

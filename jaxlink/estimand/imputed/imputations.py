@@ -12,6 +12,8 @@ from jaxlink.estimand.estimates import Estimates, Shown
 from jaxlink.estimand.imputed.pooled import Pooled
 from jaxlink.estimand.imputed.tables import CompletedTables
 from jaxlink.estimand.result import Facts, Path, Result
+from jaxlink.io.inputs_read import one_call
+from jaxlink.io.originals import SOURCES
 from jaxlink.io.write.long import write_long
 from jaxlink.io.write.render import Table
 
@@ -45,13 +47,15 @@ class Imputations(Result):
         *,
         layout: str | None = None,
         columns: Sequence[str] | None = None,
+        overwrite: bool = False,
     ) -> str:
-        """Write the tables one beneath another, for other software. One is in memory at a time.
+        """Write the tables one beneath another, for other software.
 
         Args:
             path: A name that ends in .csv, .csv.gz, .tsv, .parquet or .dta.
             layout: "mice", "mitools", "stata" or "sas". By default "stata" for .dta, else "mice".
-            columns: Those to write, so that names and the review can stay behind. By default all.
+            columns: Those to write. By default the formula's, the design's and any that you added.
+            overwrite: Replace even the linked file, or one that holds reviewers' answers.
 
         Returns:
             How that software reads the file.
@@ -59,11 +63,12 @@ class Imputations(Result):
         Examples:
             >>> links = jl.Linkage(jl.example_links(), review="is_match")
             >>> imputed = jl.impute("admitted ~ smoker + age", links, m=5)
-            >>> imputed.save("imputed.dta", columns=["admitted", "smoker", "age"])
+            >>> imputed.save("imputed.dta")
             'In Stata, use the file and then: mi import flong, m(_mj) id(_mi) imputed(admitted)'
         """
         names = [columns] if isinstance(columns, str) else None if columns is None else [*columns]
-        return write_long(lambda: self.tables.for_writing(names), path, layout)
+        with one_call(overwrite=overwrite, inputs=self.tables.table.attrs.get(SOURCES, ())):
+            return write_long(lambda: self.tables.for_writing(names), path, layout)
 
     def _both(self) -> dict[str, Estimates]:
         both = {"pooled": self.pooled, "default": self.default}

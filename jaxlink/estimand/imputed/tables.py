@@ -11,7 +11,7 @@ from jaxlink.aliases import Selection
 from jaxlink.correction.imputation.responses import Draw
 from jaxlink.errors import JaxlinkError
 from jaxlink.io.columns import find_column
-from jaxlink.io.originals import ByColumn, kept_originals, published, restored
+from jaxlink.io.originals import ByColumn, kept_originals, published
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,6 +28,7 @@ class CompletedTables(Sequence[pd.DataFrame]):
     answers: np.ndarray  # the review's, for the rows that no draw concerns
     linked: np.ndarray
     is_drawable: np.ndarray  # whether a row has the covariates that a drawn response needs
+    analysed: list[str]  # the columns of the formula and of the design
     _given: dict[int, pd.DataFrame] = field(default_factory=dict)  # so that a user's edits last
 
     def __len__(self) -> int:
@@ -89,17 +90,15 @@ class CompletedTables(Sequence[pd.DataFrame]):
         return rows[np.argsort(self.order[rows], kind="stable")]
 
     def for_writing(self, columns: Sequence[str] | None) -> Iterator[pd.DataFrame]:
-        """With their text as it was written. None is kept that the user has not asked for."""
+        """By default, with the columns of the analysis and any that the user has added."""
         if columns is not None and not columns:
-            raise JaxlinkError("columns names none. Leave it out to write them all.")
+            raise JaxlinkError("columns names none. Leave it out to write the analysis's.")
         layout: tuple[pd.Index, list[str]] | None = None
         for at in range(len(self)):
-            table = restored(self._at(at))
-            table = (
-                table[list(dict.fromkeys(find_column(table, n) for n in columns))]
-                if columns
-                else table
-            )
+            table = self._at(at)
+            added = [name for name in table if name not in (*self.table, self.status)]
+            wanted = [name for name in table if name in (*self.analysed, *added)]
+            table = table[list(dict.fromkeys(find_column(table, n) for n in columns or wanted))]
             rows, names = layout = layout or (table.index, list(table))
             if not table.index.equals(rows) or list(table) != names:
                 raise JaxlinkError(

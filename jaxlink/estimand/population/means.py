@@ -14,6 +14,7 @@ from jaxlink.escaping import listed
 from jaxlink.estimand.estimates import Quantities, reach_of
 from jaxlink.estimand.result import labels_of
 from jaxlink.estimand.route import Estimand, Found, allowing_for_clusters
+from jaxlink.estimand.shares import ShareLimits, effective_sizes
 from jaxlink.fitting.clusters import Degrees
 from jaxlink.fitting.counted import Clue, Counted, States, counted
 from jaxlink.fitting.groups import Groups
@@ -49,6 +50,8 @@ class _Sums(NamedTuple):
     counted: Counted
     values: np.ndarray
     effects: Effects
+    wholes: np.ndarray  # each group's number of records
+    sizes: np.ndarray  # and its effective number of rows, where the variable is 0 or 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +71,9 @@ class Means(Estimand):
         seen, unseen = zip(*(own.counted.counts.spread(own.effects) for own in each), strict=True)
         spread = Spread(side_by_side(list(seen)), unseen[0] and side_by_side(list(unseen)))
         cov = spread.variance(each[0].counted.counts.weighting)[np.ix_(order, order)]
+        wholes, sizes = (
+            np.hstack(own).ravel() for own in zip(*(own[3:] for own in each), strict=True)
+        )
         notes = list(self.groups.notes)
         if (is_bare := np.isnan(values)).any():
             bare = listed(labels_of(self.index[is_bare]), 3)
@@ -77,6 +83,7 @@ class Means(Estimand):
             cov + 0 * np.add.outer(values, values),
             title=self.title,
             notes=notes,
+            limits=ShareLimits(sizes, wholes if self.as_totals else 1.0),
             effects=partial(_link_effects, each, order) if prepared.is_planned_for else None,
         )
         return Found(found, NO_OUTCOME._replace(details=each[0].counted.details))
@@ -97,8 +104,11 @@ class Means(Estimand):
         has_links = np.bincount(codes, rows.weights * known * rows.counts.expected) > 0
         is_there = (sizes > 0) & (has_links | rows.sample.link_is_outcome)
         found[~is_there] = np.nan
+        effective = _sizes_of_a_share(variable, rows, codes)
+        about = [np.broadcast_to(own[:, None], found.shape) for own in (sizes, effective)]
         if self.as_totals:
-            return _Sums(rows, found, rows.effects(states(variable.linked, variable.unlinked)))
+            effects = rows.effects(states(variable.linked, variable.unlinked))
+            return _Sums(rows, found, effects, *about)
 
         per_record = np.where(is_there, 1 / np.where(is_there, sizes, 1), 0)
         found *= per_record[:, None]
@@ -108,7 +118,7 @@ class Means(Estimand):
             and [(column - mean[codes]) * weight for column, mean in zip(own, means, strict=True)]
             for own in (variable.linked, variable.unlinked)
         )
-        return _Sums(rows, found, rows.effects(states(*centred)))
+        return _Sums(rows, found, rows.effects(states(*centred)), *about)
 
     def _by_group(self, columns: list[np.ndarray], known: np.ndarray) -> sparse.csr_array:
         width, rows = len(columns), len(known)
@@ -125,6 +135,16 @@ class Means(Estimand):
             np.arange(end - own.values.size, end) for own, end in zip(each, ends, strict=True)
         ]
         return np.hstack([at.reshape(len(each[0].values), -1) for at in places]).ravel()
+
+
+def _sizes_of_a_share(variable: Variable, rows: Counted, codes: np.ndarray) -> np.ndarray:
+    """Each group's effective number of records, or NaN unless the variable is 0 or 1."""
+    sample, columns = rows.sample.only_subgroup(), [*variable.linked, *(variable.unlinked or ())]
+    if sample.many_links or not all(np.all((own == 0) | (own == 1)) for own in columns):
+        return np.full(codes.max() + 1, np.nan)
+    shown = sample.record_share if sample.link_is_outcome else np.clip(rows.counts.value, 0, 1)
+    weights = sample.for_every_row(sample.weighting.sampling, 1)
+    return effective_sizes(codes, sample.frequency * variable.is_known * shown, weights)
 
 
 def _link_effects(each: list[_Sums], order: np.ndarray, slopes: np.ndarray) -> LinkEffects:

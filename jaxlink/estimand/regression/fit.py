@@ -28,6 +28,7 @@ from jaxlink.fitting.clusters import Degrees, jackknife_errors, without_each
 from jaxlink.fitting.link_effects import on_parameters
 from jaxlink.fitting.prepare import Prepared
 from jaxlink.fitting.records import remarks
+from jaxlink.io.privacy import RowLabels
 from jaxlink.io.write.render import Table
 from jaxlink.model.model import Model
 from jaxlink.model.sample import Sample
@@ -45,7 +46,7 @@ class Regression(Estimand):
 
     formula: str
     model: Model
-    index: pd.Index  # of the caller's table
+    rows: RowLabels
     # A method's own fit to the whole sample, and any rival's, where `compare` has run those.
     outcomes: Sequence[Outcome] = ()
 
@@ -95,7 +96,7 @@ class Regression(Estimand):
             formula=self.formula,
             _prepared=prepared,
             _outcome=outcome._replace(influence=None),
-            _index=self.index,
+            _rows=self.rows,
         )
 
 
@@ -121,7 +122,7 @@ class Fit(Quantities):
     model_test: ChiSquareTest | None = None
     _prepared: Prepared
     _outcome: Outcome
-    _index: pd.Index
+    _rows: RowLabels
 
     @property
     def _sample(self) -> Sample:
@@ -287,7 +288,7 @@ class Fit(Quantities):
         """
         table = self._widened(partial(effects.predictions, new=new, offset=offset), alpha)
         if new is None:
-            table.index = self._index[self._sample.positions]
+            table.index = self._rows.index[self._sample.positions]
             # A reweighted fit has no use for an unlinked record's covariates, which may be blank.
             sample = self._sample
             table = table[sample.in_subgroup & (sample.linked | sample.link_is_outcome)]
@@ -348,7 +349,7 @@ class Fit(Quantities):
             raise JaxlinkError(
                 f"{self.method} gives no match probabilities. Use augmented or mixture."
             )
-        values = np.full(len(self._index), np.nan)
+        values = np.full(len(self._rows.index), np.nan)
         said = data.for_every_row(data.review.decision, 0)
         if (accuracy := data.review.accuracy) is not None:
             if_true = probs * accuracy[0] ** said * (1 - accuracy[0]) ** (1 - said)
@@ -357,7 +358,7 @@ class Fit(Quantities):
         probs = remarks.given_rivals(data, probs, said) if use_review else probs
         probs = np.where(data.reviewed & use_review, said, probs)
         values[data.positions] = np.where(data.linked & data.in_subgroup, probs, np.nan)
-        return pd.Series(values, self._index, name="match_prob")
+        return pd.Series(values, self._rows.index, name="match_prob")
 
 
 def _allowing_for_clusters(

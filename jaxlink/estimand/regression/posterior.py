@@ -14,6 +14,7 @@ from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import quoted
 from jaxlink.estimand.delta import linearised
 from jaxlink.estimand.estimates import Quantities, Shown
+from jaxlink.io.privacy import RowLabels
 from jaxlink.io.write.render import Table
 
 # As Vehtari and others (2021) advise.
@@ -78,7 +79,8 @@ class Posterior(Drawn):
     """
 
     _sampling: Sampling = field(kw_only=True)
-    _chances: pd.DataFrame = field(kw_only=True)  # with the review, and without
+    _chances: np.ndarray = field(kw_only=True)  # with the review, and without
+    _rows: RowLabels = field(kw_only=True)
     _ratio: str | None = field(kw_only=True)
 
     @property
@@ -95,7 +97,9 @@ class Posterior(Drawn):
         Args:
             use_review: False leaves out the answers on a link and on its rivals.
         """
-        return self._chances.iloc[:, 1 - bool(use_review)].rename("match_prob")
+        return pd.Series(
+            self._chances[:, 1 - bool(use_review)], self._rows.index, name="match_prob"
+        )
 
     def to_arviz(self) -> Any:
         """The draws as ArviZ holds them, with the false-link rate and the sampler's statistics."""

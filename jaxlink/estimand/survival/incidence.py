@@ -110,7 +110,7 @@ class Incidences(Curves):
                 *([INTERPOLATED] if knots.are_thinned else []),
                 *early_ends(incidence, prepared),
             ],
-            warnings=[*thin_curves(prepared), *thin_starts(curves)],
+            warnings=[*thin_curves(prepared), *thin_starts(curves, rows)],
             limits=_limits,
             effects=partial(self._link_effects, rows, points) if prepared.is_planned_for else None,
             _curves=self,

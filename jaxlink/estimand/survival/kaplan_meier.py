@@ -68,7 +68,10 @@ class Survival(Curves):
             title="Kaplan-Meier curves on linked data",
             facts=[("Formula", self.formula)],
             notes=[*notes, *early_ends(survival, prepared)],
-            warnings=[*thin_curves(prepared), *thin_starts(dict(zip(names, curves, strict=True)))],
+            warnings=[
+                *thin_curves(prepared),
+                *thin_starts(dict(zip(names, curves, strict=True)), rows),
+            ],
             limits=_log_log_limits,
             effects=partial(_link_effects, rows, survival) if prepared.is_planned_for else None,
             _curves=self,

@@ -10,7 +10,7 @@ from jaxlink.aliases import Source, Times
 from jaxlink.correction.estimator import Outcome
 from jaxlink.engine.psi.counts import representatives
 from jaxlink.errors import JaxlinkError, warn
-from jaxlink.escaping import quoted
+from jaxlink.escaping import listed, quoted
 from jaxlink.estimand.regression.effects import design_and_index, new_offset
 from jaxlink.estimand.survival.kernels import cox_steps
 from jaxlink.estimand.survival.steps import by_stratum, group_names, knots_of, thin_starts
@@ -47,7 +47,8 @@ def predicted(
         return pd.DataFrame({"row": [], "time": [], **with_limits(np.zeros((2, 0)), z)})
     knots = knots_of(sample, strata, times)
     points = beta, x, index - beta @ x, strata, knots.curve, knots.time
-    steps, ratios, variances = counted(data, what="survival curves").applied(cox_steps, *points)
+    links = counted(data, what="survival curves")
+    steps, ratios, variances = links.applied(cox_steps, *points)
     baselines = by_stratum(steps, len(names))
     if times is None:
         times = np.unique(np.concatenate([each.event_times for each in baselines]))
@@ -56,7 +57,10 @@ def predicted(
         baselines[stratum].at(times, *knots.of(row, variances)) * [[ratios[row]], [1]]
         for row, stratum in enumerate(strata)
     ]
-    warn(*thin_starts({names[code]: baselines[code] for code in np.unique(strata)}), stacklevel=5)
+    warn(
+        *thin_starts({names[code]: baselines[code] for code in np.unique(strata)}, links),
+        stacklevel=5,
+    )
     rows = (new if isinstance(new, pd.DataFrame) else table).index.repeat(len(times))
     limits = with_limits(np.hstack(found), z)
     return pd.DataFrame({"row": rows, "time": np.tile(times, len(table)), **limits})
@@ -125,6 +129,5 @@ def _strata(data: Prepared, table: pd.DataFrame) -> np.ndarray:
     codes = pd.MultiIndex.from_arrays(fitted).get_indexer(pd.MultiIndex.from_arrays(asked))
     if (codes < 0).any():
         row = codes.argmin()
-        label = ", ".join(f"{name}={new.labels[new.codes[row]]}" for name, new in given.items())
-        raise JaxlinkError(f"The fit has no stratum {quoted(label)}, as row {row + 1} asks.")
+        raise JaxlinkError(f"The fit has no stratum with row {row + 1}'s {listed(list(given))}.")
     return codes

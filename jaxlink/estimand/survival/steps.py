@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import plain
 from jaxlink.estimand.survival.kernels import Steps
+from jaxlink.fitting.counted import Counted
 from jaxlink.model.sample import Sample
 
 # A robust variance costs a pass over the rows for each time. So many rows are passed in all.
@@ -108,10 +110,20 @@ def by_stratum(steps: Steps, count: int) -> list[Curve]:
     return [Curve(Steps(*(a[rows] if np.ndim(a) else a for a in steps))) for rows in parts]
 
 
-def thin_starts(curves: Mapping[str, Curve]) -> Iterator[str]:
+def thin_starts(curves: Mapping[str, Curve], rows: Counted) -> Iterator[str]:
+    """Where only a sample of the links count, the thin start is the review's and not the data's."""
+    sample, counts = rows.sample, rows.counts
+    is_sampled = counts.noise is None and np.any(
+        sample.linked & ~sample.reviewed & (counts.value == 0)
+    )
     for name, curve in curves.items():
         is_thin = curve.thin_events()
         if not (fall := -np.expm1(curve.steps.change[is_thin].sum())) < _NOTABLE_FALL:
+            if is_sampled and rows.method.needs_review:
+                raise JaxlinkError(
+                    f"The curve for {plain(name)} would start on the few reviewed links that "
+                    "entered early, and every later value would rest on them. Use augmented."
+                )
             yield (
                 f"The curve for {plain(name)} starts on too few links. It falls by "
                 f"{np.fmin(fall, 1):.0%} up to time {curve.steps.time[is_thin].max():.4g}, before "

@@ -10,12 +10,15 @@ from jax import Array
 
 from jaxlink.correction.estimator import NO_OUTCOME, Estimator
 from jaxlink.correction.exchanged import stands_for, unmixing, variance_of
+from jaxlink.correction.strangers import NO_STRANGERS
 from jaxlink.engine.by_rows import by_cell
 from jaxlink.engine.psi.solution import ChiSquareTest
+from jaxlink.errors import JaxlinkError
 from jaxlink.estimand.delta import ByName
 from jaxlink.estimand.estimates import Quantities
 from jaxlink.estimand.result import with_names
 from jaxlink.estimand.route import Estimand, Found
+from jaxlink.estimand.shares import ShareLimits, effective_sizes
 from jaxlink.fitting import kernel
 from jaxlink.fitting.clusters import Degrees
 from jaxlink.fitting.counted import Clue, States, counted
@@ -25,6 +28,8 @@ from jaxlink.fitting.prepare import Prepared
 from jaxlink.fitting.records.remarks import record_count
 from jaxlink.io.write.render import Table
 from jaxlink.model.links import Links
+
+_IMPOSSIBLE = 4  # standard errors by which a share lies below zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,12 +68,24 @@ class Shares(Estimand):
         sample = prepared.sample.with_values(y=1.0 * self.cells[0])
         shapes = tuple(map(np.zeros, self.shape))
         (shares, cov), _ = kernel.with_rows(_unmixed, prepared.method, sample, (), *shapes)
+        if np.any(shares < -_IMPOSSIBLE * np.sqrt(np.diag(cov)) - 1e-9):
+            raise JaxlinkError(NO_STRANGERS)
         return Found(self._table(prepared, shares, cov))
 
     def _table(self, prepared: Prepared, shares: np.ndarray, cov: np.ndarray) -> "Tabulation":
         index = pd.MultiIndex.from_product([axis for axis in self.axes if axis.name is not None])
-        nobs = record_count(prepared.sample.only_subgroup())
-        return Tabulation(pd.Series(shares, index), cov, title="Shares", nobs=nobs, _axes=self.axes)
+        sample = prepared.sample.only_subgroup()
+        shown = sample.frequency * sample.record_share * (sample.linked | sample.link_is_outcome)
+        weights = sample.for_every_row(sample.weighting.sampling, 1)
+        size = effective_sizes(np.zeros(sample.rows, int), shown, weights)
+        return Tabulation(
+            pd.Series(shares, index),
+            cov,
+            title="Shares",
+            limits=ShareLimits(size.repeat(len(shares))),
+            nobs=record_count(sample),
+            _axes=self.axes,
+        )
 
 
 def _unmixed(
@@ -143,19 +160,20 @@ class Tabulation(Quantities):
     def _by_name(self, values: Array) -> ByName:
         return ByName(pd.MultiIndex.from_product(self._axes), values)
 
-    def _own_limits(self, alpha: float) -> np.ndarray:
-        return np.clip(super()._own_limits(alpha), 0, 1)
-
     def _shares_within(self, axis: int, word: str) -> "Tabulation":
         def shares(cells: Array) -> Array:
             table = cells.reshape([*map(len, self._axes)])
             return table / table.sum(axis=axis, keepdims=True)
 
         def as_table(found: Quantities, like: "Tabulation") -> "Tabulation":
+            assert isinstance(like.limits, ShareLimits)
+            cells = like.params.to_numpy()
+            margins = np.broadcast_to(cells.sum(axis=axis, keepdims=True), cells.shape).ravel()
             return replace(
                 like,
                 values=found.values.set_axis(self.values.index),
                 cov=found.cov,
+                limits=ShareLimits(like.limits.sizes * np.maximum(margins, 0)),
                 degrees=found.degrees,
                 effects=found.effects,
                 extremes=[as_table(own, like) for own in found.extremes],

@@ -165,7 +165,7 @@ def contradicted_rates(sample: Sample) -> Iterator[str]:
     if given.mismatch_rate is not None:
         option, stated = "mismatch_rate", sample.for_every_row(given.mismatch_rate, 0)[rows]
         for code, label in enumerate(sample.labels.get("block", [])[:1000]):
-            groups[f" in block {quoted(str(label))}"] = given.block[rows] == code
+            groups[f" in block {quoted(label)}"] = given.block[rows] == code
     elif given.match_prob is not None:
         y, (if_zero, if_one) = sample.y[rows], given.match_prob
         option, stated = "match_prob", 1 - np.where(y == 1, if_one[rows], if_zero[rows])

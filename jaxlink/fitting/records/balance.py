@@ -8,6 +8,7 @@ import pandas as pd
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import quoted
 from jaxlink.io import columns
+from jaxlink.io.privacy import may_identify
 
 _MOST_LEVELS = 20
 
@@ -26,13 +27,22 @@ def standardised_difference(
 
 
 def linked_against_unlinked(
-    table: pd.DataFrame, names: Sequence[str], linked: np.ndarray, unlinked: np.ndarray
+    table: pd.DataFrame,
+    names: Sequence[str],
+    linked: np.ndarray,
+    unlinked: np.ndarray,
+    fewest: int = 0,
 ) -> pd.DataFrame:
-    """A row for each number and each level. The two arrays say how much each row counts."""
+    """A row for each number and each level. The two arrays say how much each row counts.
+
+    One in which under `fewest` records differ from the rest is left out.
+    """
     rows = []
     for name in names:
         for label, values in _measures(table, name):
             known = ~np.isnan(values)
+            if (linked + unlinked)[known] @ (values[known] != np.median(values[known])) < fewest:
+                continue
             sets = linked[known], unlinked[known]
             if not all(each.any() for each in sets):
                 raise JaxlinkError(
@@ -52,10 +62,8 @@ def comparable(table: pd.DataFrame, linked: np.ndarray) -> list[str]:
         if any(series[rows].isna().mean() > 0.5 for rows in (linked, ~linked) if rows.any()):
             return False
         distinct = series.astype(str).nunique()
-        is_key = name == "record" or "id" in name.lower().replace("_", " ").split()
-        return (
-            distinct > 1 and not is_key and (distinct <= _MOST_LEVELS or series.dtype.kind in "iuf")
-        )
+        is_few = distinct <= _MOST_LEVELS or series.dtype.kind in "iuf"
+        return distinct > 1 and is_few and not may_identify(series)
 
     return [name for name in table.columns.drop_duplicates(keep=False) if is_measure(name)]
 

@@ -33,8 +33,8 @@ def allows_many_links(options: Mapping[str, object], model: Variables) -> bool:
     if options.keys() & {"if_unlinked", "unlinked_response"} and not adds_up:
         raise JaxlinkError(
             "With many links to a record, their responses are added up, which a "
-            f"{model.name} response cannot be. Count them with the poisson family, or keep each "
-            "record's first link."
+            f"{model.name} response cannot be. Count them with the poisson family. Do not "
+            "keep only each record's earliest: where that is false, a later true one is lost."
         )
     return True
 
@@ -72,8 +72,7 @@ def require_sound_records(sample: Sample) -> None:
 
     def named(row: np.intp) -> str:
         rows = sample.positions[record == record[row]][:6] + 1
-        label = quoted(sample.labels["record"][record[row]])
-        return f"record {label}, in rows {', '.join(map(str, rows))}"
+        return f"the record in rows {', '.join(map(str, rows))}"
 
     if not sample.many_links and sample.review.accuracy is None:
         true = (sample.review.decision == 1) | sample.safe

@@ -61,14 +61,14 @@ def usable_pairs(
     for file, ids, rows in [(a, sides.ids_a, sides.rows_a), (b, sides.ids_b, sides.rows_b)]:
         if len(unknown := np.flatnonzero(is_wanted & (rows < 0))):
             raise JaxlinkError(
-                f"The ID {quoted(ids[int(unknown[0])])} in row {unknown[0] + 1} of {pairs.name} is "
+                f"The ID in row {unknown[0] + 1} of {pairs.name} is "
                 f"not in column {quoted(file.id_column)} of {file.name}. Pairs like that: "
                 f"{len(unknown):,}. Give the files that were linked, or remove those pairs."
             )
         if len(loose := np.flatnonzero(is_wanted & (file.exact_rows(ids) < 0))):
             notes.append(
-                f"IDs were matched to {file.name} by value, as {quoted(ids[int(loose[0])])} to "
-                f"{quoted(file.ids[int(rows[loose[0]])])}."
+                f"IDs were matched to {file.name} by value, as 007 would be to 7, first in row "
+                f"{loose[0] + 1} of {pairs.name}."
             )
     links = np.flatnonzero(sides.across)
     if not len(links):

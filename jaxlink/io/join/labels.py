@@ -33,11 +33,11 @@ def read_review(
     link = pd.MultiIndex.from_arrays(links).get_indexer(wanted)
     link = np.where(sides.found(), link, -1)
     answers = _answers(labels, keep_unsure, notes)
-    found = {name: _of_links(link, len(links[0]), said, sides) for name, said in answers.items()}
+    found = {name: _of_links(link, len(links[0]), said) for name, said in answers.items()}
     each = np.array(list(found.values()))
     lowest, highest = np.fmin.reduce(each), np.fmax.reduce(each)
     review = np.where(lowest < highest, UNSURE, lowest)
-    _report(review, link, np.fmax.reduce(list(answers.values())) >= 0, sides, notes)
+    _report(review, link, np.fmax.reduce(list(answers.values())) >= 0, notes)
     if len(found) > 1:
         notes.append(
             f"is_match is unsure (0.5) where the {len(found)} reviewers differ. To count each "
@@ -50,7 +50,7 @@ def read_review(
         except JaxlinkError:
             notes.append(f"Left out of the labels, as they hold no decisions: {listed(own)}.")
         else:
-            added |= {name: _of_links(link, len(review), said[name], sides) for name in own}
+            added |= {name: _of_links(link, len(review), said[name]) for name in own}
             notes.append(
                 f"is_match is the labels' own decision. {listed(own)} were kept beside it."
             )
@@ -128,22 +128,20 @@ def _scores(labels: Pairs, keep_unsure: bool, notes: list[str]) -> np.ndarray:
     return np.where(is_kept, scores, scores >= 0.5)
 
 
-def _of_links(link: np.ndarray, count: int, said: np.ndarray, labels: Sides) -> np.ndarray:
+def _of_links(link: np.ndarray, count: int, said: np.ndarray) -> np.ndarray:
     used, review = (said >= 0) & (link >= 0), np.full(count, np.nan)
     review[link[used]] = said[used]
     if (overruled := used & (review[link] != said)).any():
         rows = np.flatnonzero(used & (link == link[overruled.argmax()]))
         raise JaxlinkError(
-            f"The labels call the pair {labels.describe(int(rows[0]))} both a match and a "
+            f"The labels call one pair both a match and a "
             f"non-match, in rows {', '.join(map(str, rows[:6] + 1))}. Keep one decision, or say "
             "whose each is in a column named reviewer."
         )
     return review
 
 
-def _report(
-    review: np.ndarray, link: np.ndarray, decided: np.ndarray, labels: Sides, notes: list[str]
-) -> None:
+def _report(review: np.ndarray, link: np.ndarray, decided: np.ndarray, notes: list[str]) -> None:
     matches, non_matches, unsure = (int(np.sum(review == value)) for value in (1, 0, UNSURE))
     notes.append(
         f"Reviewed {matches + non_matches + unsure:,} of the links: {matches:,} true and "
@@ -152,7 +150,7 @@ def _report(
     if blank := int((~decided).sum()):
         notes.append(f"Labels with no decision, taken as not reviewed: {blank:,}.")
     if len(stray := np.flatnonzero(decided & (link < 0))):
-        examples = ", ".join(f"{labels.describe(int(row))} in row {row + 1}" for row in stray[:3])
+        examples = ", ".join(f"row {row + 1}" for row in stray[:3])
         warn(
             f"{len(stray):,} of {int(decided.sum()):,} labels match no link and were left out, "
             f"such as {examples}. Draw the review from the final links."

@@ -4,19 +4,16 @@ import numpy as np
 import pandas as pd
 
 from jaxlink.errors import JaxlinkError
-from jaxlink.escaping import listed, quoted
 from jaxlink.io.join.records import Records
 
 
 def refuse_shared_records(rows_a: np.ndarray, rows_b: np.ndarray, a: Records, b: Records) -> None:
     shared = [np.flatnonzero(np.bincount(rows) > 1) for rows in (rows_a, rows_b)]
-    sides = [(shared[0], a, rows_a, b, rows_b), (shared[1], b, rows_b, a, rows_a)]
-    for records, file, rows, other_file, other_rows in sides:
+    for records, file, rows in [(shared[0], a, rows_a), (shared[1], b, rows_b)]:
         if len(records):
-            partners = other_file.ids.take(other_rows[rows == records[0]]).to_pylist()
             raise JaxlinkError(
-                f"The links are not one-to-one: {quoted(file.ids[int(records[0])])} of "
-                f"{file.name} is linked to {listed(partners, 3)}. Records in several links: "
+                f"The links are not one-to-one: row {records[0] + 1} of {file.name} is in "
+                f"{np.sum(rows == records[0]):,} of them. Records in several links: "
                 f"{len(shared[0]):,} in {a.name} and {len(shared[1]):,} in {b.name}. Give --best "
                 "(in Python, best=True) to take links greedily by weight, or --all-pairs to "
                 "keep them all."

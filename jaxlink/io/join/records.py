@@ -19,7 +19,7 @@ def id_text(ids: pd.Series) -> pa.ChunkedArray:
     exact_below = 2**24 if str(ids.dtype).lower() == "float32" else 2**53
     if kind == "floating" and (too_long := ids.abs().fillna(0).to_numpy() >= exact_below).any():
         raise JaxlinkError(
-            f"Column {quoted(ids.name)} stores the ID {ids.iloc[int(too_long.argmax())]:.0f} as a "
+            f"Column {quoted(ids.name)} stores the ID in row {too_long.argmax() + 1} as a "
             "floating-point number, which loses its last digits. Store the IDs as text."
         )
     if kind == "string" or ids.dtype.kind in "iu":
@@ -61,7 +61,7 @@ class Records:
             row = int(repeats[0])
             raise JaxlinkError(
                 f"In {self.name}, rows {first[row] + 1} and {row + 1} have the same "
-                f"{quoted(self.id_column)}, {quoted(self.ids[row])}. Give each record its own ID."
+                f"{quoted(self.id_column)}. Give each record its own ID."
             )
 
     def ranks(self) -> np.ndarray:

@@ -16,6 +16,7 @@ from jaxlink.io.categories import categorize, clean_label, label_key
 from jaxlink.io.columns import matching_columns
 from jaxlink.io.join.pairs import Pairs, few_labels, twin_columns
 from jaxlink.io.join.records import Records, id_text
+from jaxlink.io.privacy import values_in_words
 
 _SIDE_WORDS = ("left", "right")
 # Splink's default names, and digits, follow the order of its inputs and not the files' names.
@@ -40,9 +41,6 @@ class Sides(NamedTuple):
 
     def found(self) -> np.ndarray:
         return (self.rows_a >= 0) & (self.rows_b >= 0) & self.across
-
-    def describe(self, position: int) -> str:
-        return f"{quoted(self.ids_a[position])}–{quoted(self.ids_b[position])}"
 
 
 def find_sides(
@@ -88,8 +86,8 @@ def _by_sources(
         held = [*names, ""] if rarest < 0 else names
         raise JaxlinkError(
             f"In {pairs.name}, {' and '.join(map(quoted, columns))} must each name one of "
-            f"two files, but hold {listed(held)}: see row {row}. Keep "
-            "only the pairs between the two files."
+            f"two files, but hold {values_in_words(pairs.table[columns[0]], held)}: "
+            f"see row {row}. Keep only the pairs between the two files."
         )
     left, right = np.split(sources.codes, 2)
     return [
@@ -270,7 +268,7 @@ def _undecided(pairs: Pairs, options: list[Sides], a: Records, like: Sides | Non
         "Python, source_a=)."
     )
     return JaxlinkError(
-        f"In {pairs.name}, the IDs {options[0].describe(position)} of row {position + 1} are in "
+        f"In {pairs.name}, the IDs of row {position + 1} are in "
         "both files, and nothing says which is from which. Add the columns source_dataset_l and "
         f"source_dataset_r.{'' if like else remedy}"
     )

@@ -19,10 +19,8 @@ def converted(table: pa.Table) -> pa.Table:
     for position, (name, column) in enumerate(zip(table.column_names, table.columns, strict=True)):
         if pa.types.is_decimal(column.type):
             table = table.set_column(position, name, decimal_numbers(column))
-        elif pa.types.is_dictionary(column.type):
-            table = table.set_column(position, name, _signed_dictionary(column))
-        elif needs_converting(column.type):
-            table = table.set_column(position, name, _without_views(column))
+        elif column.type in list(VIEWS):
+            table = table.set_column(position, name, column.cast(VIEWS[column.type]))
     if saved := table.schema.pandas_metadata:
         for entry in saved["columns"]:  # pyarrow would go back to the type that pandas recorded.
             if entry.get("field_name") in names and entry["numpy_type"].endswith("[pyarrow]"):
@@ -61,27 +59,3 @@ def is_ordered_by_chance(column: pa.ChunkedArray, field: pa.Field, schema: pa.Sc
     first = column.chunk(0)
     met = pc.unique(first.indices).drop_null().to_pylist()
     return bool(met == list(range(len(met))))
-
-
-def _without_views(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    try:
-        return column.cast(VIEWS[column.type])
-    except pa.ArrowNotImplementedError:  # pyarrow 17
-        return pa.chunked_array([column.to_pylist()], VIEWS[column.type])
-
-
-def _signed_dictionary(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    """Older pyarrow converts neither the unsigned indices nor the string views of polars."""
-    is_view = pa.types.is_string_view(column.type.value_type)
-    if not is_view and pa.types.is_signed_integer(column.type.index_type):
-        return column
-    values = pa.large_string() if is_view else column.type.value_type
-    chunks = [
-        pa.DictionaryArray.from_arrays(
-            chunk.indices.cast(pa.int32()),
-            pa.array(chunk.dictionary.to_pylist(), values) if is_view else chunk.dictionary,
-            ordered=column.type.ordered,
-        )
-        for chunk in column.chunks
-    ]
-    return pa.chunked_array(chunks, pa.dictionary(pa.int32(), values, column.type.ordered))

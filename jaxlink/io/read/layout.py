@@ -1,5 +1,6 @@
 """Where a table starts and ends among the titles and footnotes that people put around it."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 
@@ -7,10 +8,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxlink.errors import JaxlinkError
-from jaxlink.escaping import listed, quoted
+from jaxlink.escaping import count_of
 from jaxlink.io.cells import MISSING_MARKERS, fold, tidy, trimmed_cells
 from jaxlink.io.number_text import looks_numeric
 
+FOOT_ROWS = 200
+_RULE = re.compile(r"[-=_*]{3,}")
+_REMARK = re.compile(
+    r"^([*†©]|# |(sources?|notes?|end of)\b)|^[^\d:]+: |\w \w+ \w{2,}\.$|^\(?\d+ rows?\b",
+    re.IGNORECASE,
+)
 _TOTALS = {"total", "totals", "grand total", "sum", "summe", "gesamt", "totaal", "totale"}
 
 
@@ -52,11 +59,12 @@ def find_header(rows: Sequence[Sequence[str]], notes: list[str], *, titles: bool
     is_numbered = list(rows[header]) == ["", "", *map(str, range(len(names)))]  # by pandas
     if all(map(looks_numeric, names)) and not is_numbered:
         raise JaxlinkError(
-            f"The table starts with numbers ({listed(names)}) where column names should be. "
+            "The table starts with numbers where column names should be. "
             "Add a row of names, or give --skip 0 if these are the names."
         )
-    if above := [" ".join(filled(rows[index])) for index in counts if index < header]:
-        notes.append(f"Skipped above the column names: {listed(above, 3)}; --skip changes that.")
+    if above := sum(index < header for index in counts):
+        skipped = count_of(above, "line")
+        notes.append(f"Skipped {skipped} above the column names; --skip changes that.")
     return header
 
 
@@ -71,38 +79,45 @@ def column_names(header: Sequence[str]) -> list[str]:
     return [tidy(name) or f"column_{number}" for number, name in enumerate(header, start=1)]
 
 
-def is_footer(row: Sequence[str], width: int) -> bool:
-    """Whether a last row is a total, or a remark on its own such as "Source: census"."""
-    cells = filled(row)
-    if not cells:
-        return True
-    if fold(cells[0]).rstrip(":") in _TOTALS:
-        return width > 1 and all(map(looks_numeric, cells[1:]))
-    is_remark = " " in cells[0] and not looks_numeric(cells[0]) and bool(tidy(row[0]))
-    return width > 1 and len(cells) == 1 and is_remark
+def footer_length(rows: Sequence[Sequence[str]], notes: list[str]) -> int:
+    """How many of the last rows are totals, or remarks such as "Source: census".
 
+    A row with only its first cell may be a person, such as one with an ID and no date of death. So
+    it counts as a remark only if it is written as one, or is quite unlike the cells above it.
+    """
+    cells = [filled(row) for row in rows]
+    firsts = [tidy(row[0]) for row, own in zip(rows, cells, strict=True) if len(own) > 1]
+    longest = max((len(first.split()) for first in firsts), default=None)
+    labels = Counter(own[0] for own in cells if own)
+    are_numbers = all(map(looks_numeric, filter(None, firsts)))
 
-def note_footer(row: Sequence[str], notes: list[str]) -> None:
-    if cells := filled(row):
-        notes.append(f"Skipped below the table: {quoted(' '.join(cells))}.")
+    def is_below(row: Sequence[str], own: list[str]) -> bool:
+        if not own or longest is None:
+            return not own
+        if fold(own[0]).rstrip(":") in _TOTALS:  # Among kinds of surgery, it is a label.
+            return labels[own[0]] == 1 and all(map(looks_numeric, own[1:]))
+        if len(own) > 1 or not tidy(row[0]) or own[0] in firsts or looks_numeric(own[0]):
+            return False
+        words = len(own[0].split())
+        return bool(_REMARK.search(own[0])) or words > (1 if are_numbers else longest + 2)
+
+    end = len(rows)
+    last_record = max((at for at, own in enumerate(cells) if len(own) > 1), default=end)
+    rules = (at for at in range(last_record + 1, end) if _RULE.fullmatch("".join(cells[at])))
+    end = next(rules, end)
+    while end and is_below(rows[end - 1], cells[end - 1]):
+        end -= 1
+    if skipped := sum(map(bool, cells[end:])):
+        notes.append(f"Skipped {count_of(skipped, 'line')} of totals or remarks below the table.")
+    return len(rows) - end
 
 
 def without_footer(table: pa.Table, notes: list[str]) -> pa.Table:
-    while table.num_rows:
-        last = [column[-1].as_py() for column in table.columns]
-        row = ["" if cell is None else str(cell) for cell in last]
-        if not any(row) or not is_footer(row, len(row)) or _is_a_category(table, row):
-            break
-        note_footer(row, notes)
-        table = table.slice(0, table.num_rows - 1)
-    return table
-
-
-def _is_a_category(table: pa.Table, row: list[str]) -> bool:
-    """A label that other rows share, as "total" may be among kinds of surgery, is data."""
-    position = next(index for index, cell in enumerate(row) if cell)
-    column = table.column(position)
-    return bool(pc.sum(pc.equal(column, column[-1])).as_py() > 1)
+    last = table.slice(max(table.num_rows - FOOT_ROWS, 0))
+    rows = zip(
+        *(own.cast(pa.string()).fill_null("").to_pylist() for own in last.columns), strict=True
+    )
+    return table.slice(0, table.num_rows - footer_length(list(rows), notes))
 
 
 def without_empty_rows(table: pa.Table) -> pa.Table:

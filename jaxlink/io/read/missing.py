@@ -36,8 +36,10 @@ class MissingCodes:
     def masked(self, series: pd.Series, labels: dict[object, str] | None = None) -> pd.Series:
         """The same for a column of any type. A code may also be one of its value `labels`."""
         name = str(series.name)
-        for code, counts in self._codes_for(name) if series.dtype.kind not in "bmM" else ():
-            if series.dtype.kind in "iuf":
+        for code, counts in self._codes_for(name) if series.dtype.kind not in "bm" else ():
+            if series.dtype.kind == "M" or pd.api.types.infer_dtype(series) in ("date", "datetime"):
+                found = (series.astype(str).str[:10] == code).to_numpy(bool, na_value=False)
+            elif series.dtype.kind in "iuf":
                 kind = getattr(series.dtype, "numpy_dtype", series.dtype)
                 kind = kind if series.dtype.kind == "f" else float
                 found = self._equal(series.to_numpy(kind, na_value=np.nan), code)

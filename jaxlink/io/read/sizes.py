@@ -1,10 +1,8 @@
 """What Parquet and Arrow files unpack to, in pieces, found before any large piece is built."""
 
 import re
-import struct
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -15,8 +13,8 @@ from jaxlink.io.read import unpacking
 from jaxlink.io.read.arrow_columns import VIEWS
 
 _LEAST_CELL_BYTES = 2  # as in CSV, although a run of equal values is stored as one
-# The positions of fields in Arrow's File.fbs and Message.fbs.
-_DICTIONARIES, _BATCHES, _HEADER, _DATA, _BUFFERS, _COMPRESSION = 2, 3, 2, 1, 2, 3
+_PACKED_STARTS = 0xFD2FB528, 0x184D2204  # of Zstandard and LZ4
+_LARGEST_BUFFER = 2**40  # A larger number is packed data that look like such a start by chance.
 
 
 def stated_parquet_sizes(source: Path | pa.BufferReader) -> Iterator[int]:
@@ -86,44 +84,8 @@ def written_out_size(array: pa.Array) -> int:
     return int(max(array.nbytes, len(array)))
 
 
-def stated_arrow_sizes(data: bytes) -> Iterator[int]:
-    """A compressed buffer starts with its full size. pyarrow does not tell it before unpacking."""
-    end = len(data) - len(b"sizeARROW1")
-    footer = _FlatTable(data, end - struct.unpack_from("<i", data, end)[0]).followed()
-    for kind in (_DICTIONARIES, _BATCHES):
-        for start, length, _ in footer.structs(kind, "<qi4xq"):
-            prefix = 8 if data.startswith(b"\xff" * 4, start) else 4  # 4 before Arrow 0.15
-            batch = _FlatTable(data, start + prefix).followed().child(_HEADER)
-            batch = batch.child(_DATA) if kind == _DICTIONARIES else batch
-            for offset, size in batch.structs(_BUFFERS, "<qq"):
-                if size and batch.field_offset(_COMPRESSION):
-                    size = max(size, *struct.unpack_from("<q", data, start + length + offset))
-                yield size
-
-
-class _FlatTable(NamedTuple):
-    """A place in FlatBuffers, the encoding of an Arrow file's metadata."""
-
-    data: bytes
-    start: int
-
-    def number(self, layout: str, offset: int = 0) -> int:
-        return int(struct.unpack_from(layout, self.data, self.start + offset)[0])
-
-    def followed(self, offset: int = 0) -> "_FlatTable":
-        return _FlatTable(self.data, self.start + offset + self.number("<I", offset))
-
-    def field_offset(self, field: int) -> int:
-        """0 if the field is absent."""
-        listing, entry = -self.number("<i"), 4 + 2 * field
-        return self.number("<H", listing + entry) if entry < self.number("<H", listing) else 0
-
-    def child(self, field: int) -> "_FlatTable":
-        return self.followed(self.field_offset(field))
-
-    def structs(self, field: int, layout: str) -> Iterator[tuple[int, ...]]:
-        if self.field_offset(field):
-            vector = self.child(field)
-            for position in range(vector.number("<I")):
-                offset = vector.start + 4 + position * struct.calcsize(layout)
-                yield struct.unpack_from(layout, self.data, offset)
+def stated_arrow_sizes(data: bytes) -> list[int]:
+    """pyarrow tells no size before it unpacks. But each packed buffer comes after its own."""
+    words = np.frombuffer(data, "<u8", len(data) // 8)
+    sizes = words[:-1][np.isin(words[1:].astype(np.uint32), _PACKED_STARTS)]
+    return [size for size in sizes.tolist() if size < _LARGEST_BUFFER]

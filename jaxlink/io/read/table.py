@@ -16,7 +16,15 @@ from jaxlink.errors import JaxlinkError, warn
 from jaxlink.escaping import plain, quoted
 from jaxlink.io.categories import label_order
 from jaxlink.io.columns import find_column, matching_columns
-from jaxlink.io.originals import WRITTEN, kept_originals, publishing, restored, value_labels
+from jaxlink.io.inputs_read import note_inputs
+from jaxlink.io.originals import (
+    SOURCES,
+    WRITTEN,
+    ByColumn,
+    kept_originals,
+    publishing,
+    value_labels,
+)
 from jaxlink.io.read.frames import as_frame
 from jaxlink.io.read.inference import infer_numbers
 from jaxlink.io.read.options import ReadOptions
@@ -55,7 +63,7 @@ def read_table(
     Args:
         source: A path, "-" for standard input, an open file, a pandas, polars or Arrow table,
             or a dict of columns. A table in memory is neither copied nor changed.
-        encoding: The encoding of a file that has no byte-order mark.
+        encoding: The encoding of a file's text.
         decimal: "." or ",", for numbers such as 1,234 that can be read both ways.
         sheet: The name of a workbook's sheet, or its number from 1.
         delimiter: The character between the fields of a text file.
@@ -114,7 +122,6 @@ def read_with(source: Source, options: ReadOptions) -> pd.DataFrame:
         frame = _read_file(source, options, notes)
     else:
         _refuse_unused(options, "memory")
-        source = restored(source) if isinstance(source, pd.DataFrame) else source
         frame = _with_options(as_frame(source), options, notes)
         earlier = frame.attrs.get("notes")
         notes[:0] = earlier if isinstance(earlier, list) else []
@@ -124,6 +131,9 @@ def read_with(source: Source, options: ReadOptions) -> pd.DataFrame:
             is_new = options.is_verbatim(name) and series.dtype != "category"
             frame.isetitem(position, _declared(series) if is_new else series)
     frame.attrs = {"notes": notes + options.missing.notes(), **kept_originals(frame)}
+    if isinstance(source, str | os.PathLike) and source != "-":
+        frame.attrs[SOURCES] = ByColumn({os.path.abspath(Path(source).expanduser()): True})
+    note_inputs(frame.attrs.get(SOURCES, ()))
     return frame
 
 
@@ -189,7 +199,7 @@ def _parse(source: Any, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
     kind = _kind(data)
     _refuse_unused(options, kind)
     if kind == "text":
-        from jaxlink.io.read.text.delimited import read_delimited
+        from jaxlink.io.read.delimited import read_delimited
 
         return read_delimited(data, options, notes)
     if kind == "workbook":
@@ -203,7 +213,7 @@ def _parse(source: Any, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
     else:
         from jaxlink.io.read.statistical import read_statistical
 
-        frame = read_statistical(data, kind, options, notes)
+        frame = read_statistical(data, kind, packed, options, notes)
     return _with_options(frame, options, notes)
 
 

@@ -5,7 +5,6 @@ import gzip
 import io
 import lzma
 import re
-import struct
 import zipfile
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -19,7 +18,6 @@ MAX_BYTES = 16_000_000_000
 
 _BLOCK = 16_384  # small, since zipfile unpacks this much LZMA at once, whatever comes of it
 _ZIP = b"PK\x03\x04"
-_ZSAV = b"$FL3"
 _COMPRESSIONS: dict[bytes, Callable[..., Any]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh[1-9](1AY&SY|\x17rE8P\x90)": bz2.open,
@@ -28,7 +26,7 @@ _COMPRESSIONS: dict[bytes, Callable[..., Any]] = {
 
 
 def unpacked(data: bytes) -> bytes:
-    """The file inside a compressed one. A workbook or .zsav stays packed, once it is checked."""
+    """The file inside a compressed one. A workbook stays packed, once it is checked."""
     source = io.BytesIO(data)
     opener = next((opener for mark, opener in _COMPRESSIONS.items() if re.match(mark, data)), None)
     if opener:
@@ -43,21 +41,22 @@ def unpacked(data: bytes) -> bytes:
         for member in archive.infolist():
             for block in _member_blocks(archive, member):
                 check_size(size := size + len(block), len(data))
-    elif content.startswith(_ZSAV):
-        check_size(_zsav_size(content), len(data), "save it as an uncompressed .sav or as CSV")
     return content
+
+
+def most_bytes(packed: int) -> int:
+    """What a file of this size may unpack to."""
+    return min(max(MAX_BYTES, packed), max(ALWAYS_ALLOWED_BYTES, MAX_EXPANSION * packed))
 
 
 def check_size(
     size: int, packed: int, way_out: str = "unpack it yourself, or save the table as plain CSV"
 ) -> None:
     """Refuse to make `size` bytes out of `packed` bytes, if that is past the limit."""
-    if size > max(MAX_BYTES, packed):
-        limit = f"{MAX_BYTES / 1e9:g} GB"
-    elif size > max(ALWAYS_ALLOWED_BYTES, MAX_EXPANSION * packed):
-        limit = f"{ALWAYS_ALLOWED_BYTES / 1e6:g} MB and {MAX_EXPANSION} times its packed size"
-    else:
+    if size <= most_bytes(packed):
         return
+    limit = f"{ALWAYS_ALLOWED_BYTES / 1e6:g} MB and {MAX_EXPANSION} times its packed size"
+    limit = f"{MAX_BYTES / 1e9:g} GB" if size > MAX_BYTES else limit
     raise JaxlinkError(
         f"The file unpacks to more than {limit}, which is the limit. If you trust it, {way_out}."
     )
@@ -86,17 +85,6 @@ def _member_blocks(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Iterato
     member.compress_type = zipfile.ZIP_STORED
     del member.CRC
     return _blocks(bz2.BZ2File(archive.open(member)))
-
-
-def _zsav_size(data: bytes) -> int:
-    """The file ends with a list of its blocks, and pyreadstat holds each to its listed size."""
-    order = "<" if data[64] else ">"  # the first byte of the layout code, which is 2 or 3
-    (bias,) = struct.unpack_from(f"{order}d", data, 84)
-    if (trailer := data.rfind(struct.pack(f"{order}qq", -int(bias), 0))) < 0:
-        return 0
-    (count,) = struct.unpack_from(f"{order}I", data, trailer + 20)
-    blocks = data[trailer + 24 :][: 24 * count]
-    return sum(size for (size,) in struct.iter_unpack(f"{order}16xI4x", blocks))
 
 
 def _is_workbook(archive: zipfile.ZipFile) -> bool:

@@ -1,12 +1,10 @@
 """Write a table in the format that its file name asks for."""
 
-import gzip
+import csv
 import os
 import re
 import sys
-from collections.abc import Callable, Iterable
-from contextlib import suppress
-from functools import partial
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -15,12 +13,13 @@ import pandas as pd
 
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import plain, spreadsheet_text
+from jaxlink.io.inputs_read import require_no_input
 from jaxlink.io.originals import LABELS
 from jaxlink.io.write.whole import output_file
 
 _XLSX_ROWS, _XLSX_COLUMNS, _XLSX_CELL = 1_048_575, 16_384, 32_767
-# A spreadsheet that expects another delimiter would start a new cell, or formula, at these.
-_NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')
+# A spreadsheet that expects another delimiter would start a formula here.
+_FORMULA_WITHIN = r"[,;\t]\s*[=+\-@]"
 # What XML cannot hold, and the start of any text that would pass for the escape of such a thing.
 _XLSX_ESCAPED = re.compile("[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4})")
 
@@ -34,18 +33,24 @@ def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
         sys.stdout.flush()
         if sys.stdout.isatty():
             frame = frame.map(lambda v: plain(v) if isinstance(v, str) else v).rename(columns=plain)
-        write_text(frame, sys.stdout.buffer, ",")
+        _write_for_a_spreadsheet(frame, sys.stdout.buffer, "-")
         return
-    write = _writer(path)
-    with output_file(path) as file:
-        write(frame, file)
+    ending = _ending(path)
+    with output_file(path, frame) as file:
+        if ending == ".parquet":
+            _write_parquet(frame, file)
+        elif ending == ".xlsx":
+            _write_xlsx(frame, file)
+        else:
+            _write_for_a_spreadsheet(frame, file, ending)
 
 
 def check_output(path: str | os.PathLike[str]) -> None:
     """Refuse, before any work is done, a name that `write_table` could not write to."""
     if path != "-":
-        _writer(path)
+        _ending(path)
         check_folder(path)
+        require_no_input(path)
 
 
 def check_folder(path: str | os.PathLike[str]) -> None:
@@ -53,68 +58,47 @@ def check_folder(path: str | os.PathLike[str]) -> None:
         raise JaxlinkError(f"Cannot write {plain(path)}: there is no folder {plain(folder)}.")
 
 
-def refuse_overwriting(out: str | os.PathLike[str], inputs: Iterable[object]) -> None:
-    """Refuse an output that is one of the inputs, under whatever name or link."""
-    for source in inputs:
-        if isinstance(source, str | os.PathLike) and "-" not in (source, out):
-            with suppress(OSError):
-                if Path(out).expanduser().samefile(Path(source).expanduser()):
-                    raise JaxlinkError(
-                        f"The output {plain(out)} would overwrite the input {plain(source)}. "
-                        "Choose another name."
-                    )
+def _ending(path: str | os.PathLike[str]) -> str:
+    return ending_among((".csv", ".tsv", ".csv.gz", ".tsv.gz", ".gz", ".parquet", ".xlsx"), path)
 
 
-def _writer(path: str | os.PathLike[str]) -> Callable[[pd.DataFrame, BinaryIO], None]:
-    writers: dict[str, Callable[[pd.DataFrame, BinaryIO], None]] = {
-        ".csv": partial(write_text, delimiter=","),
-        ".tsv": partial(write_text, delimiter="\t"),
-        ".tsv.gz": partial(_write_gzip, delimiter="\t"),
-        ".gz": partial(_write_gzip, delimiter=","),
-        ".parquet": _write_parquet,
-        ".xlsx": _write_xlsx,
-    }
-    for ending, write in writers.items():
+def ending_among(endings: Sequence[str], path: str | os.PathLike[str]) -> str:
+    for ending in endings:
         if os.fspath(path).lower().endswith(ending):
-            return write
+            return ending
     raise JaxlinkError(
-        f"Cannot tell which format to write from the name {plain(path)}. End it with .csv, .tsv, "
-        ".csv.gz, .tsv.gz, .parquet or .xlsx."
+        f"Cannot tell which format to write from the name {plain(path)}. End it with "
+        f"{', '.join(endings)}."
     )
 
 
-def write_text(
-    frame: pd.DataFrame, file: Any, delimiter: str, *, header: bool = True, blank: str = ""
-) -> None:
-    if header:
-        file.write((delimiter.join(_field(str(name)) for name in frame.columns) + "\n").encode())
-    for start in range(0, len(frame), 100_000):
-        columns = [
-            _fields(series, blank) for _, series in frame.iloc[start : start + 100_000].items()
-        ]
-        rows = (delimiter.join(row) + "\n" for row in zip(*columns, strict=True))
-        file.write("".join(rows).encode(errors="backslashreplace"))
-
-
-def _fields(series: pd.Series, blank: str) -> list[str]:
-    if series.dtype.kind in "iuf":
+def write_text(frame: pd.DataFrame, file: BinaryIO, ending: str, **how: Any) -> None:
+    """`how` are further options of pandas."""
+    packing = {"method": "gzip", "filename": "", "compresslevel": 6, "mtime": 0}
+    frame.to_csv(
+        file,
+        sep="\t" if ending.startswith(".tsv") else ",",
+        index=False,
+        lineterminator="\n",
+        errors="backslashreplace",
         # Whole numbers are floats only because of a missing value: write 1, not 1.0.
-        fields = [str(value).removesuffix(".0") for value in series.tolist()]
-    else:
-        fields = [_field(str(value)) for value in series.tolist()]
-    for position in np.flatnonzero(series.isna()):
-        fields[position] = blank
-    return fields
+        float_format=lambda value: str(value).removesuffix(".0"),
+        compression=packing if ending.endswith(".gz") else None,
+        **how,
+    )
 
 
-def _field(text: str) -> str:
-    text = spreadsheet_text(text)
-    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
+def _write_for_a_spreadsheet(frame: pd.DataFrame, file: BinaryIO, ending: str) -> None:
+    def guarded(cell: object) -> object:
+        return spreadsheet_text(cell) if isinstance(cell, str) else cell
 
-
-def _write_gzip(frame: pd.DataFrame, file: BinaryIO, delimiter: str) -> None:
-    with gzip.GzipFile(filename="", mode="wb", fileobj=file, compresslevel=6, mtime=0) as packed:
-        write_text(frame, packed, delimiter)
+    found, quoting = frame.rename(columns=guarded), csv.QUOTE_MINIMAL
+    for position, (_, series) in enumerate(frame.items()):
+        if series.dtype.kind not in "iufbmM":
+            found.isetitem(position, series.astype(object).map(guarded))
+            if series.astype(str).str.contains(_FORMULA_WITHIN).any():
+                quoting = csv.QUOTE_ALL
+    write_text(found, file, ending, quoting=quoting)
 
 
 def _write_parquet(frame: pd.DataFrame, file: BinaryIO) -> None:

@@ -4,13 +4,11 @@ mice and Stata want a table 0 first, which is blank wherever the others differ. 
 cell of the others that it does not leave blank.
 """
 
-import gzip
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
-from functools import partial
-from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from itertools import chain
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,9 +16,8 @@ import pyarrow as pa
 
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import plain, quoted
-from jaxlink.io.originals import LABELS, value_labels
-from jaxlink.io.write.files import check_folder, write_text
-from jaxlink.io.write.stata import stata_names, write_stata
+from jaxlink.io.write.files import check_folder, ending_among, write_text
+from jaxlink.io.write.stata import for_stata
 from jaxlink.io.write.whole import output_file
 
 Tables = Callable[[], Iterator[pd.DataFrame]]  # They are gone through more than once.
@@ -49,7 +46,7 @@ LAYOUTS = {
         "_mj",
         "_mi",
         True,
-        "In Stata, use the file and then: mi import flong, m(_mj) id(_mi) imputed({})",
+        "mi import flong, m(_mj) id(_mi)",
     ),
     "sas": Layout(
         "_Imputation_",
@@ -60,9 +57,12 @@ LAYOUTS = {
 }
 
 
+_ENDINGS = (".csv", ".tsv", ".csv.gz", ".parquet", ".dta")
+
+
 def check_long(path: str | os.PathLike[str], layout: str | None) -> Layout:
     """Refuse, before any work is done, what `write_long` could not write."""
-    is_stata = _writer(path) is write_stata
+    is_stata = ending_among(_ENDINGS, path) == ".dta"
     check_folder(path)
     name = ("stata" if is_stata else "mice") if layout is None else str(layout).lower()
     if name not in LAYOUTS:
@@ -76,23 +76,27 @@ def check_long(path: str | os.PathLike[str], layout: str | None) -> Layout:
 
 def write_long(tables: Tables, path: str | os.PathLike[str], layout: str | None) -> str:
     """Returns how to read the file."""
-    chosen = check_long(path, layout)
+    chosen, ending = check_long(path, layout), ending_among(_ENDINGS, path)
     original, varying = _original(tables()) if chosen.has_original else (None, [])
-    levels: dict[str, list[str]] = {}
-    if chosen is LAYOUTS["stata"] and original is not None:
-        if _writer(path) is write_stata:
-            levels = _levels(tables(), [name for name in varying if _is_bare_text(original, name)])
-        varying = [stata_names(original.columns)[name] for name in varying]
-
-    def stacked() -> Iterator[pd.DataFrame]:
-        if original is not None:
-            yield _numbered(_coded(original, levels), 0, chosen)
-        for number, table in enumerate(tables(), 1):
-            yield _numbered(_coded(table, levels), number, chosen)
+    numbered = enumerate(chain([] if original is None else [original], tables()), original is None)
+    stacked: Iterable[pd.DataFrame] = (_numbered(own, at, chosen) for at, own in numbered)
+    usage = chosen.usage
+    if chosen is LAYOUTS["stata"] or ending == ".dta":
+        whole = for_stata(pd.concat(stacked, ignore_index=True), varying)
+        stacked = [whole.frame]
+        usage = whole.in_words(usage, ending) if chosen is LAYOUTS["stata"] else usage
 
     with output_file(path) as file:
-        _writer(path, chosen.blank)(stacked, file)
-    return chosen.usage.format(" ".join(varying)).removesuffix(" imputed()")
+        if ending == ".dta":
+            whole.write(file)
+        elif ending == ".parquet":
+            _write_parquet(stacked, file)
+        else:
+            for at, table in enumerate(stacked):
+                # R, Stata and SAS each spell true and false in their own way, and all read 1 and 0.
+                flags = {name: "Int8" for name, kind in table.dtypes.items() if kind.kind == "b"}
+                write_text(table.astype(flags), file, ending, header=not at, na_rep=chosen.blank)
+    return usage
 
 
 def _original(tables: Iterator[pd.DataFrame]) -> tuple[pd.DataFrame, list[str]]:
@@ -107,33 +111,6 @@ def _original(tables: Iterator[pd.DataFrame]) -> tuple[pd.DataFrame, list[str]]:
     for name in varying:
         first[name] = _nullable(first[name]).mask(differs[name])
     return first, varying
-
-
-def _is_bare_text(table: pd.DataFrame, name: str) -> bool:
-    own = table[name]
-    kind = own.cat.categories.dtype.kind if own.dtype == "category" else own.dtype.kind
-    return kind not in "iufbM" and not value_labels(table, name)
-
-
-def _levels(tables: Iterator[pd.DataFrame], names: list[str]) -> dict[str, list[str]]:
-    found: dict[str, set[str]] = {name: set() for name in names}
-    for table in tables if names else ():
-        for name in names:
-            found[name] |= set(table[name].dropna().astype(str))
-    return {name: sorted(own) for name, own in found.items()}
-
-
-def _coded(table: pd.DataFrame, levels: dict[str, list[str]]) -> pd.DataFrame:
-    """Stata imputes only numbers, so text that varies becomes codes from 0, with labels."""
-    if not levels:
-        return table
-    codes = {name: {text: code for code, text in enumerate(own)} for name, own in levels.items()}
-    found = table.assign(
-        **{name: table[name].astype("string").map(own).astype(float) for name, own in codes.items()}
-    )
-    labels = {name: list(enumerate(own)) for name, own in levels.items()}
-    found.attrs = {LABELS: {**table.attrs.get(LABELS, {}), **labels}}
-    return found
 
 
 def _nullable(column: pd.Series) -> pd.Series:
@@ -157,42 +134,12 @@ def _numbered(table: pd.DataFrame, number: int, layout: Layout) -> pd.DataFrame:
     return frame
 
 
-def _writer(path: str | os.PathLike[str], blank: str = "") -> Callable[[Tables, BinaryIO], None]:
-    as_text = partial(_write_delimited, blank=blank)
-    writers: dict[str, Callable[[Tables, BinaryIO], None]] = {
-        ".csv": partial(as_text, delimiter=","),
-        ".tsv": partial(as_text, delimiter="\t"),
-        ".csv.gz": partial(as_text, delimiter=",", packed=True),
-        ".parquet": _write_parquet,
-        ".dta": write_stata,
-    }
-    for ending, write in writers.items():
-        if Path(path).name.lower().endswith(ending):
-            return write
-    raise JaxlinkError(
-        f"Cannot tell which format to write from the name {plain(path)}. End it with "
-        f"{', '.join(writers)}."
-    )
-
-
-def _write_delimited(
-    tables: Tables, file: Any, delimiter: str, blank: str, packed: bool = False
-) -> None:
-    with ExitStack() as stack:
-        if packed:
-            file = stack.enter_context(gzip.GzipFile("", "wb", 6, file, mtime=0))
-        for at, table in enumerate(tables()):
-            # R, Stata and SAS each spell true and false in their own way, and all read 1 and 0.
-            numbers = {name: "Int8" for name, dtype in table.dtypes.items() if dtype.kind == "b"}
-            write_text(table.astype(numbers), file, delimiter, header=not at, blank=blank)
-
-
-def _write_parquet(tables: Tables, file: BinaryIO) -> None:
+def _write_parquet(tables: Iterable[pd.DataFrame], file: BinaryIO) -> None:
     import pyarrow.parquet as pq
 
     with ExitStack() as stack:
         writer = None
-        for table in tables():
+        for table in tables:
             table.attrs = {}
             try:
                 part = pa.Table.from_pandas(table, writer and writer.schema, preserve_index=False)

@@ -1,14 +1,18 @@
-"""Files that appear whole or not at all."""
+"""Files that appear whole or not at all, and replace nothing that would be missed."""
 
 import os
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import TYPE_CHECKING, BinaryIO
 
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import plain
+from jaxlink.io.inputs_read import may_replace_anything, require_no_input
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 DRAFTS = ".*.part"
 
@@ -31,7 +35,15 @@ def whole_file(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
 
 
 @contextmanager
-def output_file(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+def output_file(
+    path: str | os.PathLike[str], table: "pd.DataFrame | None" = None
+) -> Iterator[BinaryIO]:
+    """For every file that a user names. `table` is what it will hold, if that is one."""
+    if Path(path).expanduser().is_file() and not may_replace_anything():
+        from jaxlink.io.write.answers_held import require_answers_kept
+
+        require_no_input(path)
+        require_answers_kept(path, table)
     try:
         with whole_file(path) as file:
             yield file

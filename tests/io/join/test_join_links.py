@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 from jaxlink.cli import join as command
 from jaxlink.errors import JaxlinkError, JaxlinkWarning
 from jaxlink.io.join.join import join
-from jaxlink.io.read.table import load_table
 
 # Both files use the same IDs, so a pair that is turned the wrong way still finds its records.
 PEOPLE = pd.DataFrame({"unique_id": ["01", "02", "03"], "x": [10, 20, 30]})
@@ -86,8 +85,6 @@ def test_file_names_tell_the_sides_apart(tmp_path, capsys):
         frame.to_csv(path, index=False)
     run(*paths, "--out", "-")
     assert values(pd.read_csv(io.StringIO(capsys.readouterr().out))) == LINKED
-    with pytest.raises(JaxlinkError, match="would overwrite"):
-        run(*paths, "--out", paths[1])
 
 
 def test_columns_that_splink_copied_tell_the_sides_apart():
@@ -245,13 +242,13 @@ def test_stacked_files_that_were_deduplicated():
     assert "Pairs within one file, left out: 2." in table.attrs["notes"]
     np.testing.assert_array_equal(table["is_match"], [1, 0, np.nan])
     for known in ("01", "02", "v2", "v3"):
-        with pytest.raises(JaxlinkError, match="The ID 'lost' in row"):
+        with pytest.raises(JaxlinkError, match="The ID in row 1 "):
             join(predictions.replace(known, "lost"), PEOPLE, visits)
 
 
 def test_where_files_share_ids_a_lost_record_is_not_a_pair_within_one_file():
     predictions = pd.DataFrame({"unique_id_l": ["01", "02"], "unique_id_r": ["03", "01"]})
-    with pytest.raises(JaxlinkError, match=r"The ID '01' in row 2.*file B"):
+    with pytest.raises(JaxlinkError, match=r"The ID in row 2.*file B"):
         join(predictions, PEOPLE, VISITS.head(1))
 
 
@@ -273,7 +270,7 @@ def test_ids_that_lost_their_zeros_are_matched_unless_the_zeros_matter():
     both = pd.DataFrame({"unique_id": ["7", "007"], "x": [1, 2]})
     links = pairs(("people 007", "visits 01", 0), ("people 7", "visits 02", 0))
     assert values(join(links, both, VISITS)) == [[2, 1], [1, 2]]
-    with pytest.raises(JaxlinkError, match="'07' in row 1"):
+    with pytest.raises(JaxlinkError, match="The ID in row 1 "):
         join(links.replace("007", "07"), both, VISITS)
 
 
@@ -313,7 +310,7 @@ def test_links_that_share_a_record():
     tangle = pairs(
         ("people 01", "visits 01", 1), ("people 02", "visits 01", 3), ("people 01", "visits 02", 2)
     )
-    with pytest.raises(JaxlinkError, match=r"not one-to-one: '01' of file A.*'01', '02'.*--best"):
+    with pytest.raises(JaxlinkError, match=r"not one-to-one: row 1 of file A is in 2 .*--best"):
         joined(tangle)
     assert values(joined(tangle, best=True)) == [[20, 1], [10, 2]]
 
@@ -370,7 +367,7 @@ def test_label_trouble_is_reported():
         ({"predictions": LINKS.assign(match_weight=[1, np.nan, 0]), "best": True}, "row 2"),
         ({"predictions": LINKS.assign(unique_id_l=["01", None, "03"])}, "missing in row 2"),
         ({"predictions": LINKS.assign(unique_id_l=2.0**60)}, "loses its last digits"),
-        ({"predictions": pairs(("people 01", "visits 04", 1))}, "'04' in row 1.*file B"),
+        ({"predictions": pairs(("people 01", "visits 04", 1))}, "The ID in row 1.*file B"),
         ({"predictions": LINKS.assign(source_dataset_r="deaths")}, "one of two files"),
         ({"predictions": LINKS.drop(columns="source_dataset_l")}, "Only one of"),
         ({"predictions": LINKS.head(0)}, "no pairs"),
@@ -384,7 +381,7 @@ def test_bad_pairs_are_refused(options, message):
 
 
 def test_a_repeated_id_is_refused():
-    with pytest.raises(JaxlinkError, match="rows 1 and 4 have the same 'unique_id', '01'"):
+    with pytest.raises(JaxlinkError, match="rows 1 and 4 have the same 'unique_id'"):
         join(LINKS, pd.concat([PEOPLE, PEOPLE]), VISITS)
 
 
@@ -399,5 +396,4 @@ def test_dotted_ids_and_codes_stay_distinct(tmp_path):
     run(*(tmp_path / f"{name}.csv" for name in files), "--missing", 99, "--out", tmp_path / "j.csv")
     assert (tmp_path / "j.csv").read_text().split()[1:] == ["1.10,250.10,7,,", "2.5,250.1,8,,"]
     table = join(*(tmp_path / f"{name}.csv" for name in files))
-    assert table["dx_a"].tolist() == [250.1, 250.1]
-    assert load_table(table)["dx_a"].tolist() == ["250.10", "250.1"]
+    assert table["dx_a"].tolist() == ["250.10", "250.1"]

@@ -84,11 +84,8 @@ def test_ids_that_the_parts_do_not_hold_are_not_made_up(tmp_path):
     assert "only its range" in read_table(pq.read_table(tmp_path)).attrs["notes"][0]
 
 
-@pytest.mark.parametrize(
-    "parts", [[slice(2, 4), slice(2)], [slice(1), [3, 1, 2]], [[3, 1, 2], slice(1)]]
-)
-def test_each_part_gives_its_own_range_of_ids(parts, tmp_path):
-    for number, rows in enumerate(parts):
+def test_parts_with_and_without_a_column_of_ids_are_refused(tmp_path):
+    for number, rows in enumerate([slice(1), [3, 1, 2]]):
         NUMBERED.iloc[rows].to_parquet(tmp_path / f"{number}.parquet")
-    table = read_table(tmp_path)
-    assert len(table) == 4 and list(2 * table["id"]) == list(table["twice"])
+    with pytest.raises(JaxlinkError, match="Only some parts have 'id'"):
+        read_table(tmp_path)

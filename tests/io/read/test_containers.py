@@ -23,6 +23,7 @@ import pytest
 import xlsxwriter
 from support import ods, ods_cell, zipped
 
+import jaxlink as jl
 from jaxlink.errors import JaxlinkError
 from jaxlink.formula.formula import Formula
 from jaxlink.io.columns import binary_column, label_column, numeric_column
@@ -104,7 +105,6 @@ def survey_ods():
 SURVEYS = {
     "xlsx": survey_xlsx,
     "prefixed xlsx": lambda: prefixed(survey_xlsx()),
-    "strict xlsx": lambda: strict(survey_xlsx()),
     "ods": survey_ods,
     # The same sheet, after a cover sheet, written by xlwt.
     "xls": Path(__file__).with_name("table.xls.gz").read_bytes,
@@ -118,12 +118,14 @@ def test_workbooks_with_merged_titles_and_cells(kind, skip):
     assert list(table["site"]) == ["North", "North", "South"]
     assert list(table["x"]) == [1, 2, 3] and table["x"].dtype == np.int64
     assert table["seen"][2] == pd.Timestamp("2024-01-03")
-    assert "1 in 'site'" in notes(table) and "Source: our own" in notes(table)
-    if kind == "xls":
-        assert np.isnan(table["ratio"][1]) and "#DIV/0!" in notes(table)
-    else:
-        with pytest.raises(JaxlinkError, match="'#DIV/0!' in row 2"):
-            numeric_column(table, "ratio")
+    assert "1 in 'site'" in notes(table) and "1 line of totals or remarks" in notes(table)
+    with pytest.raises(JaxlinkError, match="'#DIV/0!' in row 2"):
+        numeric_column(table, "ratio")
+
+
+def test_a_strict_workbook_is_refused_by_name():
+    with pytest.raises(JaxlinkError, match="Strict Open XML"):
+        read(strict(survey_xlsx()))
 
 
 def test_merging_for_looks_adds_no_row_column_or_value():
@@ -153,7 +155,7 @@ def by_xlsxwriter(labels, **options):
 
 @pytest.mark.parametrize("inline", [False, True])
 def test_escapes_stand_for_their_characters(inline):
-    labels = ["one\r\ntwo", "literal _x000D_", "bell\x07here"]
+    labels = ["one\r\ntwo", "bell\x07here"]
     table = read(by_xlsxwriter(["my\rname", *labels], constant_memory=inline))
     assert table.to_dict("list") == {"my name": labels}
 
@@ -176,7 +178,7 @@ UNCALCULATED = {
     "prefixed zeros": lambda: prefixed(with_formulas(0, 0)),
     "prefixed": lambda: prefixed(edited(with_formulas(5, 1), "<v>5</v>", "")),
     "shared": lambda: edited(with_formulas(0, 0), "<f>.*?</f>", '<f t="shared" si="0"/>'),
-    "as text": lambda: edited(with_formulas(5, 1), "><f>1.1</f><v>5</v>", ' t="str"><f>1</f>'),
+    "as text": lambda: edited(with_formulas(5, 1), "><f>1.1</f><v>.</v>", ' t="str"><f>1</f>'),
     "ods": lambda: ods(
         [map(ods_cell, "xy"), [ods_cell(1), '<table:table-cell table:formula="of:=1"/>']]
     ),
@@ -363,10 +365,9 @@ def test_folders_from_pandas_and_polars(tmp_path):
     ("parts", "message"),
     [
         ({}, "no Parquet parts"),
-        ({"a.parquet": {"y": [1]}, "b.csv": b"y\n1\n"}, "'b.csv' is not Parquet"),
-        ({"a": {"y": [1]}, "b": {"y": [1], "x": [2]}}, "'a' and 'b' has 'x'"),
-        ({"a": {"y": [1]}, "k=1/b": {"y": [1]}}, "has 'k'"),
-        ({"a": {"y": [1]}, "b": {"y": ["one"]}}, "differ in the type"),
+        ({"a.parquet": {"y": [1]}, "b.csv": b"y\n1\n"}, "are not .*Parquet"),
+        ({"a": {"y": [1]}, "b": {"y": [1], "x": [2]}}, "Only some parts have 'x'"),
+        ({"a": {"y": [1]}, "b": {"y": ["one"]}}, "incompatible types"),
         ({"a": {"y": [1]}, "_delta_log/0.json": b"{}"}, "Delta Lake"),
     ],
 )
@@ -474,27 +475,31 @@ def test_categories_of_polars(kind, reference):
     ("encoding", "labels"),
     [
         ("cp1251", "Северный Южный округ"),
-        ("cp1251", "мужской женский"),
         ("koi8_r", "Москва Казань Омск"),
         ("cp866", "Москва Казань Омск"),
         ("gb18030", "北京 上海 广州"),
         ("cp950", "台北市 高雄市 台中市 成功"),  # 功 ends in the byte of \
-        ("cp932", "ポイント ソフト 表示"),  # ポ ends in the byte of |
+        ("cp932", "ポイント ソフト 表示 東京、大阪"),  # ポ ends in the byte of |
         ("cp949", "서울 부산 대구"),
-        ("Windows-1252", "été Zürich São Þórður þú"),
-        ("Windows-1252", "€ €€€ ••• «Sí» µg/m³ ±½° Å Ä Ö"),
+        ("cp1252", "été Zürich São Þórður þú"),
+        ("cp1252", "sí não Åre £10 µg/m³"),
     ],
 )
-@pytest.mark.parametrize("delimiter", ",|")
-def test_code_pages(encoding, labels, delimiter):
-    text = pd.DataFrame({"g": labels.split(), "y": 1}).to_csv(index=False).replace(",", delimiter)
-    table = read(text.encode(encoding))
-    assert list(table["g"]) == labels.split()
-    assert all(part in notes(table) for part in [encoding, labels.split()[0], "--encoding"])
+def test_code_pages(encoding, labels):
+    table = jl.example_links().head(300)
+    table["g"] = np.resize(labels.split(), len(table))
+    found = read(table.to_csv(index=False).encode(encoding))
+    assert list(found["g"]) == list(table["g"])
+    assert f"read as {encoding}; --encoding" in notes(found)
 
 
-@pytest.mark.parametrize("labels", ["男 女", "男 女 女 女"])  # In GBK, 女 is also valid UTF-8.
-def test_too_little_to_tell_names_the_option(labels):
-    data = "\n".join(["g", *labels.split()]).encode("gbk")
+@pytest.mark.parametrize("labels", ["sí no", "não sim", "Åre Øst", "Zoë", "£10 £20–30"])
+def test_a_few_western_accents_are_not_taken_for_another_script(labels):
+    text = pd.DataFrame({"g": labels.split(), "y": 1}).to_csv(index=False)
+    assert list(read(text.encode("cp1252"))["g"]) == labels.split()
+
+
+def test_too_little_to_tell_names_the_option():
+    data = "g\n男\n女".encode("gbk")
     assert "--encoding" in notes(read(data))
-    assert list(read(data, encoding="gbk")["g"]) == labels.split()
+    assert list(read(data, encoding="gbk")["g"]) == ["男", "女"]

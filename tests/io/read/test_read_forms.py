@@ -74,8 +74,6 @@ HEADER, BODY = CLEAN.split("\n", 1)
 FORMS = {
     "clean": CLEAN,
     **{name: CLEAN.encode(name) for name in ["utf-8-sig", "utf-16", "utf-32", "cp1252"]},
-    **{name: CLEAN.encode(name) for name in ["utf-16-le", "utf-16-be"]},
-    "pasted together": CLEAN.encode().replace("é".encode(), b"\xe9", 1),
     "decomposed accents": CLEAN.replace("é", "e\u0301"),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
@@ -196,7 +194,7 @@ def test_a_frame_is_neither_copied_nor_changed():
 
 @pytest.mark.parametrize(
     ("form", "note"),
-    [("cp1252", "Windows-1252"), ("title", "Linked survey"), ("footnote", "Source: our own")],
+    [("cp1252", "cp1252"), ("title", "1 line above"), ("footnote", "below the table")],
 )
 def test_what_was_assumed_is_noted(form, note):
     (only,) = read_bytes(FORMS[form]).attrs["notes"]
@@ -260,6 +258,8 @@ def test_a_line_break_in_a_cell_is_kept():
         ("x,y,z\n1,2,3\n4,5", "Line 3 has 2 fields"),
         ('x,remark\n1,"oops\n2,b\n3,c\n', "Line 2 opens a quotation mark"),
         ('x,remark\na,b\nc,"oops\nd,e\nf,g\n', "Line 3 opens a quotation mark"),
+        (CLEAN.encode().replace("é".encode(), b"\xe9", 1), "Line 2 is not valid UTF-8, as others"),
+        (CLEAN.replace("é", "e").encode("utf-16-le"), "--encoding utf-16-le"),
         (FORMS["gzip"][:-20], "damaged"),
         (b"PAR1\x15 and no more", "damaged"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not a table"),

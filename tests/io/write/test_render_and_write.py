@@ -15,7 +15,7 @@ import jaxlink as jl
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import plain
 from jaxlink.io.read.table import read_table
-from jaxlink.io.write.files import refuse_overwriting, write_table
+from jaxlink.io.write.files import write_table
 from jaxlink.io.write.render import Table
 
 RESULTS = Table(
@@ -142,14 +142,6 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
 def test_a_bad_path_is_refused(name, message, tmp_path):
     with pytest.raises(JaxlinkError, match=message):
         write_table(AWKWARD, tmp_path / name)
-
-
-def test_an_input_is_recognised_under_another_name(tmp_path):
-    (tmp_path / "in.csv").touch()
-    os.link(tmp_path / "in.csv", tmp_path / "alias.csv")
-    refuse_overwriting(tmp_path / "new.csv", [tmp_path / "in.csv", None, "-"])
-    with pytest.raises(JaxlinkError, match="would overwrite"):
-        refuse_overwriting(tmp_path / "alias.csv", [AWKWARD, tmp_path / "in.csv"])
 
 
 def test_a_tilde_is_the_home_folder_for_every_kind_of_file(tmp_path, monkeypatch):

@@ -24,7 +24,6 @@ class Sheet(NamedTuple):
     merges: list[Merge]
     # The cells with formulas whose stored results the workbook does not vouch for.
     unverified: Sequence[tuple[int, int]] = ()
-    hides_errors: bool = False
 
 
 def choose_sheet(

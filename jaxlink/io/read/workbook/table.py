@@ -53,11 +53,6 @@ def read_workbook(data: bytes, options: ReadOptions, notes: list[str]) -> pd.Dat
     _refuse_placeholders(sheet, set(body))
     fill_merged(rows, merges, body, dict(zip(used, names, strict=True)), notes)
     cells = list(within_limit(([rows[n][index] for index in used] for n in body), len(data)))
-    if sheet.hides_errors and any(None in row for row in cells):
-        notes.append(
-            "In an xls file, errors such as #DIV/0! and formulas with no result look like empty "
-            "cells, and are read as missing. Save it as xlsx to have them found."
-        )
     return _typed_frame(names, cells, options, notes)
 
 

@@ -1,6 +1,5 @@
 """A sheet of an Excel 97-2003 or OpenDocument workbook, by calamine."""
 
-import inspect
 import io
 import zipfile
 from collections.abc import Iterator
@@ -13,6 +12,7 @@ from python_calamine import (
     CalamineError,
     CalamineSheet,
     CalamineWorkbook,
+    CellError,
     SheetTypeEnum,
     SheetVisibleEnum,
 )
@@ -35,10 +35,6 @@ _CALC_TYPE = "{urn:org:documentfoundation:names:experimental:calc:xmlns:calcext:
 _TEXT = "{urn:oasis:names:tc:opendocument:xmlns:text:1.0}"
 _CONTENT = ("value", "}value-type", "}formula")
 _CALAMINE_CELL_BYTES = 32
-# Before python-calamine 0.12, merged cells were always read.
-_MUST_ASK_FOR_MERGES = (
-    "load_merged_cells" in inspect.signature(CalamineWorkbook.get_sheet_by_name).parameters
-)
 
 
 class Cell(NamedTuple):
@@ -51,7 +47,10 @@ class Cell(NamedTuple):
 
 
 def overlooked_cells(data: bytes) -> list[Cell]:
-    """Also checks the size, as a few bytes can repeat a value over millions of cells."""
+    """The merges and formulas of an ods file, of which calamine tells nothing.
+
+    It also checks the size, as calamine would abort on a value that is repeated a billion times.
+    """
     found: list[Cell] = []
     sizes: dict[str | None, tuple[int, int]] = {}
     text = 0
@@ -127,14 +126,15 @@ def read_sheet(data: bytes, wanted: str | int | None, notes: list[str]) -> Sheet
         notes,
     )
     sheet = _sheet(book, title, with_merges=not is_ods)
-    rows = [list(map(_as_in_xlsx, row)) for row in sheet.to_python(skip_empty_area=False)]
+    stored = sheet.to_python(skip_empty_area=False, preserve_errors=True)
+    rows = [list(map(_as_in_xlsx, row)) for row in stored]
     if is_ods:
         return completed_sheet(rows, [cell for cell in overlooked if cell.sheet == title])
     merges = [
         Merge(range(top, bottom + 1), range(left, right + 1))
-        for (top, left), (bottom, right) in sheet.merged_cell_ranges or []
+        for (top, left), (bottom, right) in sheet.merged_cell_ranges
     ]
-    return Sheet(rows, merges, hides_errors=True)
+    return Sheet(rows, merges)
 
 
 def first_rows(data: bytes) -> dict[str, list[list[Any]]]:
@@ -144,8 +144,7 @@ def first_rows(data: bytes) -> dict[str, list[list[Any]]]:
 
 
 def _sheet(book: CalamineWorkbook, title: str, *, with_merges: bool = False) -> CalamineSheet:
-    asked = {"load_merged_cells": with_merges} if _MUST_ASK_FOR_MERGES else {}
-    return book.get_sheet_by_name(title, **asked)
+    return book.get_sheet_by_name(title, load_merged_cells=with_merges)
 
 
 def _open(data: bytes) -> CalamineWorkbook:
@@ -164,6 +163,8 @@ def _open(data: bytes) -> CalamineWorkbook:
 def _as_in_xlsx(cell: object) -> object:
     if isinstance(cell, float) and cell.is_integer() and abs(cell) <= 2**53:
         return int(cell)
+    if isinstance(cell, CellError):
+        return cell.value
     if type(cell) is date:
         return datetime.combine(cell, time())
     return None if cell == "" else cell

@@ -18,9 +18,9 @@ from jaxlink.escaping import SPREADSHEET_GUARD, quoted
 from jaxlink.io.cells import MISSING_MARKERS
 from jaxlink.io.number_text import looks_numeric
 from jaxlink.io.read import layout
+from jaxlink.io.read.decoding import to_utf8
 from jaxlink.io.read.inference import infer_numbers
 from jaxlink.io.read.options import ReadOptions
-from jaxlink.io.read.text.decoding import to_utf8
 
 # In order of preference: with decimal commas, a file of semicolons also splits evenly on commas.
 _DELIMITERS = "\t;|,"
@@ -51,7 +51,7 @@ def read_delimited(data: bytes, options: ReadOptions, notes: list[str]) -> pd.Da
     if data.count(b"\0", 0, 4096) > 1:
         raise JaxlinkError(
             "This is not a table in a known format: CSV, TSV, Parquet, Arrow, Excel, ods, "
-            "Stata, SAS or SPSS."
+            "Stata, SAS or SPSS. If it is text in UTF-16, give --encoding utf-16-le."
         )
     skip, delimiter = options.skip or 0, options.delimiter
     if declared := _EXCEL_DELIMITER_LINE.match(data):
@@ -67,11 +67,9 @@ def read_delimited(data: bytes, options: ReadOptions, notes: list[str]) -> pd.Da
     body = _Body(data, delimiter, header.last_line, names)
 
     table = _parse_quickly(body, _measurements(names, first_rows, options))
-    if table is None:
-        table = _parse_row_by_row(body, notes)
+    table = _parse_row_by_row(body, notes) if table is None else layout.without_footer(table, notes)
     proven = ["."] if pa.float64() in table.schema.types else []
-    table = layout.without_footer(_without_guards(table, data), notes)
-    table = layout.without_empty_rows(table)
+    table = layout.without_empty_rows(_without_guards(table, data))
     return infer_numbers(table, options, notes, delimiter=delimiter, proven=proven)
 
 
@@ -209,16 +207,16 @@ def _parse_row_by_row(body: _Body, notes: list[str]) -> pa.Table:
         for row in _rows(body.data, body.delimiter, body.skip)
         if "".join(row.cells).strip(" \t\xa0\x1a")
     ]
-    while rows and len(rows[-1].cells) < width and layout.is_footer(rows[-1].cells, width):
-        layout.note_footer(rows.pop().cells, notes)
+    foot = layout.footer_length([row.cells for row in rows[-layout.FOOT_ROWS :]], notes)
+    rows = rows[: len(rows) - foot]
     for cells, line, last_line in rows:
         if last_line > line and _swallows_rows(cells, body):
             raise _open_quote(line)
         if len(cells) < width or layout.filled(cells[width:]):
             raise JaxlinkError(
-                f"Line {line} has {len(cells)} fields where the header has {width}: "
-                f"{quoted(body.delimiter.join(cells))}. Give every row one field per column, "
-                f"and put quotation marks around a value that holds {quoted(body.delimiter)}."
+                f"Line {line} has {len(cells)} fields where the header has {width}. Give every "
+                "row one field per column, and put quotation marks around a value that holds "
+                f"{quoted(body.delimiter)}. If it is a note below the table, remove it."
             )
     columns = [pa.array([row.cells[index] for row in rows], pa.string()) for index in range(width)]
     return pa.table(columns, names=body.names)
