@@ -59,7 +59,12 @@ def run(args: argparse.Namespace) -> None:
         write_options(once_reviewed(own | stored, reviewed), steps, args.save_linkage)
     own = own | {"review": ",".join(reviewed)}
     flags = " ".join(f"--{name.replace('_', '-')} {value}" for name, value in own.items())
-    then = f"--linkage {args.save_linkage}" if args.save_linkage else flags
+    if args.save_linkage:
+        then = f"--linkage {args.save_linkage}"
+    elif args.linkage:
+        then = f"{flags} --linkage {args.linkage}"
+    else:
+        then = f"{flags}, and the --linkage or --score that describes its links"
     for note in (*notes, f"Wrote {args.out}. Analyse it with {then}."):
         print(plain(note), file=sys.stderr)
     warn(*doubts)

@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxlink.escaping import count_of
 from jaxlink.io.cells import fold
 from jaxlink.io.columns import Binary, binary_column, holds_numbers, stored_numbers
 
 UNSURE = 0.5
 ANSWERS = "reviewer|rater|label+er|is.match"  # how a reviewer's own column starts
-_UNSURE_WORDS = re.compile(
+UNSURE_WORDS = re.compile(
     r"unsure|not[ _-]?sure|uncertain|unclear|undecided|maybe|possible([ _-]?(match|link))?|\?"
     r"|(can'?t|cannot)[ _-]?(tell|say)|don'?t[ _-]?know|0?[.,]50*"
 )
@@ -28,8 +29,8 @@ class Agreement(NamedTuple):
     def in_words(self) -> str:
         kappa = "" if self.kappa is None else f" (kappa {self.kappa:.2f})"
         return (
-            f"On the {self.links:,} links that several reviewers saw, two of them differ "
-            f"{self.disagree:.1%} of the time{kappa}."
+            f"On the {count_of(self.links, 'link')} that several reviewers saw, two of them "
+            f"differ {self.disagree:.1%} of the time{kappa}."
         )
 
 
@@ -61,7 +62,7 @@ class Answers(NamedTuple):
 
 
 def means_unsure(label: object) -> bool:
-    return _UNSURE_WORDS.fullmatch(fold(str(label)).replace("’", "'").strip()) is not None
+    return UNSURE_WORDS.fullmatch(fold(str(label)).replace("’", "'").strip()) is not None
 
 
 def answer_column(table: pd.DataFrame, name: str) -> Binary:

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxlink.aliases import Names, Source
 from jaxlink.analysis.plan.result import Plan
 from jaxlink.errors import JaxlinkError, warn
-from jaxlink.escaping import count_of, listed
+from jaxlink.escaping import count_of
 from jaxlink.io.answers import UNSURE, answer_column
 from jaxlink.io.columns import find_column, numeric_column
 from jaxlink.io.originals import published
@@ -27,7 +27,6 @@ from jaxlink.review.answer_files import AnswerFile, answer_files
 from jaxlink.review.record import RAW, Record
 from jaxlink.review.wave import Wave, wave_of
 
-_BY_HAND = "by hand"  # the reviewer of a decision that was typed into the table
 # More blanks than this among the answers are not hard pairs that were skipped, but a jump.
 _MOST_SKIPPED, _ALWAYS_ALLOWED, _MOST_IN_A_ROW = 0.1, 2, 4
 _ON_SHARED_WORK = (
@@ -45,7 +44,8 @@ def collect(
     """Put a review's answers into the table, and set each link's chance for as far as they go.
 
     A pair that was skipped is unsure. Answers beyond a longer gap wait in the table until it is
-    filled. A decision that the table already holds is never changed.
+    filled. Of a reviewer's answers on one pair, the later counts. A decision that was typed into
+    the table is never changed.
 
     Args:
         links: What `plan` returned, its `links`, or what an earlier `collect` returned.
@@ -79,18 +79,18 @@ def collected(
     *of_pilot, column = columns = _found(table, columns)
     before = answer_column(table, column).values.astype(float)
     _require_whole(wave, [before, *(answer_column(table, name).values for name in of_pilot)])
-    record, files = Record(table), list(answer_files(answers, column))
+    record, files = Record(wave, before), list(answer_files(answers, column))
     for file in files:
         record.add(file)
 
-    decided = record.decisions(before)
+    decided = record.decisions()
     is_own = _answered_in_this_wave(wave, decided, before, files)
     reached, is_skipped = _reach(wave, decided, before, files, is_own)
     decided[wave.rows[:reached][is_skipped]] = UNSURE
     is_lapsed = np.array([pd.isna(pair) or str(pair).endswith(LAPSED) for pair in table[PAIR]])
     is_sample = ~is_lapsed & ~np.isnan(before)
     is_sample[wave.rows] = np.arange(len(wave.rows)) < reached
-    record.keep(_BY_HAND, np.flatnonzero(~is_sample & ~np.isnan(before)), before)
+    record.keep_typed(~is_sample)
     table[column] = np.where(is_sample, decided, np.nan)
     first, last = (numeric_column(table, name) for name in (BEFORE, PLANNED))
     # Counted back from the plan's, so that rounding cannot lift a chance above 1.
@@ -101,8 +101,8 @@ def collected(
     if UNSURE in table[column].values:
         options.setdefault("unsure", UNSURE)
     warnings = [
-        *record.conflicts(before),
-        *_gaps(is_own, reached, is_skipped, any(file.is_shared for file in files)),
+        *record.conflicts(),
+        *_gaps(wave, is_own, reached, is_skipped, any(file.is_shared for file in files)),
         *_strays(wave, decided, is_sample),
     ]
     notes = [_progress(table[column].to_numpy(), reached, len(wave.rows)), *record.notes()]
@@ -175,26 +175,26 @@ def _reach(
 def _progress(decisions: np.ndarray, reached: int, drawn: int) -> str:
     true, false, unsure = (np.count_nonzero(decisions == answer) for answer in (1, 0, UNSURE))
     return (
-        f"The answers reach {reached:,} of the {drawn:,} links that were drawn. In all, "
-        f"{true:,} reviewed links are true, {false:,} false and {unsure:,} unsure."
+        f"The answers reach {reached:,} of the {count_of(drawn, 'link')} that "
+        f"{'was' if drawn == 1 else 'were'} drawn. In all, {count_of(true, 'reviewed link')} "
+        f"{'is' if true == 1 else 'are'} true, {false:,} false and {unsure:,} unsure."
     )
 
 
 def _gaps(
-    is_own: np.ndarray, reached: int, is_skipped: np.ndarray, is_shared: bool
+    wave: Wave, is_own: np.ndarray, reached: int, is_skipped: np.ndarray, is_shared: bool
 ) -> Iterator[str]:
-    if skipped := (1 + np.flatnonzero(is_skipped)).tolist():
-        places = listed(skipped).replace("'", "")
+    if len(skipped := wave.rows[:reached][is_skipped]):
         yield (
-            f"The order has {count_of(len(skipped), 'gap')}, at {places}. A pair is seldom "
-            "skipped at random, so each is marked unsure. Answer it if you can."
+            f"The order has {count_of(len(skipped), 'gap')}, at {wave.named(skipped)}. A pair is "
+            "seldom skipped at random, so each is marked unsure. Answer it if you can."
         )
     is_answered = is_own[reached:]
     if is_answered.any():
         yield (
-            f"The order has a gap from {reached + 1 + is_answered.argmin():,}, so the "
-            f"{is_answered.sum():,} answers beyond {reached:,} are not a random sample, and are "
-            f"not used yet. They are kept in the {RAW}... columns, and count once the gap is "
+            f"The order has a gap from pair {reached + 1 + is_answered.argmin()}, so the "
+            f"{count_of(is_answered.sum(), 'answer')} beyond pair {reached} cannot be used yet as "
+            f"a random sample. Each is kept in the {RAW}... columns, and counts once the gap is "
             "filled." + (_ON_SHARED_WORK if is_shared else "")
         )
 
@@ -204,7 +204,7 @@ def _strays(wave: Wave, decided: np.ndarray, is_sample: np.ndarray) -> Iterator[
     is_stray[wave.rows] = False
     if is_stray.any():
         yield (
-            f"{is_stray.sum():,} answers are on links that this wave did not draw, first in row "
-            f"{is_stray.argmax() + 1}. They are no random sample, so they are kept in the "
+            f"This wave did not draw {count_of(is_stray.sum(), 'answered link')}, first in row "
+            f"{is_stray.argmax() + 1}. Such answers are no random sample, so they are kept in the "
             f"{RAW}... columns and not used."
         )

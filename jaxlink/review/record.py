@@ -1,4 +1,4 @@
-"""Every answer that was ever given, and the decisions that follow from them."""
+"""Each reviewer's answers, and the decisions that follow from them."""
 
 from collections.abc import Iterator
 from itertools import count
@@ -11,17 +11,21 @@ from jaxlink.escaping import count_of, listed
 from jaxlink.io.answers import UNSURE, Answers
 from jaxlink.io.cells import name_key
 from jaxlink.io.columns import numeric_column
-from jaxlink.linkage.waves import EARLIER, PAIR, pair_names
-from jaxlink.review.answer_files import AnswerFile
+from jaxlink.linkage.waves import PAIR, pair_names
+from jaxlink.review.answer_files import AnswerFile, text_column, time_column
+from jaxlink.review.wave import Wave
 
-RAW, _COMMENT = "review_answer_", "review_comment"
+RAW, _TIME, _COMMENT = "review_answer_", "review_time_", "review_comment"
+_BY_HAND = "by_hand"  # the reviewer of a decision that was typed into the table
+_AGAIN = "_again"  # after a reviewer's name, for another answer that no time sets in order
 
 
 class Record:
-    """It lives in the table, in a column for each reviewer."""
+    """It lives in the table, in a column of answers and one of times for each reviewer."""
 
-    def __init__(self, table: pd.DataFrame) -> None:
-        self.pairs = table[PAIR].astype(object).where(table[PAIR] != EARLIER)
+    def __init__(self, wave: Wave, before: np.ndarray) -> None:
+        """`before` holds the table's decisions."""
+        table, self.wave, self.before = wave.table, wave, before
         self.names = pair_names(table)
         self.unasked: list[str] = []
         self.answers = {
@@ -29,10 +33,17 @@ class Record:
             for name in table
             if name.startswith(RAW)
         }
-        self.comments = np.full(len(table), "", object)
-        if _COMMENT in table:
-            self.comments[:] = ["" if pd.isna(each) else str(each) for each in table[_COMMENT]]
-        self.is_new, self.duplicates = np.zeros(len(table), bool), 0
+        self.times = {
+            name.removeprefix(_TIME): time_column(table, name)
+            for name in table
+            if name.startswith(_TIME)
+        }
+        self.comments = text_column(table, _COMMENT).to_numpy(object, copy=True)
+        self.is_new = np.zeros(len(table), bool)  # where this call has added an answer
+        self.is_timed = np.zeros(len(table), bool)  # and that answer has a time
+        self.is_revised = np.zeros(len(table), bool)  # where it chose the later of two
+        self.duplicates = 0
+        self.is_typed = (before != self._agreed()) | (before == self.answers.get(_BY_HAND, np.nan))
 
     def add(self, file: AnswerFile) -> None:
         known = self.names
@@ -46,23 +57,50 @@ class Record:
         given = file.rows.assign(row=known.index[places])
         self.unasked += list(given["pair"][(places < 0) & given["answer"].notna()])
         for each in given[places >= 0].itertuples():
-            if f" | {each.comment} | " not in f" | {self.comments[each.row]} | ":
-                self.comments[each.row] = " | ".join(
-                    filter(None, [self.comments[each.row], each.comment])
-                )
+            parts = f"{self.comments[each.row]} | {each.comment}".split(" | ")
+            self.comments[each.row] = " | ".join(filter(None, dict.fromkeys(parts)))
             if not np.isnan(each.answer):
-                self._put(each.reviewer, each.row, each.answer)
+                reviewer = name_key(each.reviewer).replace(" ", "_")
+                self._put_latest(reviewer, each.row, each.answer, each.time)
 
-    def keep(self, reviewer: str, rows: np.ndarray, values: np.ndarray) -> None:
-        for row in rows:
-            self._put(reviewer, row, values[row])
+    def keep_typed(self, is_unused: np.ndarray) -> None:
+        """Typed decisions that would be lost, or would pass for what the reviewers agreed."""
+        for row in np.flatnonzero(is_unused & ~np.isnan(self.before)):
+            self._put(_BY_HAND, row, self.before[row])
+        is_echoed = self.is_timed & self._stands() & (self.before == self._agreed())
+        if is_echoed.any():
+            kept = self.answers.get(_BY_HAND, np.nan)
+            self.answers[_BY_HAND] = np.where(is_echoed, self.before, kept)
+
+    def _put_latest(self, reviewer: str, row: int, answer: float, time: str) -> None:
+        if reviewer not in self.times:
+            self.times[reviewer] = np.full(len(self.before), "", object)
+        times = self.times[reviewer]
+        own = [
+            values
+            for name, values in self.answers.items()
+            if name.replace(_AGAIN, "") == reviewer and not np.isnan(values[row])
+        ]
+        is_same = bool(own) and all(values[row] == answer for values in own)
+        if time == times[row] or not own:
+            self._put(reviewer, row, answer)
+        elif is_same:
+            self.duplicates += 1
+        else:
+            self.is_revised[row] = True
+            if time > times[row]:
+                for values in own:
+                    values[row] = np.nan
+                self._put(reviewer, row, answer)
+        if time > times[row]:
+            times[row] = time
+            self.is_timed[row] |= not is_same
 
     def _put(self, reviewer: str, row: int, answer: float) -> None:
         """A reviewer's other answer gets a second column, unless the first was unsure."""
-        key = name_key(reviewer).replace(" ", "_")
-        for name in (key + "_again" * times for times in count()):
+        for name in (reviewer + _AGAIN * times for times in count()):
             if name not in self.answers:
-                self.answers[name] = np.full(len(self.is_new), np.nan)
+                self.answers[name] = np.full(len(self.before), np.nan)
             own = self.answers[name]
             if own[row] == answer or (answer == UNSURE and own[row] >= 0):
                 self.duplicates += 1
@@ -72,59 +110,77 @@ class Record:
                 return
 
     def _extremes(self) -> tuple[np.ndarray, np.ndarray]:
-        values = [np.full(len(self.is_new), np.nan), *self.answers.values()]
+        values = [np.full(len(self.before), np.nan), *self.answers.values()]
         return np.fmin.reduce(values), np.fmax.reduce(values)
 
-    def decisions(self, before: np.ndarray) -> np.ndarray:
+    def _agreed(self) -> np.ndarray:
         """Where reviewers differ, a link is unsure."""
         low, high = self._extremes()
-        agreed = np.where(low < high, UNSURE, low)
-        return np.where(np.isnan(before) | ((before == UNSURE) & self.is_new), agreed, before)
+        return np.where(low < high, UNSURE, low)
 
-    def conflicts(self, before: np.ndarray) -> Iterator[str]:
+    def _stands(self) -> np.ndarray:
+        """A sure decision gives way only to an answer with a time, and never if it was typed."""
+        return np.isin(self.before, (0, 1)) & (self.is_typed | ~self.is_timed)
+
+    def decisions(self) -> np.ndarray:
+        is_open = np.isnan(self.before) | (self.is_new & ~self._stands())
+        return np.where(is_open, self._agreed(), self.before)
+
+    def conflicts(self) -> Iterator[str]:
         low, high = self._extremes()
-        is_settled = np.isin(before, (0, 1))
+        stands, before = self._stands(), self.before
         if self.unasked:
             yield (
-                f"The table does not ask for {listed(self.unasked, 4)}, so those answers were not "
-                "used. Check whether the names of those pairs were changed."
+                f"The table does not ask for {listed(self.unasked, 4)}, so "
+                f"{count_of(len(self.unasked), 'answer')} went unused. Check whether a pair's "
+                "name was changed."
             )
-        if (rows := self.is_new & ~is_settled & (low < high)).any():
+        if len(rows := np.flatnonzero(self.is_new & ~stands & (low < high))):
             yield (
-                f"The answers conflict on {count_of(rows.sum(), 'pair')}, now marked unsure: "
-                f"{listed(list(self.pairs[rows]), 4)}. To settle one, type its decision in the "
-                "table."
+                f"The answers conflict on {count_of(len(rows), 'pair')}, now marked unsure: "
+                f"{self.wave.named(rows)}. To settle one, type its decision in the table."
             )
-        if (rows := self.is_new & is_settled & ((low != before) | (high != before))).any():
+        if len(rows := np.flatnonzero(self.is_new & stands & ((low != before) | (high != before)))):
             yield (
-                f"New answers conflict with the table's decision on "
-                f"{count_of(rows.sum(), 'pair')}: {listed(list(self.pairs[rows]), 4)}. The "
+                f"New answers conflict with the table's decision on {self.wave.named(rows)}. The "
                 "decision stands, and the answers are kept beside it."
             )
 
     def notes(self) -> Iterator[str]:
-        if self.duplicates:
+        if self.duplicates == 1:
+            yield "1 answer was a duplicate, and counts once."
+        elif self.duplicates:
             yield f"{self.duplicates:,} answers were duplicates, and count once."
-        own = [values for name, values in self.answers.items() if not name.endswith("_again")]
+        if len(rows := np.flatnonzero(self.is_revised)):
+            yield f"A reviewer changed their answer on {self.wave.named(rows)}. The later counts."
+        own = [
+            values
+            for name, values in self.answers.items()
+            if not name.endswith(_AGAIN) and name != _BY_HAND
+        ]
         if len(own) > 1 and (
-            agreement := Answers(np.array(own)).agreement(np.ones(len(self.is_new)))
+            agreement := Answers(np.array(own)).agreement(np.ones(len(self.before)))
         ):
             yield agreement.in_words()
 
     def columns(self) -> dict[str, np.ndarray]:
-        blanked = np.where(self.comments == "", np.nan, self.comments)
-        comments = {_COMMENT: blanked} if any(self.comments) else {}
-        return {RAW + name: values for name, values in self.answers.items()} | comments
+        texts = {_TIME + name: own for name, own in self.times.items()} | {_COMMENT: self.comments}
+        return {RAW + name: values for name, values in self.answers.items()} | {
+            name: np.where(own == "", np.nan, own) for name, own in texts.items() if any(own)
+        }
 
 
 def answers_lost(earlier: pd.DataFrame, table: pd.DataFrame) -> int:
-    """How many pairs have an answer in the earlier table, and none in this one."""
+    """How many pairs have an answer in the earlier table, and none or an older one in this."""
 
-    def answered(own: pd.DataFrame) -> pd.Series:
+    def latest(own: pd.DataFrame) -> pd.DataFrame:
         own = own[own.filter(regex=f"^{RAW}").notna().any(axis=1)]
-        return pair_names(own.assign(**{PAIR: own[PAIR].map(str)}))  # A stray one has no name.
+        names = pair_names(own.assign(**{PAIR: own[PAIR].map(str)}))  # A stray one has no name.
+        times = [time_column(own, name) for name in (None, *own.filter(regex=f"^{_TIME}"))]
+        return names.to_frame("pair").assign(time=pd.Series(np.max(times, axis=0), own.index))
 
     if PAIR not in earlier:
         return 0
-    names = answered(earlier)
-    return int((~names.isin(answered(table)).groupby(level=0).any()).sum())
+    was, now = latest(earlier), dict(latest(table).to_numpy())
+    is_kept = [pair in now and now[pair] >= time for pair, time in was.to_numpy()]
+    return int((~pd.Series(is_kept, was.index, bool).groupby(level=0).any()).sum())

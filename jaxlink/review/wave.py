@@ -12,9 +12,10 @@ from jaxlink.inputs import LINKAGE
 from jaxlink.io.columns import matching_columns, numeric_column
 from jaxlink.linkage.described import Data, Described, described, telling_columns
 from jaxlink.linkage.file import storable
-from jaxlink.linkage.waves import BEFORE, CHANCE, ORDER, PAIR, PLANNED, hidden_columns
+from jaxlink.linkage.waves import BEFORE, CHANCE, LAPSED, ORDER, PAIR, PLANNED, hidden_columns
 
-FORMAT = "jaxlink-answers-1"  # of answer files. Every later release must read them.
+FORMAT = "jaxlink-answers-2"  # of answer files
+READABLE = ("jaxlink-answers-1", FORMAT)  # Every later release must read them.
 
 
 class Wave(NamedTuple):
@@ -30,6 +31,13 @@ class Wave(NamedTuple):
     @property
     def pairs(self) -> list[str]:
         return list(self.table[PAIR].iloc[self.rows])
+
+    def named(self, rows: np.ndarray) -> str:
+        """Such as "pairs 3, 7", as the page numbers them. An earlier wave's keep their names."""
+        numbers = np.flatnonzero(np.isin(self.rows, rows)) + 1
+        earlier = self.table[PAIR].iloc[np.setdiff1d(rows, self.rows)]
+        names = [*numbers, *(str(pair).removesuffix(LAPSED) for pair in earlier)]
+        return ("pair " if len(names) == 1 else "pairs ") + listed(names).replace("'", "")
 
 
 def wave_of(given: Plan | Data) -> Wave:

@@ -17,13 +17,16 @@ from jaxlink.aliases import Source
 from jaxlink.analysis.plan.result import Plan
 from jaxlink.errors import JaxlinkError, require_count
 from jaxlink.escaping import plain
-from jaxlink.io.cells import name_key, tidy
+from jaxlink.io.answers import UNSURE_WORDS
+from jaxlink.io.binary_words import _MEANINGS
+from jaxlink.io.cells import MISSING_MARKERS, name_key, tidy
 from jaxlink.io.write.whole import output_file
 from jaxlink.linkage.described import Data
 from jaxlink.review.fields import Field, fields_of
-from jaxlink.review.wave import FORMAT, wave_of
+from jaxlink.review.wave import READABLE, wave_of
 
 _MOST_REVIEWERS = 50
+_SCRIPTS = ("differences.js", "csv.js", "work.js", "answers.js", "page.js", "controls.js")
 
 
 def write_review(
@@ -95,10 +98,20 @@ def _queues(pairs: int, reviewers: Any, overlap: float) -> dict[str, list[int]]:
 def _page(pairs: list[str], fields: list[Field], queues: dict[str, list[int]]) -> str:
     page, style, *scripts = (
         (package_files(__package__) / "page" / name).read_text("utf-8")
-        for name in ("page.html", "page.css", "differences.js", "answers.js", "page.js")
+        for name in ("page.html", "page.css", *_SCRIPTS)
     )
     script = "\n".join(scripts)
-    data = {"format": FORMAT, "pairs": pairs, "fields": fields, "queues": list(queues.items())}
+    data = {
+        "formats": READABLE,
+        "words": {
+            "sure": _MEANINGS,
+            "unsure": UNSURE_WORDS.pattern,
+            "blank": sorted(MISSING_MARKERS),
+        },
+        "pairs": pairs,
+        "fields": fields,
+        "queues": list(queues.items()),
+    }
     # With no < in it, nothing in the data can end the element that holds it.
     text = json.dumps(data, separators=(",", ":")).replace("<", "\\u003c")
     return Template(page).substitute(

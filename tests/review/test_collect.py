@@ -2,6 +2,7 @@
 
 import io
 import zipfile
+from itertools import permutations
 from pathlib import Path
 
 import hypothesis
@@ -72,7 +73,7 @@ def test_a_later_wave_adds_to_the_chances_and_keeps_the_answers(plan):
 
 
 def test_a_skipped_pair_is_unsure_until_it_is_answered(plan):
-    with pytest.warns(jl.JaxlinkWarning, match="1 gap, at 7"):
+    with pytest.warns(jl.JaxlinkWarning, match="1 gap, at pair 7"):
         table = jl.collect(plan, answers(plan.links, {*range(1, 31)} - {7}))
     assert in_order(table)["is_match"].iloc[6] == 0.5 == table.attrs["linkage"]["unsure"]
     assert share_of_the_plan(table) == 0.5
@@ -85,7 +86,7 @@ def test_answers_beyond_a_jump_wait_for_it_to_be_filled(plan):
             plan.links["review_order"].isin([*range(1, 16), *range(41, 51)]), 1, np.nan
         )
     )
-    with pytest.warns(jl.JaxlinkWarning, match="gap from 16, so the 10 answers"):
+    with pytest.warns(jl.JaxlinkWarning, match="gap from pair 16, so the 10 answers"):
         table = jl.collect(filled)
     assert table["is_match"].count() == 15 and share_of_the_plan(table) == 0.25
     assert jl.collect(table, answers(table, range(16, 41)))["is_match"].count() == 50
@@ -96,7 +97,7 @@ def test_a_slower_reviewer_has_skipped_nothing(plan):
     slow = answers(
         plan.links, range(2, 61, 2), ["match"] * 20 + [None] * 10, reviewer="Ben", reviewers=2
     )
-    with pytest.warns(jl.JaxlinkWarning, match="gap from 42"):
+    with pytest.warns(jl.JaxlinkWarning, match="gap from pair 42"):
         table = jl.collect(plan, quick, slow)
     assert set(table["is_match"].dropna()) == {1} and table["is_match"].count() == 41
 
@@ -120,6 +121,68 @@ def test_duplicates_and_conflicts(plan):
     assert list(in_order(table).iloc[1][["is_match", "review_answer_ada_again"]]) == [1, 0]
 
 
+def at_minute(table, minute, answer, reviewer="Ada"):
+    """A file with an answer on the first pair. A minute of None gives it no time."""
+    time = None if minute is None else f"2026-03-25T14:{minute:02}:00.000Z"
+    return answers(table, [1], answer, reviewer=reviewer, answered_at=time)
+
+
+@pytest.mark.filterwarnings("ignore:The answers conflict")
+@pytest.mark.parametrize(
+    "given, decision",
+    [
+        ([(1, "match"), (2, "no match")], 0),
+        ([(1, "match"), (2, "unsure")], 0.5),
+        ([(None, "match"), (2, "unsure")], 0.5),
+        ([(1, "match"), (2, "no match"), (3, "match")], 1),
+        ([(1, "match"), (2, "no match", "Ben"), (3, "no match")], 0),
+        ([(1, "match"), (2, "match", "Ben"), (3, "no match")], 0.5),
+    ],
+)
+def test_the_later_answer_counts_however_the_files_are_collected(given, decision, tmp_path):
+    planned = pd.read_csv(Path(__file__).parent / "version1" / "planned.csv")
+    for files in permutations([at_minute(planned, *each) for each in given]):
+        together, path = jl.collect(planned, files), tmp_path / "table.csv"
+        planned.to_csv(path, index=False)
+        for file in files:
+            (apart := jl.collect(path, file)).to_csv(path, index=False)
+        assert together["is_match"].dropna().item() == decision
+        pd.testing.assert_frame_equal(apart, together, check_like=True, check_dtype=False)
+
+
+def test_a_typed_decision_stands_against_a_later_answer(plan):
+    typed = plan.links.assign(is_match=np.where(plan.links["review_order"] == 1, 1, np.nan))
+    table = jl.collect(typed, at_minute(typed, 1, "match"))
+    with pytest.warns(jl.JaxlinkWarning, match="decision on pair 1. The decision stands"):
+        table = jl.collect(table, at_minute(table, 2, "no match"))
+    assert in_order(table).iloc[0][["is_match", "review_answer_ada"]].tolist() == [1, 0]
+    assert "changed their answer on pair 1" in table.attrs["notes"][1]
+
+
+def test_an_older_answer_in_place_of_a_later_is_a_loss(plan):
+    older, later = (jl.collect(plan, at_minute(plan.links, at, at - 1)) for at in (1, 2))
+    assert (answers_lost(later, older), answers_lost(older, later)) == (1, 0)
+
+
+@pytest.mark.parametrize("written, meant", [("'- twins", "- twins"), (1950, "1950")])
+def test_a_comment_comes_back_from_excel_as_it_was_typed(plan, written, meant, tmp_path):
+    answers(plan.links, [1, 2], comment=[written, None]).to_excel(tmp_path / "a.xlsx")
+    assert jl.collect(plan, tmp_path / "a.xlsx")["review_comment"].dropna().item() == meant
+
+
+def test_the_commands_hint_keeps_the_linkage_and_one_is_singular(
+    plan, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    plan.links.to_csv("plan.csv")
+    jl.Linkage(plan.links, score="match_weight").save("l.toml")
+    answers(plan.links, [1]).to_csv("a.csv")
+    assert not main(["collect", "plan.csv", "a.csv", "a.csv", "--out=b.csv", "--linkage=l.toml"])
+    said = capsys.readouterr().err
+    assert "--review-prob review_prob --linkage l.toml." in said
+    assert "1 reviewed link is true" in said and "1 answer was a duplicate" in said
+
+
 def test_what_is_refused(plan, unreviewed):
     other = jl.plan(
         FORMULA, unreviewed, score="match_weight", mismatch_rate=0.4, budget=60, seed=1
@@ -127,7 +190,8 @@ def test_what_is_refused(plan, unreviewed):
     for links, given, words in [
         (plan, answers(other, [1]), "another"),
         (plan, answers(plan.links, [1], "perhaps"), "'perhaps'"),
-        (plan, answers(plan.links, [1], format="jaxlink-answers-2"), "Upgrade"),
+        (plan, answers(plan.links, [1], format="jaxlink-answers-3"), "Upgrade"),
+        (plan, answers(plan.links, [1], answered_at="3/4/26"), "'3/4/26' in row 1"),
         (unreviewed, answers(plan.links, [1]), "lacks"),
         (plan.links.query("review_order != 5"), answers(plan.links, [1]), "no gap"),
     ]:
@@ -266,6 +330,14 @@ def test_the_first_version_of_the_stored_formats():
     assert (
         set(table["review_prob"]) == {0.375} and table["review_comment"].dropna().item() == "=twins"
     )
+    stored = jl.read_table(folder / "collected.csv")
+    pd.testing.assert_frame_equal(jl.collect(folder / "collected.csv"), stored, check_dtype=False)
+
+
+def test_the_second_version_of_the_stored_formats():
+    folder = Path(__file__).parent / "version2"
+    table = jl.collect(folder / "collected.csv", folder / "answers.csv")
+    assert list(in_order(table)["is_match"]) == [1, 0.5, 0, 1]
 
 
 @pytest.mark.filterwarnings("ignore:(A review of|The review is too thin)")
@@ -357,7 +429,7 @@ def test_a_fit_of_a_review_that_stopped_and_was_not_collected_is_refused(plan):
 
 
 def test_many_blanks_in_a_row_are_a_jump_however_few_of_all(plan):
-    with pytest.warns(jl.JaxlinkWarning, match="gap from 11"):
+    with pytest.warns(jl.JaxlinkWarning, match="gap from pair 11"):
         table = jl.collect(plan, answers(plan.links, [*range(1, 11), *range(16, 61)]))
     assert table["is_match"].count() == 10
 

@@ -1,47 +1,37 @@
-// One pair at a time. A record's fields reach the page only as text, and never the browser's storage.
+// One pair at a time, and what a reviewer can do with it. A record's fields reach the page only as text.
 
-const byId = (id) => document.getElementById(id);
-const review = JSON.parse(byId("data").textContent);
-const wave = review.pairs[0].split("-")[0];
-const queues = new Map(review.queues);
 const LONGEST_PAUSE = 120; // seconds, beyond which the reviewer was away
 const PACE_OVER = 30; // answers
+const ANSWERS = { match: "match", "no-match": "no match", unsure: "unsure" }; // by button
 
 let reviewer = null;
-let work = null; // answers and comments by pair, their order, the seconds they took, and what is unsaved
+let shown = null; // the pair on the screen, or null after the last
 let shownAt = 0;
-let isRemembered = true;
+let justAnswered = null; // the pair that Back returns to, until the reviewer moves
 
-const storageKey = () => `jaxlink-review ${wave} ${reviewer}`;
-const ownPairs = () => queues.get(reviewer).map((place) => review.pairs[place]);
-const nextAt = () => ownPairs().findIndex((pair) => !work.answers[pair]);
-const number = (count) => count.toLocaleString("en");
+const byId = (id) => document.getElementById(id);
+const ownWork = () => workOf(reviewer);
+const firstOpen = () => pairsOf(reviewer).find((pair) => !ownWork().answers[pair]) ?? null;
+const numberOf = (pair) => placeOf.get(pair) + 1; // in the whole wave, as `collect` names it
+const countOf = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
 
-function recall() {
-  work = { answers: {}, comments: {}, given: [], seconds: [], unsaved: 0 };
-  try {
-    Object.assign(work, JSON.parse(localStorage.getItem(storageKey())));
-  } catch {
-    cannotRemember();
-  }
+// A reviewer cannot skip ahead, since only the start of the order is a random sample.
+function reachable() {
+  const open = firstOpen();
+  const pairs = pairsOf(reviewer).filter((pair) => ownWork().answers[pair] || pair === open);
+  return open ? pairs : [...pairs, null];
 }
 
-function remember() {
-  try {
-    localStorage.setItem(storageKey(), JSON.stringify(work));
-  } catch {
-    cannotRemember();
-  }
+function neighbour(step) {
+  const pairs = reachable();
+  return pairs[pairs.indexOf(shown) + step];
 }
 
-function cannotRemember() {
-  isRemembered = false;
-  notify("This browser will not remember your answers. Save them before you close the page.");
-}
-
-function notify(words) {
-  byId("notice").textContent = words;
-  byId("notice").hidden = !words;
+function notify(words = "") {
+  const risk = isRemembered ? "" : "This browser will not remember your answers. Save them before you close the page.";
+  byId("notice").textContent = `${words} ${risk}`.trim();
+  byId("notice").hidden = !words && !risk;
+  scrollTo(0, 0);
 }
 
 function element(tag, properties, ...children) {
@@ -60,182 +50,144 @@ function fieldRow(label, values) {
   return element("tr", { className: verdict.kind }, element("th", { scope: "row" }, label), ...cells, last);
 }
 
-function timeLeft(pairs) {
-  if (work.seconds.length < 3 || !pairs) return "";
-  const minutes = Math.round((pairs * work.seconds.reduce((sum, each) => sum + each)) / work.seconds.length / 60);
+function timeLeft({ seconds }, pairs) {
+  if (seconds.length < 3 || !pairs) return "";
+  const minutes = Math.round((pairs * seconds.reduce((sum, each) => sum + each)) / seconds.length / 60);
   if (minutes < 1) return "under a minute left";
   return minutes < 90 ? `about ${minutes} min left` : `about ${(minutes / 60).toFixed(1)} hours left`;
 }
 
-function draw() {
-  const at = reviewer === null ? null : nextAt();
-  byId("choose").hidden = at !== null;
-  byId("pair").hidden = at === null || at < 0;
-  byId("done").hidden = at !== -1;
-  byId("tools").hidden = byId("undo").hidden = byId("forget").hidden = at === null;
-  byId("switch").hidden = at === null || queues.size < 2;
-  byId("who").textContent = queues.size > 1 ? reviewer : "";
-  if (at === null) return;
-
-  const pairs = ownPairs();
+function drawProgress() {
+  const [work, pairs] = [ownWork(), pairsOf(reviewer)];
   const answered = pairs.filter((pair) => work.answers[pair]).length;
-  Object.assign(byId("progress"), { max: pairs.length, value: answered });
-  const total = number(pairs.length);
-  byId("position").textContent = at < 0 ? `All ${total} pairs answered` : `Pair ${number(at + 1)} of ${total}`;
-  byId("left").textContent = timeLeft(pairs.length - answered);
-  byId("unsaved").textContent = work.unsaved ? `${number(work.unsaved)} not yet saved to a file` : "";
-  byId("undo").disabled = lastAt() < 0;
-  if (at < 0) return byId("save").focus();
-
-  const place = queues.get(reviewer)[at];
-  const rows = review.fields.map(([label, sides]) => fieldRow(label, sides.map((own) => own && own[place])));
-  byId("fields").replaceChildren(...rows);
-  byId("comment").value = work.comments[pairs[at]] ?? "";
-  shownAt = performance.now();
+  Object.assign(byId("progress"), { max: pairs.length || 1, value: answered });
+  const isWhole = pairs.length === review.pairs.length;
+  const among = isWhole ? `of ${pairs.length}` : `(your ${pairs.indexOf(shown) + 1} of ${pairs.length})`;
+  byId("position").textContent = shown ? `Pair ${numberOf(shown)} ${among}` : `${countOf(answered, "pair")} answered`;
+  byId("left").textContent = timeLeft(work, pairs.length - answered);
+  byId("unsaved").textContent = work.unsaved ? `${countOf(work.unsaved, "change")} not yet saved to a file` : "";
+  byId("undo").disabled = !justAnswered && !neighbour(-1);
+  byId("next").disabled = neighbour(1) === undefined;
+  byId("resume").disabled = shown === firstOpen();
 }
 
-function changed(words, unsaved = work.unsaved + 1) {
-  work.unsaved = unsaved;
+function drawPair() {
+  const { answers, comments } = ownWork();
+  const rows = review.fields.map(([label, sides]) => fieldRow(label, sides.map((own) => own && own[placeOf.get(shown)])));
+  byId("fields").replaceChildren(...rows);
+  byId("given").textContent = answers[shown] ? `You answered: ${answers[shown]}` : "";
+  for (const [id, word] of Object.entries(ANSWERS)) byId(id).setAttribute("aria-pressed", word === answers[shown]);
+  byId("whose").textContent = `Comment on pair ${numberOf(shown)}`;
+  byId("comment").value = comments[shown] ?? "";
+}
+
+function draw() {
+  const [isChosen, names] = [reviewer !== null, reviewers()];
+  byId("choose").hidden = isChosen;
+  byId("pair").hidden = !isChosen || !shown;
+  byId("done").hidden = !isChosen || Boolean(shown);
+  for (const id of ["progress", "left", "moves", "tools", "forget"]) byId(id).hidden = !isChosen;
+  byId("switch").hidden = byId("who").hidden = !isChosen || names.length < 2;
+  byId("who").textContent = reviewer;
+  byId("saving").hidden = true;
+  if (isChosen) {
+    drawProgress();
+    if (shown) drawPair();
+  } else {
+    byId("position").textContent = "Clerical review";
+    byId("names").replaceChildren(...names.map((name) => element("button", { onclick: once(() => choose(name)) }, name)));
+  }
+}
+
+function show(pair, words = "", answered = null) {
+  if (pair === undefined) return;
+  [shown, shownAt, justAnswered] = [pair, performance.now(), answered];
   byId("last").textContent = words;
-  if (isRemembered) notify("");
-  remember();
   draw();
+  if (reviewer !== null && !shown) byId("save").focus();
+  notify();
+}
+
+function goTo(typed) {
+  const pair = review.pairs[typed - 1];
+  if (reachable().includes(pair)) return show(pair);
+  notify("You can go to a pair that you have answered, or to your next. Type its number.");
 }
 
 function answer(word) {
-  const at = nextAt();
-  if (at < 0) return;
+  if (!shown) return;
+  const [work, earlier] = [ownWork(), ownWork().answers[shown]];
   const seconds = (performance.now() - shownAt) / 1000;
-  if (seconds < LONGEST_PAUSE) work.seconds = [...work.seconds, +seconds.toFixed(1)].slice(-PACE_OVER);
-  work.answers[ownPairs()[at]] = word;
-  work.given.push(at);
-  changed(`Pair ${number(at + 1)}: ${word}.`);
+  if (!earlier && seconds < LONGEST_PAUSE) work.seconds = [...work.seconds, +seconds.toFixed(1)].slice(-PACE_OVER);
+  setAnswer(work, shown, word);
+  remember(reviewer);
+  show(firstOpen(), `Pair ${numberOf(shown)}: ${earlier && earlier !== word ? "changed to " : ""}${word}.`, shown);
 }
 
-// The last answer given here, which need not be just before the next pair if a loaded file had gaps.
-const lastAt = () => work.given.at(-1) ?? (nextAt() < 0 ? ownPairs().length : nextAt()) - 1;
-
-function undo() {
-  const [pairs, at] = [ownPairs(), lastAt()];
-  if (at < 0) return;
-  work.given.pop();
-  const word = work.answers[pairs[at]];
-  delete work.answers[pairs[at]];
-  changed(`Took back "${word}" for pair ${number(at + 1)}.`, Math.max(work.unsaved - 1, 1));
+function comment(text) {
+  ownWork().comments[shown] = text;
+  ownWork().unsaved ||= 1;
+  remember(reviewer);
+  byId("saving").hidden = true;
+  drawProgress();
 }
 
+// A page cannot tell whether a download was blocked, so the work is unsaved until the reviewer has seen the file.
 function save() {
-  const heading = ["pair", "answer", "comment", "reviewer", "reviewers", "format"];
-  const rows = ownPairs().map((pair) => [
-    pair, work.answers[pair] ?? "", work.comments[pair] ?? "", reviewer, queues.size, review.format,
-  ]);
-  const href = URL.createObjectURL(new Blob([toCsv([heading, ...rows])], { type: "text/csv" }));
-  const own = queues.size > 1 ? `-${reviewer.replace(/[^\p{L}\p{N}]+/gu, "-")}` : "";
-  const download = `answers-${wave}${own}.csv`;
-  element("a", { href, download }).click();
-  changed(`Saved ${download} to your downloads.`, 0);
+  const file = answerFile(reviewer);
+  remember(reviewer);
+  element("a", { href: URL.createObjectURL(file), download: file.name }).click();
+  byId("name").textContent = file.name;
+  byId("saving").hidden = false;
+  byId("copy").hidden = true;
+  file.text().then((text) => (byId("text").value = text));
+  notify();
 }
 
-function faultIn(rows, own) {
-  if (!rows.length || !("answer" in rows[0])) return "That is not a file of answers.";
-  if (rows.some((row) => row.format && row.format !== review.format)) return "That file is in a newer format.";
-  if (rows.some((row) => !row.pair.startsWith(`${wave}-`))) return "Those answers are to another review.";
-  const isAnother = (row) => queues.size > 1 && row.reviewer && row.reviewer !== reviewer;
-  if (rows.some((row) => !own.has(row.pair) || isAnother(row))) return "Those answers are another reviewer's.";
-  const odd = rows.find((row) => row.answer && !Object.hasOwn(WORDS, row.answer.toLowerCase()));
-  return odd && `"${odd.answer}" is not match, no match or unsure.`;
+function confirmSaved() {
+  if (byId("saving").hidden) return;
+  ownWork().unsaved = 0;
+  remember(reviewer);
+  show(shown, `Saved ${byId("name").textContent}.`, justAnswered);
 }
 
-// An answer that this page already has is kept.
-async function load(file) {
-  const rows = fromCsv(await file.arrayBuffer());
-  const fault = faultIn(rows, new Set(ownPairs()));
+function offerText() {
+  byId("copy").hidden = false;
+  byId("text").focus();
+  byId("text").select();
+}
+
+// The answers stay under the name that the file gives them.
+function load(bytes) {
+  const rows = rowsIn(bytes);
+  const fault = faultIn(rows, reviewer);
   if (fault) return notify(`${fault} Nothing was loaded.`);
-  let [added, differing] = [0, 0];
-  for (const row of rows) {
-    const word = WORDS[row.answer.toLowerCase()];
-    if (row.comment) work.comments[row.pair] ||= row.comment;
-    if (word && !work.answers[row.pair]) [work.answers[row.pair], added] = [word, added + 1];
-    else if (word && word !== work.answers[row.pair]) differing++;
-  }
-  changed(`Loaded ${number(added)} answers.`, work.unsaved);
-  if (differing) notify(`${number(differing)} answers in that file differ from those here, which were kept.`);
+  const [name = reviewer] = namesIn(rows);
+  const { loaded, replaced, kept } = merge(workOf(name), rows);
+  const notices = [
+    name !== reviewer && `That file is the work of "${name}", so you now go on under that name.`,
+    replaced && `The file's later answer counts on ${countOf(replaced, "pair")}.`,
+    kept && `The file differs on ${countOf(kept, "pair")}, and is not later, so the answer here was kept.`,
+  ];
+  remember(name);
+  choose(name, `Loaded ${countOf(loaded, "answer")}.`);
+  notify(notices.filter(Boolean).join(" "));
 }
 
-function choose(name) {
+function choose(name, words = "") {
   reviewer = name;
-  byId("last").textContent = "";
-  try {
-    sessionStorage.setItem(wave, JSON.stringify(name));
-  } catch {
-    // They are then asked again after a reload.
-  }
-  if (name !== null) recall();
-  draw();
+  inStorage(() => sessionStorage.setItem(wave, JSON.stringify(name)));
+  show(name === null ? null : firstOpen(), words);
+}
+
+function handOver() {
+  const [name, { unsaved }] = [reviewer, ownWork()];
+  choose(null);
+  if (unsaved) notify(`${name} has ${countOf(unsaved, "change")} not yet saved to a file. Choose that name to save.`);
 }
 
 function forget() {
   if (!confirm("Clear your answers from this browser? Any that are not saved to a file will be lost.")) return;
-  localStorage.removeItem(storageKey());
+  erase(reviewer);
   choose(reviewer);
 }
-
-const KEYS = { m: "match", n: "no-match", u: "unsure", z: "undo", backspace: "undo", s: "save" };
-
-addEventListener("keydown", (event) => {
-  const key = event.key.toLowerCase();
-  if (event.target === byId("comment")) {
-    if (key === "enter" || key === "escape") byId("comment").blur();
-    return;
-  }
-  // A key that is held down must not answer pairs unseen, even through a button that has the focus.
-  if (event.repeat && event.target.tagName === "BUTTON" && (key === "enter" || key === " ")) event.preventDefault();
-  const isChord = event.ctrlKey || event.metaKey;
-  if (reviewer === null || event.altKey || (isChord && key !== "z" && key !== "s")) return;
-  if (key !== "c" && !Object.hasOwn(KEYS, key)) return;
-  event.preventDefault();
-  if (event.repeat) return;
-  if (key === "c") byId("comment").focus();
-  else byId(KEYS[key]).click();
-});
-
-// Another tab of the same review may have gone on.
-addEventListener("storage", (event) => {
-  if (reviewer !== null && event.key === storageKey()) choose(reviewer);
-});
-addEventListener("beforeunload", (event) => {
-  if (!isRemembered && work?.unsaved) event.preventDefault();
-});
-
-// A double click counts once. A pointer leaves no focus behind, for a stray Space to press again.
-const onSingleClick = (action) => (event) => {
-  if (event.detail) event.currentTarget.blur();
-  if (event.detail !== 2) action();
-};
-
-const CLICKS = {
-  match: () => answer("match"),
-  "no-match": () => answer("no match"),
-  unsure: () => answer("unsure"),
-  load: () => byId("file").click(),
-  switch: () => choose(null),
-  undo, save, forget,
-};
-for (const [id, action] of Object.entries(CLICKS)) byId(id).onclick = onSingleClick(action);
-byId("file").onchange = ({ target }) => target.files[0] && load(target.files[0]).finally(() => (target.value = ""));
-byId("comment").oninput = ({ target }) => {
-  work.comments[ownPairs()[nextAt()]] = target.value;
-  remember();
-};
-byId("names").append(...[...queues.keys()].map((name) => element("button", { onclick: onSingleClick(() => choose(name)) }, name)));
-
-function earlierChoice() {
-  try {
-    const name = JSON.parse(sessionStorage.getItem(wave));
-    return queues.has(name) ? name : null;
-  } catch {
-    return null;
-  }
-}
-
-choose(queues.size > 1 ? earlierChoice() : review.queues[0][0]);
