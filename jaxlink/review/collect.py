@@ -173,7 +173,7 @@ def _reach(
 
 
 def _progress(decisions: np.ndarray, reached: int, drawn: int) -> str:
-    true, false, unsure = (np.count_nonzero(decisions == answer) for answer in (1, 0, UNSURE))
+    true, false, unsure = (int(np.sum(decisions == answer)) for answer in (1, 0, UNSURE))
     return (
         f"The answers reach {reached:,} of the {count_of(drawn, 'link')} that "
         f"{'was' if drawn == 1 else 'were'} drawn. In all, {count_of(true, 'reviewed link')} "

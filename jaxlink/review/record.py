@@ -65,7 +65,7 @@ class Record:
 
     def keep_typed(self, is_unused: np.ndarray) -> None:
         """Typed decisions that would be lost, or would pass for what the reviewers agreed."""
-        for row in np.flatnonzero(is_unused & ~np.isnan(self.before)):
+        for row in np.flatnonzero(is_unused & ~np.isnan(self.before)).tolist():
             self._put(_BY_HAND, row, self.before[row])
         is_echoed = self.is_timed & self._stands() & (self.before == self._agreed())
         if is_echoed.any():

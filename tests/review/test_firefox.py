@@ -65,7 +65,7 @@ def firefox(tmp_path):
 
 def test_a_change_after_a_reload_and_a_second_save(plan, firefox, tmp_path):
     jl.write_review(plan, path := tmp_path / "review.html", ["name"])
-    for keys in ("mmnsy", "g2\ue007umsy"):  # with WebDriver's code for Enter
+    for keys in ("mmnsk", "g2\ue007umsk"):  # with WebDriver's code for Enter
         firefox("Navigate", url=path.as_uri())
         presses = [{"type": way, "value": key} for key in keys for way in ("keyDown", "keyUp")]
         firefox("PerformActions", actions=[{"type": "key", "id": "keys", "actions": presses}])

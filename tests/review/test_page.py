@@ -188,6 +188,10 @@ def test_no_slip_of_the_hand_answers_a_pair_unseen(page):
     page.keyboard.type("twins, or mum")
     assert page.text_content("#position") == "Pair 3 of 60"
     assert "press C first" in page.text_content("#notice")
+    page.wait_for_timeout(1100)
+    page.keyboard.type("name unusual")
+    assert page.text_content("#position") == "Pair 4 of 60"
+    assert "Check pair 3" in page.text_content("#notice")
 
 
 def test_back_returns_to_the_answer_that_filled_a_gap(plan, page, tmp_path):
@@ -304,7 +308,7 @@ def test_work_is_unsaved_until_the_reviewer_has_seen_the_file(plan, page, opened
     assert decisions(jl.collect(plan, tmp_path / "copied.csv")) == [1]
     page.reload()
     assert opened.prompts == ["beforeunload"]
-    page.keyboard.type("sy")
+    page.keyboard.type("sk")
     page.reload()
     assert opened.prompts == ["beforeunload"] and page.text_content("#unsaved") == ""
 

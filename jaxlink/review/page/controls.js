@@ -18,13 +18,22 @@ const KEYS = {
   z: back,
   r: resume,
   s: save,
-  y: confirmSaved,
+  k: confirmSaved, // With Y for yes, N for no would answer a pair.
 };
 
 // On a layout without Latin letters, a key counts by its place.
 function keyOf({ key, code }) {
   const isOther = key === "Process" || /^[^\0-\x7f]+$/u.test(key);
   return (isOther && /^Key/.test(code) ? code.slice(3) : key).toLowerCase();
+}
+
+function ignoreTyping(now) {
+  if (now >= typingUntil) {
+    const mayHaveAnswered = justAnswered && now - shownAt < TYPING_PAUSE;
+    const doubt = mayHaveAnswered ? ` Check pair ${numberOf(justAnswered)}, which the key before answered.` : "";
+    notify(`Those keys were ignored. To write a comment, pause, and press C first.${doubt}`);
+  }
+  typingUntil = now + TYPING_PAUSE;
 }
 
 addEventListener("keydown", (event) => {
@@ -41,8 +50,7 @@ addEventListener("keydown", (event) => {
   const isKnown = Object.hasOwn(KEYS, key);
   if (!isChord && key.length === 1 && (event.timeStamp < typingUntil || (!isKnown && /\p{L}/u.test(key)))) {
     event.preventDefault();
-    typingUntil = event.timeStamp + TYPING_PAUSE;
-    return notify("Those keys were ignored. To write a comment, pause, and press C first.");
+    return ignoreTyping(event.timeStamp);
   }
   if (!isKnown) return;
   event.preventDefault();

@@ -121,7 +121,8 @@ function answer(word) {
   if (!earlier && seconds < LONGEST_PAUSE) work.seconds = [...work.seconds, +seconds.toFixed(1)].slice(-PACE_OVER);
   setAnswer(work, shown, word);
   remember(reviewer);
-  show(firstOpen(), `Pair ${numberOf(shown)}: ${earlier && earlier !== word ? "changed to " : ""}${word}.`, shown);
+  const change = earlier && earlier !== word ? `changed from ${earlier} to ` : "";
+  show(firstOpen(), `Pair ${numberOf(shown)}: ${change}${word}.`, shown);
 }
 
 function comment(text) {
