@@ -14,6 +14,7 @@ from jaxlink.engine.psi.problem import tracing_errors
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import label, listed, quoted
 from jaxlink.runtime.kernels import run_once
+from jaxlink.runtime.rounding import rounding_as_numpy
 
 
 class ByName(Mapping[Label, Array]):
@@ -53,6 +54,7 @@ def linearised(function: Callable[[Array], Any], points: np.ndarray) -> Linearis
     """`function` takes one point's estimates, and gives a dict of values, an array or a number."""
     names: list[Label] = []
 
+    @rounding_as_numpy
     def flat(estimates: Array) -> tuple[Array, Array]:
         try:
             with tracing_errors("The function for derive"):

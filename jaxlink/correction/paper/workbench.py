@@ -19,6 +19,7 @@ from jaxlink.engine.rows import map_rows, ratio_or
 from jaxlink.engine.variance import sandwich, stacked_scores
 from jaxlink.errors import JaxlinkError
 from jaxlink.model.links import Links
+from jaxlink.runtime.rounding import rounding_as_numpy
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,7 +43,7 @@ class UserEstimator(MatchWeighted):
 
         def scalar(eta: Array, link: Links) -> Array:
             with tracing_errors(self.name):
-                value = self.h(eta, link)
+                value = rounding_as_numpy(self.h)(eta, link)
             if jnp.shape(value) != ():
                 raise JaxlinkError(
                     f"{self.name} returns shape {jnp.shape(value)} for one link. It must return "

@@ -18,6 +18,7 @@ from jaxlink.engine.rows import map_rows, rows_last
 from jaxlink.engine.variance import Estimate
 from jaxlink.errors import JaxlinkError
 from jaxlink.runtime.precision import as_float, widen
+from jaxlink.runtime.rounding import rounding_as_numpy
 
 Psi = Callable[[Any, Any], Any]
 
@@ -64,13 +65,15 @@ class Problem:
             self.equation_names = leaf_names(jax.eval_shape(psi, theta, row), "psi")
         rows = rows_last(data)
 
+        @rounding_as_numpy
         def flat_psi(params: Array, row: Any) -> Array:
             return ravel_pytree(psi(self.unravel(params), row))[0].astype(params.dtype)
 
         self.general = RowEquations(flat_psi, rows, weights)
         self.equations: Equations = self.general
         if isinstance(psi, LinearIndex):
-            self.equations = IndexEquations(psi.h, map_rows(psi.covariates, rows), rows, weights)
+            h, covariates = rounding_as_numpy(psi.h), rounding_as_numpy(psi.covariates)
+            self.equations = IndexEquations(h, map_rows(covariates, rows), rows, weights)
 
     def require_square(self) -> None:
         equations, parameters = len(self.equation_names), len(self.parameter_names)
