@@ -23,6 +23,7 @@ from jaxlink.runtime.kernels import run_kernel
 
 Margins = dict[str, dict[str, float]]  # by variable and level
 _MOST_LEVELS, _ROUNDING = 300, 1e-4  # in all; and the share by which two margins' sums may differ
+_ROUNDED_SHARES = 0.021  # by which published shares may miss their whole
 
 
 def read_margins(given: Any) -> Margins:
@@ -54,18 +55,32 @@ def read_margins(given: Any) -> Margins:
         own[str(level)] = float(total)
     if not 0 < len(rows) <= _MOST_LEVELS:
         raise JaxlinkError(f"calibrate takes from 1 to {_MOST_LEVELS} margins, not {len(rows):,}.")
-    sums = {name: sum(own.values()) for name, own in found.items()}
-    if max(sums.values()) > min(sums.values()) * (1 + _ROUNDING):
-        each = ", ".join(f"{quoted(name)} to {total:,.10g}" for name, total in sums.items())
-        raise JaxlinkError(f"The margins cannot all be met, since they add up differently: {each}.")
     return found
 
 
+def population_of(margins: Margins, weighted: float, records: float) -> float | None:
+    """The size that the margins give, or None if all are shares. The weights sum to `weighted`."""
+    sums = {name: sum(own.values()) for name, own in margins.items()}
+    # Margins that add up to 100 are percentages, unless the population could be so small.
+    is_large = records > 100 or max(weighted, *sums.values()) > 200
+    wholes = (1, 100) if is_large or min(sums.values()) < 2 else (1,)
+    totals = [own for own in sums.values() if not np.isclose(own, wholes, _ROUNDED_SHARES).any()]
+    if totals and max(totals) > min(totals) * (1 + _ROUNDING):
+        each = ", ".join(f"{quoted(name)} to {total:,.10g}" for name, total in sums.items())
+        raise JaxlinkError(f"The margins cannot all be met, since they add up differently: {each}.")
+    is_of_shares = all(total < 1 for own in margins.values() for total in own.values())
+    if totals and (is_of_shares or len(totals) < len(sums)) and totals[0] < records:
+        raise JaxlinkError(
+            f"Some margins add up to {totals[0]:g}, which is fewer than the records. Shares must "
+            "add up to 1, or to 100."
+        )
+    return totals[0] if totals else None
+
+
 def raked(
-    table: pd.DataFrame, margins: Margins, weights: np.ndarray
+    table: pd.DataFrame, margins: Margins, weights: np.ndarray, size: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The factor for each row's weight, and the indicators of those levels that no others imply."""
-    size = sum(next(iter(margins.values())).values())
     indicators = np.vstack(
         [_indicators(table, name, list(own), weights) for name, own in margins.items()]
     )

@@ -10,13 +10,14 @@ from jaxlink.engine.psi.counts import representatives
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import listed
 from jaxlink.linkage.columns import Column
-from jaxlink.linkage.margins import raked
+from jaxlink.linkage.margins import population_of, raked
 from jaxlink.linkage.rows import Rows
 from jaxlink.linkage.rules import check_ranges
 
 SURVEY_ARRAYS = ("sampling_strata", "stratum_units", "on_margins", "with_margins")  # as in `Survey`
 _DESIGN = ("weights", "sampling_weights", "sampling_strata", "cluster", "record")
 _EXTREME = 10  # times the mean factor, or a tenth of it
+_OF_SHARES = "The margins are shares, so the weights keep their sum, which is taken as exact."
 
 
 def is_survey(options: Mapping[str, Any]) -> bool:
@@ -48,15 +49,17 @@ def with_survey(whole: Rows, options: Mapping[str, Any], *, always: bool = False
     record = read["record"].values if "record" in read else None
     share = 1 if record is None else 1 / np.bincount(record)[record]
     given = read.get("sampling_weights", Column(np.ones(rows), "equal"))
-    factor, z = raked(whole.table, options["calibrate"], frequency * share * given.values)
-    on_margins = np.linalg.solve((z * (frequency * share * given.values)) @ z.T, z) / factor
+    margins, weights = options["calibrate"], frequency * share * given.values
+    size = population_of(margins, weights.sum(), np.sum(frequency * share))
+    factor, z = raked(whole.table, margins, weights, size or weights.sum())
+    on_margins = np.linalg.solve((z * weights) @ z.T, z) / factor
     each = z * (share * given.values * factor)
     spread = _about_stratum_means(each, frequency, strata.values, unit, units)
     with_margins = spread - (spread * frequency) @ each.T @ on_margins / 2
     read["on_margins"], read["with_margins"] = (
         Column(list(own), "calibrate") for own in (on_margins, with_margins)
     )
-    read["sampling_weights"] = _raked_column(given, factor, list(options["calibrate"]))
+    read["sampling_weights"] = _raked_column(given, factor, list(margins), are_shares=not size)
     return whole._replace(columns=read)
 
 
@@ -97,7 +100,9 @@ def _about_stratum_means(
     return n / (n - 1) * ((values if unit is None else totals(unit)) - totals(stratum) / n)
 
 
-def _raked_column(given: Column, factor: np.ndarray, names: list[str]) -> Column:
+def _raked_column(
+    given: Column, factor: np.ndarray, names: list[str], *, are_shares: bool
+) -> Column:
     low, high = factor.min(), factor.max()
     note = (
         f"The weights were raked to the margins of {listed(names)}, by factors from {low:.3g} to "
@@ -111,6 +116,6 @@ def _raked_column(given: Column, factor: np.ndarray, names: list[str]) -> Column
     return Column(
         given.values * factor,
         f"{given.source}, raked",
-        notes=(note,),
+        notes=(note, _OF_SHARES) if are_shares else (note,),
         warnings=(warning,) if is_extreme else (),
     )

@@ -113,10 +113,11 @@ def test_stated_rates_correct_three_lists_only_if_they_are_independent(model):
     assert found.params.item() == pytest.approx(3000, rel=0.1)
 
 
-def test_three_lists_are_warned_of_ids_that_differ():
+def test_three_lists_are_refused_for_ids_that_differ():
     tables, sizes = lists(1, [0.5, 0.4, 0.3], n=3000)
     tables[0]["a"] = "x" + tables[0]["a"].astype(str)
-    assert "No ID of 'a'" in jl.population_size(tables, sizes, review="is_match").warnings[0]
+    with pytest.raises(jl.JaxlinkError, match="No ID of 'a'"):
+        jl.population_size(tables, sizes, review="is_match")
 
 
 def test_each_group_keeps_its_size_whatever_the_link_model_has():

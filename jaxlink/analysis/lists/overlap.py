@@ -1,6 +1,5 @@
 """The links between two lists, and how many people they show to be on both."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -26,8 +25,6 @@ from jaxlink.linkage.columns import Columns, option_columns
 from jaxlink.linkage.described import Described
 from jaxlink.linkage.rules import check_ranges
 from jaxlink.model.counts import Noise
-
-_MANY_SHARED = 10  # records, expected if the lists are independent
 
 
 class Pairs(NamedTuple):
@@ -160,21 +157,6 @@ def _by_review(rows: Counted, unit: sparse.csr_array) -> np.ndarray | int:
     sample = rows.sample
     surprise = np.where(sample.reviewed, noise.held_out - noise.expected, 0)
     return gram(unit, surprise**2 * (1 - np.nan_to_num(sample.review_prob)) + noise.allowance)
-
-
-def unmatched_ids(pairs: list[Pairs], sizes: dict[str, float]) -> Iterator[str]:
-    """Lists whose two tables share no record, where chance would have given many."""
-    for name, size in sizes.items():
-        ids = [set(own.ids[name]) for own in pairs if name in own.ids]
-        if (
-            len(ids) == 2
-            and ids[0].isdisjoint(ids[1])
-            and len(ids[0]) * len(ids[1]) > _MANY_SHARED * size
-        ):
-            yield (
-                f"No ID of {quoted(name)} is in both of its tables, so nobody is on all three "
-                "lists. Check that the two tables write those IDs in the same way."
-            )
 
 
 def _as_text(table: pd.DataFrame, name: str) -> np.ndarray:

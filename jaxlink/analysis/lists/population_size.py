@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jaxlink.aliases import Source
-from jaxlink.analysis.lists.overlap import Pairs, closing, lists_in, unmatched_ids
+from jaxlink.analysis.lists.ids import with_ids_alike
+from jaxlink.analysis.lists.overlap import Pairs, closing, lists_in
 from jaxlink.correction.baselines import Naive
 from jaxlink.correction.estimator import NO_OUTCOME, Estimator
 from jaxlink.engine.by_rows import by_cell
@@ -84,6 +85,7 @@ def population_size(
     ]
     if not pairs:
         raise JaxlinkError("There is no estimate, since the lists share nobody.")
+    pairs = with_ids_alike(pairs, dict(zip(lists, counts.sum(axis=0), strict=True)))
     study = _Study(
         LogLinear.of(lists, model),
         groups,
@@ -119,7 +121,7 @@ def population_size(
         )
 
     notes = list(_notes(study, model, missed_audit_size))
-    doubts = [*unmatched_ids(pairs, dict(zip(lists, counts.sum(axis=0), strict=True)))]
+    doubts: list[str] = []
     for own in pairs:
         said, warned = [*own.prepared.notes, *describe.unsure_answers(own.prepared)], own.warnings()
         start = f"For {own.name}: " if len(lists) > 2 else ""
