@@ -23,5 +23,5 @@ def run(args: argparse.Namespace) -> None:
     from jaxlink.analysis.pool import pool
     from jaxlink.io.read.estimates import read_estimates
 
-    results = [own for file in args.files for own in read_estimates(file, **reading_options(args))]
+    results = read_estimates(*args.files, **reading_options(args))
     model.show(pool(results, df_complete=args.df_complete), args)

@@ -1,5 +1,6 @@
 """Estimates and standard errors as other programs write them, for several imputations."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from jaxlink.errors import JaxlinkError, first_true
 from jaxlink.escaping import listed, quoted
 from jaxlink.io import columns
 from jaxlink.io.cells import name_key
+from jaxlink.io.read.ratio_scale import errors_of_logs, key_of
 from jaxlink.io.read.table import load_table
 
 # The names that jaxlink, R's broom, Stata's parmest and regsave, and SAS give them.
@@ -19,6 +21,9 @@ _NAMES = {
     "se": ("se", "std.error", "stderr"),
 }
 _NUMBERS = ("imp", "imputation", "m", "mj", "mi m")  # of a column that numbers the imputations
+# Of columns that say which of a model's equations or levels a term belongs to.
+_PARTS = {"ylevel", "response", "outcome", "eq", "equation", "component", "level1", "classval0"}
+_STATISTIC = re.compile(r"statistic|[tzp](value|stat)?|prob.*|conf.*|df.*|dof|n|nobs|lower|upper")
 
 
 class Written(NamedTuple):
@@ -30,46 +35,70 @@ class Written(NamedTuple):
         return np.where(np.eye(len(self.bse)), self.bse**2, np.nan)
 
 
-def read_estimates(source: Source, **reading: object) -> list[Written]:
-    """A term's first row is of the first imputation, its second of the second, and so on."""
-    table = load_table(source, **reading)
+def read_estimates(*sources: Source, **reading: object) -> list[Written]:
+    """A term's first row in a file is of one imputation, its second of the next, and so on."""
+    tables = [_standard(load_table(source, **reading)) for source in sources]
+    if len(tables) > 1:
+        # Each file may number its own imputations from 1.
+        unnumbered = [own.drop(columns=[*filter(_is_number, own)]) for own in tables]
+        _require_one_model(pd.concat(unnumbered, ignore_index=True))
+    return [
+        Written(pd.Series(own["estimate"].to_numpy(), own["term"].to_numpy()), own["se"].to_numpy())
+        for table in tables
+        for _, own in table.groupby(table.groupby("term", sort=False).cumcount())
+    ]
+
+
+def _standard(table: pd.DataFrame) -> pd.DataFrame:
+    """With `term`, `estimate` and `se` as they are to be pooled, and any labels of the rows."""
     term, estimate, se = (_column(table, role) for role in _NAMES)
     terms = columns.label_column(table, term)
     values, errors = (columns.numeric_column(table, name) for name in (estimate, se))
     if (row := first_true((terms.codes < 0) | np.isnan(values) | ~(errors >= 0))) is not None:
         raise JaxlinkError(f"Row {row + 1} needs a term, an estimate and an error of at least 0.")
-    if np.ptp(counts := np.bincount(terms.codes)):
-        most, fewest = (quoted(terms.labels[at]) for at in (counts.argmax(), counts.argmin()))
+    names = pd.Series(np.array(terms.labels, object)[terms.codes], table.index)
+    parts = [name for name in table if key_of(name) in _PARTS and table[name].nunique() > 1]
+    for name in parts:
+        own = columns.label_column(table, name)
+        prefixes = np.array([*(f"{name}={label}: " for label in own.labels), ""], object)
+        names = prefixes[own.codes] + names.astype(str)
+    if (of_logs := errors_of_logs(table, values, errors)) is not None:
+        names, values, errors = "log(" + names.astype(str) + ")", np.log(values), of_logs
+    if np.ptp((counts := names.value_counts()).to_numpy()):
         raise JaxlinkError(
-            f"{most} has {counts.max()} rows and {fewest} has {counts.min()}. Each term needs one "
-            "for every imputation."
+            f"{quoted(counts.idxmax())} has {counts.max()} rows and {quoted(counts.idxmin())} has "
+            f"{counts.min()}. Each term needs one for every imputation."
         )
-    _require_one_model(table.drop(columns=[term, estimate, se]), terms.codes)
-    names = np.array(terms.labels, object)[terms.codes]
-    number = pd.Series(values).groupby(terms.codes).cumcount()
-    return [
-        Written(pd.Series(values[rows], names[rows]), errors[rows])
-        for rows in number.groupby(number).indices.values()
-    ]
+    others = table.drop(columns=[term, estimate, se, *parts])
+    others = others.drop(columns=[name for name in others if _STATISTIC.fullmatch(key_of(name))])
+    _require_one_model(found := others.assign(term=names, estimate=values, se=errors))
+    return found
 
 
-def _require_one_model(others: pd.DataFrame, terms: np.ndarray) -> None:
+def _is_number(name: str) -> bool:
+    return name_key(name).strip(" .") in _NUMBERS
+
+
+def _require_one_model(table: pd.DataFrame) -> None:
     """Each term's rows must differ only by being of different imputations."""
-    for name, own in others.items():
-        is_number = name_key(str(name)).strip(" .") in _NUMBERS
+    for name in table.columns.drop([*_NAMES]):
+        own, is_number = table[name], _is_number(name)
         if is_number and (own == 0).any():
             raise JaxlinkError(
                 f"Row {(own == 0).argmax() + 1} is of table 0, which is no imputation. Leave it "
                 "out."
             )
-        if is_number or not columns.holds_numbers(own):
-            by_term = own.groupby(terms)
-            kinds, rows = by_term.nunique(), by_term.size()
-            if (((kinds > 1) | is_number) & (kinds < rows)).any():
-                raise JaxlinkError(
-                    f"By {quoted(name)}, a term has several rows in one imputation, as with "
-                    "several models or outcomes. Give each its own name in term, or its own file."
-                )
+        repeats = own.groupby([table["term"], own], observed=True).size().groupby(level=0)
+        is_mixed = (repeats.max() > 1) & ((repeats.size() > 1) | is_number)
+        if columns.holds_numbers(own) and not is_number:
+            # A statistic may repeat by chance, but a level comes once in every imputation.
+            is_mixed &= repeats.min() == repeats.max()
+        if is_mixed.any():
+            raise JaxlinkError(
+                f"By {quoted(name)}, a term has several rows in one imputation, as with several "
+                "models or outcomes. Give each its own name in term, or pool each apart. If that "
+                "column is no such label, drop it."
+            )
 
 
 def _column(table: pd.DataFrame, role: str) -> str:
