@@ -1,17 +1,19 @@
 """`cumulative_incidence`: the chance of each of several competing events, over time."""
 
 import ast
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Unpack
 
 import numpy as np
 
 from jaxlink.aliases import Label, Times
+from jaxlink.analysis.causes import as_outcomes, find_outcomes
 from jaxlink.analysis.kaplan_meier import MOST_GROUPS
 from jaxlink.correction.estimator import Estimator
 from jaxlink.engine.psi.solution import normal_quantile
 from jaxlink.errors import JaxlinkError
-from jaxlink.escaping import listed, quoted
+from jaxlink.escaping import listed
 from jaxlink.estimand.route import analyse
 from jaxlink.estimand.survival.incidence import Incidence, Incidences, Outcomes
 from jaxlink.fitting.prepare import Prepared, prepare
@@ -19,6 +21,7 @@ from jaxlink.fitting.request import read_request
 from jaxlink.inputs import CUMULATIVE_INCIDENCE, LinkageOptions, shows
 from jaxlink.io.categories import find_levels
 from jaxlink.linkage.described import Data, described
+from jaxlink.linkage.follow_up import NO_EVENT
 from jaxlink.model import times as model
 
 _MOST_CAUSES = 30
@@ -31,7 +34,7 @@ def cumulative_incidence(
     table: Data,
     *,
     times: Times | None = None,
-    censored: Label = None,
+    censored: Label | Sequence[Label] = None,
     method: str | Estimator | None = None,
     alpha: float = 0.05,
     **options: Unpack[LinkageOptions],
@@ -42,7 +45,8 @@ def cumulative_incidence(
         formula: Such as "Surv(time, outcome) ~ group", where `outcome` holds the cause.
         table: As for `fit`.
         times: By default each group's event times.
-        censored: The outcome that means no event. By default "none", 0, "censored" or "alive".
+        censored: The outcome that means no event, or a list of them, which is empty if everyone
+            has an event. By default "none", 0, "censored" or "alive".
         method: "augmented", the default with a review; "reviewed" or "naive".
         alpha: One less the level of the limits.
         **options: Any [option of a linkage](options.md).
@@ -68,25 +72,38 @@ def cumulative_incidence(
             "cumulative_incidence needs Surv(time, outcome), where outcome is a column."
         )
     request = request._replace(formula=request.formula.as_groups(request.table, MOST_GROUPS))
-    prepared, causes = _with_causes(prepare(request, method, for_rates=None), censored)
+    outcome = request.formula.response_variables[-1]
+    named = None if censored is None else as_outcomes(censored, linkage, outcome)
+    prepared, causes = _with_causes(prepare(request, method, for_rates=None), named)
     return analyse(Incidences(formula, times, alpha, causes), prepared)
 
 
-def _with_causes(prepared: Prepared, censored: Label) -> tuple[Prepared, list[Label]]:
+def _without_event(prepared: Prepared, censored: list[Label] | None) -> list[int]:
+    """The places of those outcomes among the labels."""
+    (labels,) = prepared.rows.columns["y"].levels
+    if censored is None:
+        places = list({*find_levels(_NO_EVENT, labels)} - {-1})
+        is_clear = len(places) == 1
+    else:
+        found = find_outcomes(censored, labels)
+        prepared.notes.extend(found.notes)
+        # A code that nobody has is clear among other codes. Among words it may stand for any.
+        are_codes = all(str(each).lstrip("-").isdecimal() for each in (*censored, *labels))
+        may_be_none = (are_codes or not censored) and not prepared.sample.link_is_outcome
+        places, is_clear = found.places, bool(found.places) or may_be_none
+    if not is_clear:
+        raise JaxlinkError(
+            f"It is unclear which of the outcomes {listed(labels, 12)} means no event. Give its "
+            "label, or several, as censored (--censored). If everyone has an event, give none: "
+            "censored=[]."
+        )
+    return [*places, *find_levels([NO_EVENT] if prepared.follow_up else [], labels)]
+
+
+def _with_causes(prepared: Prepared, censored: list[Label] | None) -> tuple[Prepared, list[Label]]:
     """With the response as any entry, the cause, the time and whether there was an event."""
     sample, (labels,) = prepared.sample, prepared.rows.columns["y"].levels
-    places = {
-        at for at in find_levels(_NO_EVENT if censored is None else [censored], labels) if at >= 0
-    }
-    if censored is not None and not places and not sample.link_is_outcome:
-        prepared.notes.append(f"No outcome is {quoted(censored)}, so every row is an event.")
-        places = {-1}
-    if len(places) != 1:
-        raise JaxlinkError(
-            f"It is unclear which of the outcomes {listed(labels, 12)} means no event. Name it "
-            "with censored (--censored), even if nobody has it."
-        )
-    (none,) = places
+    none = _without_event(prepared, censored)
     present = np.setdiff1d(sample.y[-1], none).astype(int)
     if not 0 < len(present) <= _MOST_CAUSES:
         raise JaxlinkError(
@@ -95,7 +112,12 @@ def _with_causes(prepared: Prepared, censored: Label) -> tuple[Prepared, list[La
 
     def recoded(parts: list[np.ndarray]) -> list[np.ndarray]:
         *entry, time, outcome = parts
-        return [*entry, 1.0 * np.searchsorted(present, outcome), time, 1.0 * (outcome != none)]
+        return [
+            *entry,
+            1.0 * np.searchsorted(present, outcome),
+            time,
+            1.0 * ~np.isin(outcome, none),
+        ]
 
     unlinked = sample.records.unlinked_response
     sample = sample.with_values(

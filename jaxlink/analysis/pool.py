@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxlink.errors import JaxlinkError, warn
 from jaxlink.escaping import listed
+from jaxlink.estimand.estimates import Estimates
 from jaxlink.estimand.imputed.pooled import Pooled, by_rubins_rules
 from jaxlink.estimand.result import labels_of
 
@@ -34,6 +35,7 @@ def pool(results: Iterable[object], *, df_complete: float | None = None) -> Pool
     """
     if isinstance(results, str | Mapping) or not isinstance(results, Iterable):
         raise JaxlinkError("pool takes a list of results, one for each imputed table.")
+    results = list(results)
     read = [_read(result, number) for number, result in enumerate(results, 1)]
     if len(read) < 2:
         raise JaxlinkError(
@@ -59,7 +61,8 @@ def pool(results: Iterable[object], *, df_complete: float | None = None) -> Pool
     warnings = [same] if np.all(values == values[0]) else []
     warn(*warnings)
     found = by_rubins_rules(names, values, covs, float(df_complete))
-    return found.described(notes=notes, warnings=warnings)
+    null = results[0].null if isinstance(results[0], Estimates) else 0
+    return found.described(notes=notes, warnings=warnings, null=null)
 
 
 def _read(result: Any, number: int) -> tuple[pd.Series, pd.DataFrame, float]:

@@ -12,7 +12,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("formula", metavar="FORMULA", help="such as 'Surv(time, outcome) ~ group'")
     add("--method", metavar="NAME", help="augmented (the default), reviewed or naive")
     add("--times", metavar="T", type=float, nargs="+", help="default: the times of the events")
-    add("--censored", metavar="VALUE", help="the outcome that means no event (default: none, or 0)")
+    add(
+        "--censored",
+        metavar="VALUE",
+        nargs="*",
+        action="extend",
+        help="the outcomes that mean no event (default: none, or 0)",
+    )
     add("--out", metavar="FILE", help="write the whole curves as a table")
     model.add_data_arguments(parser, CUMULATIVE_INCIDENCE)
 

@@ -60,8 +60,9 @@ class Estimates(Result):
     Attributes:
         params: The estimates, by name.
         bse: Their standard errors, which allow for the review being a sample.
-        tvalues: Each estimate over its standard error.
-        pvalues: Two-sided, against zero.
+        null: The value that is tested: 0, or 1 for a ratio such as an SMR.
+        tvalues: Each estimate less `null`, over its standard error.
+        pvalues: Two-sided, against `null`.
         naive: The same estimates with no correction, as `Estimates` too.
         df_resid: With clusters or a survey's design, its degrees of freedom. Otherwise None.
         notes: The choices that were made, and any guess about your data.
@@ -82,6 +83,7 @@ class Estimates(Result):
         @property
         def _title(self) -> str: ...
 
+    null: float = 0
     df_resid: float | None = None
     degrees: np.ndarray | None = None  # of each estimate's t; None or infinite for normal limits
     extremes: Sequence["Estimates"] = ()  # with all unsure answers as false, and as true
@@ -134,11 +136,16 @@ class Estimates(Result):
     @property
     def _z(self) -> np.ndarray:
         with np.errstate(all="ignore"):
-            return self._values.to_numpy() / self._errors
+            return (self._values.to_numpy() - self.null) / self._errors
+
+    @property
+    def _reach_to_null(self) -> np.ndarray:
+        """The reach at which a limit would touch the null, and negative where that lies above."""
+        return self._z
 
     @property
     def pvalues(self) -> pd.Series:
-        z = np.array([each._z for each in (self, *self.extremes)])
+        z = np.array([each._reach_to_null for each in (self, *self.extremes)])
         nearest = np.where(np.isnan(z[0]), np.nan, np.fmax(np.fmin.reduce(z * np.sign(z[0])), 0))
         if self.degrees is None:
             return self._shaped(np.array([erfc(own / sqrt(2)) for own in nearest]))
@@ -289,6 +296,7 @@ class Quantities(Estimates):
     parts: Mapping[str, "Quantities"] = field(default_factory=dict)  # such as a rate's events
     effects: EffectsOf | None = None
     kind: str = "estimate"  # what a plot's axis or a paper's table calls them
+    null: float = 0
 
     def _for_a_paper(self, alpha: float) -> Shown:
         return Shown(self._series(alpha), self.kind)

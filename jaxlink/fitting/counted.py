@@ -121,7 +121,11 @@ class Counted:
         """What one more adds to a total, on average by size."""
         sample, scale = self.sample, self.counts.scale
         each = sample.scale * sample.for_every_row(sample.weighting.sampling, 1)
-        each, links = each * sample.for_every_row(scale, 1), sample.frequency * sample.linked
+        links = sample.frequency * sample.linked
+        if not links.any():  # The first link could then be any record's.
+            found = 1 - sample.for_every_row(sample.records.missed_rate, 0)
+            links, scale = sample.frequency, 1 / found  # type: ignore[assignment]
+        each = each * sample.for_every_row(scale, 1)
         return float(links @ each**2 / (links @ each))
 
     def states(self, counts: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -175,12 +175,15 @@ class Evaluator(Variables):
         known = self.learned.labels.setdefault(name, found.labels)
         wanted = self.as_stored(node, wanted)
         self.learned.levels_of(name).update(known)
-        # A misspelt label would otherwise give a column of zeros.
-        if -1 in (chosen := find_levels(wanted, known)):
-            raise JaxlinkError(
-                f"In {quoted(term)}, {quoted(name)} never equals {quoted(wanted[chosen.index(-1)])}"
-                f". It holds {self.in_words(node, known)}."
-            )
+        places = find_levels(wanted, known)
+        chosen = {*places} - {-1}
+        # A misspelt word would give zeros, but a list of codes often has some that nobody has.
+        for label, place in zip(wanted, places, strict=True):
+            if place < 0 and not (chosen and any(map(str.isdigit, str(label)))):
+                raise JaxlinkError(
+                    f"In {quoted(term)}, {quoted(name)} never equals {quoted(label)}. It holds "
+                    f"{self.in_words(node, known)}."
+                )
         return found.spread([code in chosen for code in self.among(node, found, known)]) == 1
 
 

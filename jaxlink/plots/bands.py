@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxlink.plots.files import save_plot
-from jaxlink.plots.intervals import as_ratios
+from jaxlink.plots.intervals import as_ratios, mark_zeros
 from jaxlink.plots.style import COLOURS, DASHES, MARKERS, canvas, legend, text
 
 _SCALES = {"age": "Attained age", "period": "Calendar period", "time": "Years since entry"}
@@ -37,8 +37,9 @@ def bands_plot(
             x, shown, marker=marker, linestyle=DASHES[place % len(DASHES)], color=colour, ms=5
         )
         key.append((text(group, 30), line))
-        floor = positive.min() / 4 if is_log else 0
-        axes.vlines(x, np.maximum(rows["lower"], floor), rows["upper"], colour, linewidth=1.1)
+        axes.vlines(x, rows["lower"], rows["upper"], colour, linewidth=1.1)
+        if is_log:
+            mark_zeros(axes, x, rows, colour, "y")
         if "naive" in rows:
             axes.plot(
                 x,

@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.markers import CARETDOWN, CARETLEFT, MarkerStyle
 from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullLocator
 
 from jaxlink.plots.files import save_plot
@@ -38,6 +39,8 @@ def intervals_plot(
         places += 0.7 * (number - (len(series) - 1) / 2) / len(series)
         colour = GREY if name == _UNCORRECTED else COLOURS[number % len(COLOURS)]
         axes.hlines(places, frame["lower"], frame["upper"], colour, linewidth=1.6)
+        if are_ratios:
+            mark_zeros(axes, places, frame, colour)
         face, marker = "white" if colour == GREY else colour, MARKERS[number % len(MARKERS)]
         (points,) = axes.plot(frame["estimate"], places, marker, color=colour, mfc=face, ms=5)
         key.append((text(name, 30), points))
@@ -60,6 +63,23 @@ def intervals_plot(
         legend(axes, key)
     save_plot(figure, path)
     return figure
+
+
+def mark_zeros(
+    axes: Axes, places: np.ndarray, frame: pd.DataFrame, colour: str, along: str = "x"
+) -> None:
+    """A log scale has no place for a limit of 0, so its line runs to an arrow at the edge."""
+    if not len(at := places[frame["lower"].to_numpy() <= 0]):
+        return
+    # Matplotlib overlooks the other end of such a line when it sets the scale.
+    values = frame[["estimate", "lower", "upper"]].to_numpy()
+    reach = np.outer(values[values > 0], [0.5, 1]).reshape(-1, 1).repeat(2, axis=1)
+    axes.update_datalim(reach, updatex=along == "x", updatey=along == "y")
+    if along == "x":
+        points, marker, edge = (0 * at, at), MarkerStyle(CARETLEFT), axes.get_yaxis_transform()
+    else:
+        points, marker, edge = (at, 0 * at), MarkerStyle(CARETDOWN), axes.get_xaxis_transform()
+    axes.add_artist(Line2D(*points, ls="", marker=marker, color=colour, ms=7, transform=edge))
 
 
 def as_ratios(axes: Axes, along: str = "x") -> None:

@@ -8,13 +8,14 @@ from typing import Unpack, cast
 import numpy as np
 
 from jaxlink.aliases import Label, Source
+from jaxlink.analysis.causes import as_outcomes
+from jaxlink.analysis.rates.population import population_rates, require_plausible_unit
 from jaxlink.analysis.rates.standardised import standardised
 from jaxlink.analysis.rates.study import beyond_the_last_bands, study_of
 from jaxlink.correction.estimator import Estimator
 from jaxlink.errors import JaxlinkError
 from jaxlink.estimand.rates.person_time import person_time
 from jaxlink.estimand.rates.ratios import MortalityRatios, Rates
-from jaxlink.estimand.rates.reference import population_rates
 from jaxlink.fitting.groups import column_names
 from jaxlink.inputs import RATES, SMR, LinkageOptions, shows
 from jaxlink.linkage.described import Data, described
@@ -62,14 +63,14 @@ def rates(
         >>> np.allclose(found.params, found.events.params / found.person_years.params)
         True
     """
-    if not (isinstance(per, Real) and 0 < float(per) < np.inf):
-        raise JaxlinkError(f"per is a number of person-years, such as 1000, and not {per!r}.")
+    _require_person_years(per)
     linkage = described(cohort, options, RATES)
+    causes = None if outcome is None else as_outcomes(outcome, linkage)
     bands = checked_bands(age=age, period=period, time=time)
     if standard is not None:
-        found = standardised(linkage, column_names(by), bands, standard, outcome, method)
+        found = standardised(linkage, column_names(by), bands, standard, causes, method)
         return cast(Rates, replace(found, per=per))
-    study = study_of(linkage, column_names(by), bands, {}, [], outcome, method)
+    study = study_of(linkage, column_names(by), bands, {}, [], causes, method)
     what = f"Rates{study.of_cause} were estimated as events over person-years{study.in_words}."
     found = study.ratios(Rates, "Rates", what, person_time(study.prepared.sample, study.lexis))
     return cast(Rates, replace(found, per=per))
@@ -85,6 +86,7 @@ def smr(
     period: Sequence[float] | None = None,
     time: Sequence[float] | None = None,
     outcome: Label | Sequence[Label] = None,
+    per: float | None = None,
     method: str | Estimator | None = None,
     **options: Unpack[LinkageOptions],
 ) -> MortalityRatios:
@@ -99,12 +101,16 @@ def smr(
         age: The edges of bands of attained age, to give a ratio for each.
         period: Those of calendar time.
         time: Those of years since entry.
-        outcome: As for `rates`. The population's rates must then be of that cause.
+        outcome: As for `rates`. The population's rates must then be of that cause, or have a
+            column `cause` to pick them by.
+        per: The person-years that the population's rates are for, such as 100_000. By default 1,
+            and rates that seem to be in another unit are refused.
         method: As for `rates`.
         **options: Any [option of a linkage](options.md).
 
     Returns:
-        `Estimates`, whose `observed` and `expected` are `Estimates` too.
+        `Estimates`, whose `observed` and `expected` are `Estimates` too. Their `pvalues` test an
+            SMR of 1.
 
     Examples:
         >>> cohort = jl.example_cohort().follow_up("entered", "died_on", "2020-12-31", birth="born")
@@ -115,14 +121,20 @@ def smr(
     """
     linkage = described(cohort, options, SMR)
     bands = checked_bands(age=age, period=period, time=time)
-    reference = population_rates(population, linkage.table)
+    causes = None if outcome is None else as_outcomes(outcome, linkage)
+    reference = population_rates(population, linkage, causes)
+    if per is not None:
+        _require_person_years(per)
+        reference = reference._replace(values=reference.values / per)
     study = study_of(
-        linkage, column_names(by), bands, reference.edges, [*reference.levels], outcome, method
+        linkage, column_names(by), bands, reference.edges, [*reference.levels], causes, method
     )
     codes = reference.level_codes(study.prepared.rows.table)
     table = person_time(
         study.prepared.sample, study.lexis, lambda rows, at: reference.at(codes[rows], at)
     )
+    if per is None:
+        require_plausible_unit(study.prepared.sample, table)
     study.prepared.notes.extend([*reference.notes, *beyond_the_last_bands(study, reference)])
     matched = ", ".join([*reference.levels, *reference.starts]) or "nothing else"
     what = (
@@ -131,3 +143,8 @@ def smr(
     )
     found = study.ratios(MortalityRatios, "Standardised mortality ratios", what, table)
     return cast(MortalityRatios, found)
+
+
+def _require_person_years(per: object) -> None:
+    if not (isinstance(per, Real) and 0 < float(per) < np.inf):
+        raise JaxlinkError(f"per is a number of person-years, such as 1000, and not {per!r}.")

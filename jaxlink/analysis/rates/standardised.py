@@ -1,7 +1,5 @@
 """Rates that are standardised directly."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from scipy import sparse
 
@@ -15,9 +13,11 @@ from jaxlink.estimand.rates.ratios import Rates, Ratios
 from jaxlink.estimand.rates.reference import (
     Reference,
     read_reference,
+    reading,
     standard_weights,
 )
 from jaxlink.fitting.groups import groups_of
+from jaxlink.io.read.table import load_table
 from jaxlink.linkage.described import Described
 from jaxlink.linkage.episodes import Bands, band_names
 
@@ -27,10 +27,11 @@ def standardised(
     by: list[str],
     bands: Bands,
     source: Source,
-    cause: Label | Sequence[Label],
+    causes: list[Label] | None,
     method: str | Estimator | None,
 ) -> Ratios:
-    standard = read_reference(source, linkage.table, "weight", "The standard population")
+    with reading(name := "The standard population"):
+        standard = read_reference(load_table(source), linkage.table, "weight", name)
     if list(standard.starts) != ["age"]:
         raise JaxlinkError(f"{standard.name} needs a column age, and cannot have periods.")
     if both := [name for name in standard.levels if name in groups_of(linkage.table[:0], by).names]:
@@ -38,7 +39,7 @@ def standardised(
     edges = bands.get("age", standard.edges["age"])
     shares = standard_weights(standard, edges)
     others = {s: e for s, e in bands.items() if s != "age"}
-    study = study_of(linkage, by, others | {"age": edges}, {}, [*standard.levels], cause, method)
+    study = study_of(linkage, by, others | {"age": edges}, {}, [*standard.levels], causes, method)
     groups, table = study.lexis.groups, study.prepared.rows.table
     index = groups.labelled(
         **{f"{scale}_band": band_names(own, scale) for scale, own in others.items()}

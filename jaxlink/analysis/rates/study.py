@@ -1,12 +1,14 @@
 """A cohort, read and laid out in cells of groups by bands."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxlink.aliases import Label
+from jaxlink.analysis.causes import find_outcomes
+from jaxlink.correction.baselines import Naive
 from jaxlink.correction.estimator import NO_OUTCOME, Estimator
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import listed
@@ -21,7 +23,7 @@ from jaxlink.fitting.groups import groups_of
 from jaxlink.fitting.prepare import Prepared, prepare
 from jaxlink.fitting.request import listing
 from jaxlink.inputs import Input, Kind
-from jaxlink.io.categories import find_levels
+from jaxlink.linkage.columns import option_columns
 from jaxlink.linkage.described import Described
 from jaxlink.linkage.episodes import (
     SCALE_NAMES,
@@ -36,6 +38,7 @@ from jaxlink.model.times import STATUS, TIME
 
 _OUTCOME = Input(Kind.GROUP, "outcome")
 _ROUNDING = 1e-9  # of the share of the follow-up that lies in no band
+_NO_LINK = "Nobody in the subgroup has a link, so there is no false one to correct for."
 _LIMITS = (
     "Limits were based on the gamma distribution, and are Poisson's exact ones for a plain count."
 )
@@ -109,7 +112,7 @@ def study_of(
     bands: Bands,
     cuts: Bands,
     more: list[str],
-    cause: Label | Sequence[Label],
+    causes: list[Label] | None,
     method: str | Estimator | None,
 ) -> Study:
     scales = list({**bands, **cuts})
@@ -123,9 +126,12 @@ def study_of(
             "was before split."
         )
     given = [*by, *more, *needed_columns(linkage.table, scales)]
-    status = ("event", STATUS) if cause is None else ("outcome", _OUTCOME)
+    status = ("event", STATUS) if causes is None else ("outcome", _OUTCOME)
+    if _has_no_link(linkage):
+        method, may_go_unused = Naive(), frozenset(linkage.options)
+        linkage = linkage._replace(from_linkage=may_go_unused, guesses=(*linkage.guesses, _NO_LINK))
     prepared = prepare(listing(linkage, [("time", TIME), status], given), method, for_rates=None)
-    prepared, causes = (prepared, []) if cause is None else _of_cause(prepared, cause)
+    prepared = prepared if causes is None else _of_causes(prepared, causes)
     table = prepared.rows.table
     at_entry = dict(zip(scales, origins(table, scales, bands, cuts), strict=True))
     lexis = Lexis(groups_of(table, by), bands, at_entry, cuts)
@@ -134,18 +140,28 @@ def study_of(
     return Study(prepared, lexis, f" of {' or '.join(map(str, causes))}" if causes else "")
 
 
-def _of_cause(prepared: Prepared, cause: Label | Sequence[Label]) -> tuple[Prepared, list[Label]]:
+def _has_no_link(linkage: Described) -> bool:
+    if not {"where", "linked", "if_unlinked"} <= linkage.options.keys():
+        return False
+    read = option_columns(linkage.table, {n: linkage.options[n] for n in ("where", "linked")})
+    return not np.any((read["where"].values == 1) & (read["linked"].values == 1))
+
+
+def _of_causes(prepared: Prepared, wanted: list[Label]) -> Prepared:
     sample, (labels,) = prepared.sample, prepared.rows.columns["y"].levels
-    wanted = list(cause) if isinstance(cause, list | tuple) else [cause]
-    codes = find_levels(wanted, labels)
-    if min(codes, default=-1) < 0 or NO_EVENT in (labels[code] for code in codes):
+    found = find_outcomes(wanted, labels)
+    if not found.places or NO_EVENT in (labels[at] for at in found.places):
         causes = [label for label in labels if label != NO_EVENT]
+        refused = [NO_EVENT] if found.places else wanted
         raise JaxlinkError(
-            f"No event's outcome is {listed(wanted)}. The causes are {listed(causes, 12)}."
+            f"No event's outcome is {listed(refused)}. The causes are {listed(causes, 12)}."
         )
     states = {"y": sample.y, "unlinked_response": sample.records.unlinked_response}
-    flagged = {name: own and [own[0], 1.0 * np.isin(own[1], codes)] for name, own in states.items()}
-    return prepared._replace(sample=sample.with_values(**flagged)), wanted
+    flagged = {
+        name: own and [own[0], 1.0 * np.isin(own[1], found.places)] for name, own in states.items()
+    }
+    prepared.notes.extend(found.notes)
+    return prepared._replace(sample=sample.with_values(**flagged))
 
 
 def _remarks(found: Ratios, table: PersonTime) -> Iterator[str]:

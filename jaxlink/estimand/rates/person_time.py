@@ -72,7 +72,7 @@ def _of_state(
         events, exposure, inside = zip(
             *pool.map(of_block, range(0, len(time), _BLOCK)), strict=True
         )
-    outside = 1 - sum(inside) / time[rows].sum()
+    outside = 1 - sum(inside) / time[rows].sum() if len(rows) else 0.0
     return sparse.vstack(events, "csr"), sparse.vstack(exposure, "csr"), outside
 
 

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 # With fewer events than this, a sandwich rests on so few people that it may be far too small: that
 # of one person is 0. The variance is then at least a Poisson count's.
 _FEW_EVENTS = 30
+_LEAST_TAIL, _HALVINGS = 1e-300, 50
 
 
 class GammaLimits(NamedTuple):
@@ -36,17 +37,20 @@ class GammaLimits(NamedTuple):
     one_more: np.ndarray  # the most that one more event could add
 
     def __call__(self, found: Quantities, alpha: float) -> np.ndarray:
-        from scipy.special import gammaincinv, ndtr
+        return self.at(found, found._reach(alpha))
 
-        def quantile(mean: np.ndarray, variance: np.ndarray, share: np.ndarray) -> np.ndarray:
-            return gammaincinv(mean**2 / variance, share) * variance / mean
+    def at(self, found: Quantities, reach: np.ndarray) -> np.ndarray:
+        from scipy.special import gammainccinv, gammaincinv, ndtr
 
-        variance, reach = found._errors**2, found._reach(alpha)
+        def quantile(inverse: np.ufunc, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+            return inverse(mean**2 / variance, tail) * variance / mean
+
+        variance = found._errors**2
         mean, own = np.maximum(found.values.to_numpy(), 0), np.minimum(self.of_events, variance)
-        tail = np.maximum(ndtr(-reach), 1e-12)
+        tail = np.maximum(ndtr(-reach), _LEAST_TAIL)
         with np.errstate(all="ignore"):
-            lower = np.where((mean > 0) & (own > 0), quantile(mean, own, tail), mean)
-            upper = quantile(mean + self.one_more, own + self.one_more**2, 1 - tail)
+            lower = np.where((mean > 0) & (own > 0), quantile(gammaincinv, mean, own), mean)
+            upper = quantile(gammainccinv, mean + self.one_more, own + self.one_more**2)
         rest = reach * np.sqrt(variance - own)
         return np.array(
             [
@@ -119,10 +123,22 @@ class Rates(Ratios):
         return " person-years" if self.per != 1 else " a person-year"
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class MortalityRatios(Ratios):
     """Observed over expected events."""
 
+    null: float = 1
     part_names, heading = ("observed", "expected"), "SMR"
+
+    @property
+    def _reach_to_null(self) -> np.ndarray:
+        """By bisection on the limits, so that a plain count gets Poisson's exact test."""
+        assert isinstance(self.limits, GammaLimits)
+        angle = np.zeros(len(self.values))  # whose tangent is the reach, which has no bound
+        for step in np.pi / 4 / 2.0 ** np.arange(_HALVINGS):
+            lower, upper = self.limits.at(self, np.tan(angle + step))
+            angle += step * ((lower > self.null) | (upper < self.null))
+        return np.abs(np.tan(angle)) * np.sign(self.values.to_numpy() - self.null)
 
     @property
     def observed(self) -> Quantities:

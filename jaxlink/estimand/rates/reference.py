@@ -1,28 +1,22 @@
 """Tables from outside the cohort: a population's rates, and a standard population."""
 
-import re
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxlink.aliases import Label, Source
+from jaxlink.aliases import Label
 from jaxlink.errors import JaxlinkError, first_true
 from jaxlink.escaping import listed, plain, quoted
+from jaxlink.estimand.rates.axes import read_bands, require_fixed, scale_columns
 from jaxlink.estimand.rates.person_time import Places
 from jaxlink.io import columns
 from jaxlink.io.labelled import find_groups
-from jaxlink.io.read.table import load_table
 
-_NAMES = {"age": ("age", "age_group", "age_band"), "period": ("period", "year")}
-_HIGHEST_RATE = 2.0  # a person-year. Even centenarians die at well under that.
 _MOST_CELLS = 5_000_000
-_BAND = re.compile(
-    r"(\d+(?:\.\d+)?)\s*(?:\+|and (?:over|later)|or more"
-    r"|(?:-|–|to)\s*(\d+(?:\.\d+)?))?(?: years?)?",
-    re.I,
-)
+_PEOPLE_A_GROUP = 10  # A column with fewer to a value may identify them.
 
 
 class Reference(NamedTuple):
@@ -39,6 +33,11 @@ class Reference(NamedTuple):
     def edges(self) -> dict[str, np.ndarray]:
         return {scale: np.append(own, self.ends[scale]) for scale, own in self.starts.items()}
 
+    @property
+    def cells(self) -> tuple[object, ...]:
+        """Equal for tables that are laid out alike."""
+        return self.levels, {scale: list(own) for scale, own in self.edges.items()}
+
     def level_codes(self, table: pd.DataFrame) -> np.ndarray:
         """Each row's combination of levels."""
         codes = np.zeros(len(table), np.intp)
@@ -47,9 +46,13 @@ class Reference(NamedTuple):
             places = np.full(len(own.labels) + 1, -1)
             places[find_groups(table, name, own, levels)] = np.arange(len(levels))
             if (code := first_true(places[:-1] < 0)) is not None:
+                row = columns.row_number(table.index, np.argmax(own.codes == code))
+                lacking = f"the {quoted(name)} in row {row} of the cohort"
+                if len(table) >= _PEOPLE_A_GROUP * len(own.labels):
+                    lacking = f"{plain(name)} = {quoted(own.labels[code])}. It has {listed(levels)}"
                 raise JaxlinkError(
-                    f"{self.name} has no row for {plain(name)} = {quoted(own.labels[code])}. It "
-                    f"has {listed(levels)}. Code the column in the same way in both."
+                    f"{self.name} has no row for {lacking}. Code the column in the same way in "
+                    "both, or drop it from that table."
                 )
             codes = codes * len(levels) + places[own.codes]
         return codes
@@ -87,19 +90,7 @@ class Reference(NamedTuple):
         )
 
 
-def population_rates(source: Source, cohort: pd.DataFrame) -> Reference:
-    found = read_reference(source, cohort, "rate", "The table of population rates")
-    if np.nanmax(found.values) > _HIGHEST_RATE:
-        raise JaxlinkError(
-            f"{found.name} holds a rate of {np.nanmax(found.values):g}. It must be in events a "
-            "person-year, so divide any that is per 1,000 or per 100,000."
-        )
-    for scale, starts in found.starts.items():
-        found.notes.extend(_on_wide_bands(found.name, scale, starts))
-    return found
-
-
-def _on_wide_bands(name: str, scale: str, starts: np.ndarray) -> Iterator[str]:
+def on_wide_bands(name: str, scale: str, starts: np.ndarray) -> Iterator[str]:
     """Refuse what looks like a lost row. Ages often widen at either end, so those get a note."""
     widths = np.diff(starts)
     if len(widths) < 2:
@@ -118,37 +109,35 @@ def _on_wide_bands(name: str, scale: str, starts: np.ndarray) -> Iterator[str]:
         yield f"{lacking}, so the rate at {starts[at]:g} is used up to {starts[at + 1]:g}."
 
 
-def read_reference(source: Source, cohort: pd.DataFrame, value: str, name: str) -> Reference:
+@contextmanager
+def reading(name: str) -> Iterator[None]:
+    """Say which table a refusal is about."""
     try:
-        table = load_table(source)
-        return _read(table, cohort, columns.find_column(table, value), name)
+        yield
     except JaxlinkError as error:
         raise JaxlinkError(f"{name}: {error}") from None
 
 
-def _read(table: pd.DataFrame, cohort: pd.DataFrame, value: str, name: str) -> Reference:
+def read_reference(table: pd.DataFrame, cohort: pd.DataFrame, value: str, name: str) -> Reference:
+    value = columns.find_column(table, value)
     given = columns.numeric_column(table, value)
     if (given < 0).any() or np.isnan(given).all():
         raise JaxlinkError(f"{quoted(value)} must hold numbers of at least 0.")
-    scales = {
-        scale: named[0]
-        for scale, names in _NAMES.items()
-        if (named := [own for each in names for own in columns.matching_columns(table, each)])
-    }
-    others = [own for own in table if own != value and own not in scales.values()]
+    scales, repeats = scale_columns(table)
+    others = [own for own in table if own not in (value, *scales.values(), *repeats)]
     shared = {own: named[0] for own in others if (named := columns.matching_columns(cohort, own))}
     levels, starts, ends, codes = {}, {}, {}, []
     for own in [*shared, *scales.values()]:
         labels = columns.label_column(table, own)
         if (labels.codes < 0).any():
-            raise JaxlinkError(f"{quoted(own)} is blank in row {labels.codes.argmin() + 1}.")
+            blank = columns.row_number(table.index, labels.codes.argmin())
+            raise JaxlinkError(f"{quoted(own)} is blank in row {blank}.")
         if own in shared:
+            require_fixed(cohort, shared[own], scales)
             levels[shared[own]], places = labels.labels, np.arange(len(labels.labels))
         else:
             scale = next(scale for scale in scales if scales[scale] == own)
-            bands = np.array([_band(each, own) for each in labels.labels])
-            starts[scale], places = np.unique(bands[:, 0], return_inverse=True)
-            ends[scale] = _end_of(bands, starts[scale], own)
+            starts[scale], places, ends[scale] = read_bands(labels.labels, own, scale, cohort)
         codes.append(places[labels.codes])
     shape = [*map(len, levels.values()), *map(len, starts.values())]
     if np.prod(shape, dtype=float) > _MOST_CELLS:
@@ -160,37 +149,15 @@ def _read(table: pd.DataFrame, cohort: pd.DataFrame, value: str, name: str) -> R
         notes.append(f"{name} has {listed(unused)}, which the cohort lacks, so that was not used.")
     found = Reference(name, starts, levels, np.full(shape, np.nan), notes, ends)
     if (row := first_true(pd.Series(cells).duplicated())) is not None:
-        cause = f" They may differ in {listed(unused)}, which the cohort lacks." if unused else ""
+        cause = (
+            f" They may differ in {listed(unused)}, which the cohort lacks. Rename a column of "
+            "bands age or period, and any other as in the cohort."
+        ) * bool(unused)
         raise JaxlinkError(
             f"it has several rows for {found.cell_in_words(cells[row]) or 'everyone'}.{cause}"
         )
     found.values.reshape(-1)[cells] = given
     return found
-
-
-def _band(label: Label, name: str) -> tuple[float, float]:
-    """Where it starts, and the last value that is written for it, or NaN."""
-    if re.match(r"<|under ", str(label), re.I):
-        return 0.0, np.nan
-    if band := _BAND.fullmatch(str(label)):
-        return float(band[1]), float(band[2] or np.nan)
-    raise JaxlinkError(
-        f"{quoted(name)} holds {quoted(label)}. Give the number at which each band starts."
-    )
-
-
-def _end_of(bands: np.ndarray, starts: np.ndarray, name: str) -> float:
-    """Of the last band. 50-54 and 50-55 both reach 55, and the other bands show which is meant."""
-    following = np.append(starts, np.nan)[np.searchsorted(starts, bands[:, 0]) + 1]
-    short = following - bands[:, 1]
-    if (row := first_true((short > 1) | (short < 0))) is not None:
-        start, last = bands[row]
-        raise JaxlinkError(
-            f"{quoted(name)} has a band {start:g}-{last:g}, and the next does not start where it "
-            "ends."
-        )
-    last = np.max(np.nan_to_num(bands[np.isnan(following), 1], nan=np.inf))
-    return float(last + (0 if (short == 0).any() else 1))
 
 
 def standard_weights(standard: Reference, edges: np.ndarray) -> np.ndarray:

@@ -56,7 +56,8 @@ def notes(sample: Sample) -> Iterator[str]:
     records = sample.records
     if sample.link_is_outcome:
         if records.missed_rate is not None:
-            rate = sample.for_every_row(records.missed_rate, 0)[sample.linked].mean()
+            rows = sample.linked | ~sample.linked.any()  # A subgroup may have no link.
+            rate = sample.for_every_row(records.missed_rate, 0)[rows].mean()
             yield f"The links are taken to miss {rate:.1%} of true events (missed_rate), exactly."
         else:
             yield "No event is taken as missed. To allow for some, give missed_rate."
