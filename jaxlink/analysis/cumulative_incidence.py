@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Unpack
 
 import numpy as np
+import pandas as pd
 
 from jaxlink.aliases import Label, Times
 from jaxlink.analysis.causes import as_outcomes, find_outcomes
@@ -13,13 +14,13 @@ from jaxlink.analysis.kaplan_meier import MOST_GROUPS
 from jaxlink.correction.estimator import Estimator
 from jaxlink.engine.psi.solution import normal_quantile
 from jaxlink.errors import JaxlinkError
-from jaxlink.escaping import listed
 from jaxlink.estimand.route import analyse
 from jaxlink.estimand.survival.incidence import Incidence, Incidences, Outcomes
 from jaxlink.fitting.prepare import Prepared, prepare
 from jaxlink.fitting.request import read_request
 from jaxlink.inputs import CUMULATIVE_INCIDENCE, LinkageOptions, shows
 from jaxlink.io.categories import find_levels
+from jaxlink.io.privacy import values_in_words
 from jaxlink.linkage.described import Data, described
 from jaxlink.linkage.follow_up import NO_EVENT
 from jaxlink.model import times as model
@@ -74,11 +75,15 @@ def cumulative_incidence(
     request = request._replace(formula=request.formula.as_groups(request.table, MOST_GROUPS))
     outcome = request.formula.response_variables[-1]
     named = None if censored is None else as_outcomes(censored, linkage, outcome)
-    prepared, causes = _with_causes(prepare(request, method, for_rates=None), named)
+    prepared, causes = _with_causes(
+        prepare(request, method, for_rates=None), linkage.table[outcome], named
+    )
     return analyse(Incidences(formula, times, alpha, causes), prepared)
 
 
-def _without_event(prepared: Prepared, censored: list[Label] | None) -> list[int]:
+def _without_event(
+    prepared: Prepared, outcome: pd.Series, censored: list[Label] | None
+) -> list[int]:
     """The places of those outcomes among the labels."""
     (labels,) = prepared.rows.columns["y"].levels
     if censored is None:
@@ -92,18 +97,21 @@ def _without_event(prepared: Prepared, censored: list[Label] | None) -> list[int
         may_be_none = (are_codes or not censored) and not prepared.sample.link_is_outcome
         places, is_clear = found.places, bool(found.places) or may_be_none
     if not is_clear:
+        shown = f"the outcomes {values_in_words(outcome, labels, 12)}"
         raise JaxlinkError(
-            f"It is unclear which of the outcomes {listed(labels, 12)} means no event. Give its "
+            f"It is unclear which of {shown} means no event. Give its "
             "label, or several, as censored (--censored). If everyone has an event, give none: "
-            "censored=[]."
+            "censored=[] (--censored '')."
         )
     return [*places, *find_levels([NO_EVENT] if prepared.follow_up else [], labels)]
 
 
-def _with_causes(prepared: Prepared, censored: list[Label] | None) -> tuple[Prepared, list[Label]]:
+def _with_causes(
+    prepared: Prepared, outcome: pd.Series, censored: list[Label] | None
+) -> tuple[Prepared, list[Label]]:
     """With the response as any entry, the cause, the time and whether there was an event."""
     sample, (labels,) = prepared.sample, prepared.rows.columns["y"].levels
-    none = _without_event(prepared, censored)
+    none = _without_event(prepared, outcome, censored)
     present = np.setdiff1d(sample.y[-1], none).astype(int)
     if not 0 < len(present) <= _MOST_CAUSES:
         raise JaxlinkError(
@@ -111,12 +119,12 @@ def _with_causes(prepared: Prepared, censored: list[Label] | None) -> tuple[Prep
         )
 
     def recoded(parts: list[np.ndarray]) -> list[np.ndarray]:
-        *entry, time, outcome = parts
+        *entry, time, code = parts
         return [
             *entry,
-            1.0 * np.searchsorted(present, outcome),
+            1.0 * np.searchsorted(present, code),
             time,
-            1.0 * ~np.isin(outcome, none),
+            1.0 * ~np.isin(code, none),
         ]
 
     unlinked = sample.records.unlinked_response

@@ -4,8 +4,8 @@ import argparse
 import sys
 
 from jaxlink.cli.reading import add_reading_options, reading_options
-from jaxlink.errors import JaxlinkError, warn
-from jaxlink.escaping import count_of, plain
+from jaxlink.errors import warn
+from jaxlink.escaping import plain
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,7 +35,6 @@ def run(args: argparse.Namespace) -> None:
     from jaxlink.linkage.file import check_name, read_options, write_options
     from jaxlink.linkage.waves import once_reviewed, review_columns
     from jaxlink.review.collect import collected
-    from jaxlink.review.record import answers_lost
 
     check_output(args.out)
     if args.save_linkage:
@@ -43,15 +42,6 @@ def run(args: argparse.Namespace) -> None:
     stored, steps = read_options(args.linkage) if args.linkage else ({}, {})
     table = load_table(args.file, **reading_options(args))
     table, notes, doubts = collected(table, args.answers, args.review or stored.get("review"))
-    try:
-        lost = 0 if args.out == "-" else answers_lost(load_table(args.out), table)
-    except JaxlinkError:  # A file that is not there, or is no table, holds no answers.
-        lost = 0
-    if lost:
-        raise JaxlinkError(
-            f"{plain(args.out)} holds answers on {count_of(lost, 'pair')} that these files lack. "
-            "To add to it, give it as FILE, and another name as --out."
-        )
     write_table(table, args.out)
     own = table.attrs["linkage"]
     reviewed = review_columns(table, own["review"])

@@ -15,15 +15,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--censored",
         metavar="VALUE",
-        nargs="*",
-        action="extend",
-        help="the outcomes that mean no event (default: none, or 0)",
+        action="append",
+        help="an outcome that means no event (default: none, or 0), or ''; may be repeated",
     )
     add("--out", metavar="FILE", help="write the whole curves as a table")
     model.add_data_arguments(parser, CUMULATIVE_INCIDENCE)
 
 
 def run(args: argparse.Namespace) -> None:
+    args.censored = args.censored and [each for each in args.censored if each]
     with model.inputs(args) as (_, data, options):
         from jaxlink.analysis.cumulative_incidence import cumulative_incidence
         from jaxlink.io.write.files import write_table

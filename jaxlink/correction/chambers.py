@@ -267,7 +267,7 @@ class Chambers(Estimator):
 class AtStatedRates(Estimator):
     """Its place for an estimand with no covariates, which is made from a subgroup's `counts`."""
 
-    accepts = Estimator.accepts | {*RATE_INPUTS}
+    accepts = Estimator.accepts | {*RATE_INPUTS, "link_model"}
     name, model_kind, rests_on = "chambers", Variables, Chambers.rests_on
     needs_review, uses_strangers, rests_on_blocks = False, True, True
 

@@ -117,7 +117,8 @@ class Estimator(Hooks):
     accepts: ClassVar[frozenset[str]] = SURVEY_INPUTS | {"offset"}
 
     def __init_subclass__(cls) -> None:
-        if cls.estimate is Estimator.estimate and cls.counts is not Estimator.counts:
+        only_counts = cls.estimate is Estimator.estimate and cls.counts is not Estimator.counts
+        if only_counts and not cls.rests_on_blocks:
             cls.accepts, cls.model_kind = cls.accepts | RECORD_INPUTS, Variables
 
     @property

@@ -119,7 +119,8 @@ class Estimates(Result):
     def _limits(self, alpha: float) -> np.ndarray:
         """They hold whatever the answers that reviewers were unsure of should have been."""
         lower, upper = np.stack([each._own_limits(alpha) for each in (self, *self.extremes)], 1)
-        return np.where(np.isnan([lower[0], upper[0]]), np.nan, widest(lower, upper))
+        is_unknown = np.isnan([lower[0], upper[0]]) | np.isnan(self._reach(alpha))
+        return np.where(is_unknown, np.nan, widest(lower, upper))
 
     @property
     def params(self) -> Any:

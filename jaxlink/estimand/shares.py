@@ -41,6 +41,6 @@ class ShareLimits:
             least = np.fmin(n, rarer * (1 - rarer) * (self.wholes / found._errors) ** 2)
             outer = np.nan_to_num(betaincinv(rarer * least, (1 - rarer) * least + 1, alpha / 2))
         exact = np.where(is_high, [1 - inner, 1 - outer], [outer, inner]) * self.wholes
-        limits = np.where((rarer * n < _FEW) & (rarer <= 0.5) & ~np.isnan(reach), exact, symmetric)
+        limits = np.where((rarer * n < _FEW) & (rarer <= 0.5), exact, symmetric)
         lowest, highest = np.where(np.isnan(n), [[-np.inf], [np.inf]], [[0], [1]]) * self.wholes
         return np.clip(limits, lowest, np.inf if is_total else highest)

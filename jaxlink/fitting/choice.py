@@ -62,7 +62,8 @@ def with_method(
 
 def _require_neither_or_both(linkage: Described) -> None:
     """Missed and false events offset each other, so mending one can be worse than mending none."""
-    stated = {n: linkage.options.get(n, 0) for n in ("mismatch_rate", "missed_rate")}
+    rates = ("mismatch_rate", "missed_rate")
+    stated = {name: linkage.options.get(name, int(name in linkage.unused)) for name in rates}
     if all(np.any(own.values > 0) for own in option_columns(linkage.table, stated).values()):
         raise JaxlinkError(
             "With no review, mismatch_rate cannot be used here, and missed_rate alone could leave "

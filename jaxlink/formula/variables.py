@@ -164,10 +164,10 @@ class Variables:
         if few_labels:
             self._refuse_mistyped_words(name)
         _refuse_measurements(name, list(dict.fromkeys(sample)))
-        if len(set(sample)) > max(_MOST_UNSHARED, 0.9 * len(sample)):
+        if len(set(sample)) > _MOST_UNSHARED and series.nunique() > len(series) / 3:
             raise JaxlinkError(
-                f"Column {quoted(name)} has another text in nearly every row, as a name or an ID "
-                f"has. {_as_category_hint(name)}"
+                f"Column {quoted(name)} holds text that few rows share, as names and IDs do. "
+                f"{_as_category_hint(name)}"
             )
         return "category"
 

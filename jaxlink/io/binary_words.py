@@ -10,7 +10,7 @@ _ZEROS = (
     "0 false f no n nonmatch nomatch notmatch notamatch nonmatched notmatched unmatched mismatch "
     "nonlink nolink notlinked unlinked falsematch falselink non nein nee não faux falsch"
 )
-_MEANINGS = dict.fromkeys(_ONES.split(), 1.0) | dict.fromkeys(_ZEROS.split(), 0.0)
+MEANINGS = dict.fromkeys(_ONES.split(), 1.0) | dict.fromkeys(_ZEROS.split(), 0.0)
 
 
 def _key(label: object) -> str:
@@ -21,7 +21,7 @@ def _key(label: object) -> str:
 
 
 def binary_meaning(label: object) -> float | None:
-    return _MEANINGS.get(_key(label))
+    return MEANINGS.get(_key(label))
 
 
 def read_binary_words(labels: Sequence[object]) -> list[float] | None:
@@ -29,6 +29,6 @@ def read_binary_words(labels: Sequence[object]) -> list[float] | None:
     keys = [_key(label) for label in labels]
     # Initials of both true/false and yes/no are more likely the codes of something else.
     mixed_initials = {"t", "f"} & set(keys) and {"y", "n"} & set(keys)
-    if mixed_initials or not _MEANINGS.keys() >= set(keys):
+    if mixed_initials or not MEANINGS.keys() >= set(keys):
         return None
-    return [_MEANINGS[key] for key in keys]
+    return [MEANINGS[key] for key in keys]

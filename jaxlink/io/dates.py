@@ -162,7 +162,7 @@ class _Reader(NamedTuple):
 
     def _counts(self) -> np.ndarray:
         """So many days would be thousands of years, so 20200131 can be a count only of seconds."""
-        is_number = [bool(_COUNT.fullmatch(cell)) for cell in self.cells]
+        is_number = np.array([bool(_COUNT.fullmatch(cell)) for cell in self.cells], bool)
         is_written = np.array(
             [
                 len(cell) in (7, 8)
@@ -172,7 +172,7 @@ class _Reader(NamedTuple):
             ],
             bool,
         )
-        if self.origin and ORIGINS[self.origin][1] > 1 and is_written.mean() < 0.9:
+        if self.origin and ORIGINS[self.origin][1] > 1 and is_written.sum() < 0.9 * len(is_written):
             is_written[:] = False
         found = np.full(len(self.cells), np.nan)
         for place in np.flatnonzero(is_number & ~is_written):

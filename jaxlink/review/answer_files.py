@@ -52,7 +52,7 @@ def time_column(table: pd.DataFrame, name: str | None) -> np.ndarray:
     times = pd.to_datetime(text, utc=True, format="ISO8601", errors="coerce")
     if (row := first_true(times.isna() & (text != ""))) is not None:
         raise JaxlinkError(
-            f"{quoted(text.iloc[row])} in row {row + 1} of {quoted(name)} is not a time such as "
+            f"Row {row + 1} of {quoted(name)} is not a time such as "
             "2026-03-25T14:05:09Z. Restore it, or leave it blank."
         )
     written = np.datetime_as_string(times.to_numpy("datetime64[ms]"), timezone="UTC")

@@ -11,7 +11,7 @@ from jaxlink.escaping import count_of, listed
 from jaxlink.io.answers import UNSURE, Answers
 from jaxlink.io.cells import name_key
 from jaxlink.io.columns import numeric_column
-from jaxlink.linkage.waves import PAIR, pair_names
+from jaxlink.linkage.waves import pair_names
 from jaxlink.review.answer_files import AnswerFile, text_column, time_column
 from jaxlink.review.wave import Wave
 
@@ -168,19 +168,3 @@ class Record:
         return {RAW + name: values for name, values in self.answers.items()} | {
             name: np.where(own == "", np.nan, own) for name, own in texts.items() if any(own)
         }
-
-
-def answers_lost(earlier: pd.DataFrame, table: pd.DataFrame) -> int:
-    """How many pairs have an answer in the earlier table, and none or an older one in this."""
-
-    def latest(own: pd.DataFrame) -> pd.DataFrame:
-        own = own[own.filter(regex=f"^{RAW}").notna().any(axis=1)]
-        names = pair_names(own.assign(**{PAIR: own[PAIR].map(str)}))  # A stray one has no name.
-        times = [time_column(own, name) for name in (None, *own.filter(regex=f"^{_TIME}"))]
-        return names.to_frame("pair").assign(time=pd.Series(np.max(times, axis=0), own.index))
-
-    if PAIR not in earlier:
-        return 0
-    was, now = latest(earlier), dict(latest(table).to_numpy())
-    is_kept = [pair in now and now[pair] >= time for pair, time in was.to_numpy()]
-    return int((~pd.Series(is_kept, was.index, bool).groupby(level=0).any()).sum())

@@ -18,8 +18,10 @@ from jaxlink.analysis.plan.result import Plan
 from jaxlink.errors import JaxlinkError, require_count
 from jaxlink.escaping import plain
 from jaxlink.io.answers import UNSURE_WORDS
-from jaxlink.io.binary_words import _MEANINGS
+from jaxlink.io.binary_words import MEANINGS
 from jaxlink.io.cells import MISSING_MARKERS, name_key, tidy
+from jaxlink.io.inputs_read import one_call
+from jaxlink.io.originals import SOURCES
 from jaxlink.io.write.whole import output_file
 from jaxlink.linkage.described import Data
 from jaxlink.review.fields import Field, fields_of
@@ -38,6 +40,7 @@ def write_review(
     ids: str | Sequence[str] | None = None,
     reviewers: int | Sequence[str] = 1,
     overlap: float = 0.1,
+    overwrite: bool = False,
 ) -> None:
     """Write the drawn pairs as one page that works offline, or as a workbook.
 
@@ -52,6 +55,7 @@ def write_review(
         ids: Their ID columns, where the names do not show it.
         reviewers: How many people share the work, or their names.
         overlap: The share of the pairs that all of them see, to measure their agreement.
+        overwrite: Replace even one of the inputs, or a workbook that holds answers.
 
     Examples:
         >>> table = jl.example_links().assign(name_a="Ann Lee", name_b="Anne Lee")
@@ -63,14 +67,15 @@ def write_review(
     if not len((wave := wave_of(plan)).rows):
         raise JaxlinkError("This plan drew no links, so there is nothing to review.")
     queues = _queues(len(wave.rows), reviewers, overlap)
-    fields = fields_of(wave, show, files, ids)
-    with output_file(path) as file:
-        if suffix == ".xlsx":
-            from jaxlink.review.workbook import write_workbook
+    with one_call(overwrite=overwrite, inputs=wave.table.attrs.get(SOURCES, ())):
+        fields = fields_of(wave, show, files, ids)
+        with output_file(path) as file:
+            if suffix == ".xlsx":
+                from jaxlink.review.workbook import write_workbook
 
-            write_workbook(file, wave.pairs, fields, queues)
-        else:
-            file.write(_page(wave.pairs, fields, queues).encode())
+                write_workbook(file, wave.pairs, fields, queues)
+            else:
+                file.write(_page(wave.pairs, fields, queues).encode())
 
 
 def _queues(pairs: int, reviewers: Any, overlap: float) -> dict[str, list[int]]:
@@ -104,7 +109,7 @@ def _page(pairs: list[str], fields: list[Field], queues: dict[str, list[int]]) -
     data = {
         "formats": READABLE,
         "words": {
-            "sure": _MEANINGS,
+            "sure": MEANINGS,
             "unsure": UNSURE_WORDS.pattern,
             "blank": sorted(MISSING_MARKERS),
         },

@@ -186,7 +186,6 @@ def test_a_subgroup_with_no_link_has_poissons_upper_limit(options):
     assert "nan" not in f"{found} {found.methods_text()}"
 
 
-@pytest.mark.filterwarnings("ignore:Mean of empty slice", "ignore:invalid value")
 def test_that_limit_allows_for_missed_events():
     found = jl.rates(cohort().where("spared == 1"), missed_rate=0.2)
     assert found.conf_int().iloc[0, 1] == pytest.approx(-np.log(0.025) / (40 * 12) / 0.8)

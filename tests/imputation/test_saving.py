@@ -169,3 +169,26 @@ def test_tables_that_no_longer_line_up_are_not_saved(tmp_path):
     imputed.tables[1] = imputed.tables[1].sort_values("y")
     with pytest.raises(jl.JaxlinkError, match="another order"):
         imputed.save(tmp_path / "long.csv")
+
+
+def test_by_default_only_the_analysis_is_saved(tmp_path):
+    imputed = jl.impute(FORMULA, TABLE, review="is_match", cluster="urban", m=2, check=False)
+    imputed.save(tmp_path / "long.csv")
+    assert list(pd.read_csv(tmp_path / "long.csv")) == [".imp", ".id", "y", "a", "b", "urban"]
+
+
+def test_stata_gets_dates_legal_names_and_no_as_zero(tmp_path):
+    odd = {"cost €": 1.5, "str5": 2, "day": TABLE["born"].dt.date, "stay": TABLE["born"].diff()}
+    table = TABLE.assign(**odd, y=np.where(TABLE["y"], "ja", "nein"), sign="+ve")
+    imputed = jl.impute(FORMULA, table, review="is_match", m=2, check=False)
+    imputed.save(tmp_path / "long.dta", columns=["y", *odd])
+    found, about = pyreadstat.read_dta(tmp_path / "long.dta", disable_datetime_conversion=True)
+    assert list(found)[2:] == ["y", "cost__", "_str5", "day", "stay"]
+    assert about.variable_value_labels["y"] == {0: "nein", 1: "ja"}
+    assert about.original_variable_types["day"] == "%td"
+    assert list(found["day"][:400]) == list(3653 + ROW) and found["stay"][1] == 1
+
+    said = imputed.save(tmp_path / "long.csv", layout="stata", columns=["y", "sign"])
+    found = pd.read_csv(tmp_path / "long.csv").query("_mj == 1")
+    assert "import delimited" in said and {*found["sign"]} == {"+ve"}
+    assert list(found["y"]) == list(imputed.tables[0]["y"] == "ja")

@@ -140,4 +140,4 @@ def test_groups():
     assert label_column(table_of(["10", "b ", "9", ".", "b"]), "c").labels == ["9", "10", "b"]
     found = label_column(table_of(["North", "north", "East", "north"]), "c")
     assert (list(found.codes), found.labels) == ([1, 1, 0, 1], ["East", "north"])
-    assert "'north' = 'North'" in merged_note("c", found)
+    assert "'north' = 'North'" in merged_note(table_of(["North"])["c"], found)

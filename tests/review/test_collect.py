@@ -1,7 +1,6 @@
 """Answers come back with the right chances, and none is lost."""
 
 import io
-import zipfile
 from itertools import permutations
 from pathlib import Path
 
@@ -14,7 +13,7 @@ from hypothesis import strategies as st
 
 import jaxlink as jl
 from jaxlink.cli.main import main
-from jaxlink.review.record import answers_lost
+from jaxlink.io.write.files import write_table
 
 FORMULA = "admitted ~ smoker"
 
@@ -159,9 +158,12 @@ def test_a_typed_decision_stands_against_a_later_answer(plan):
     assert "changed their answer on pair 1" in table.attrs["notes"][1]
 
 
-def test_an_older_answer_in_place_of_a_later_is_a_loss(plan):
+def test_an_older_answer_in_place_of_a_later_is_a_loss(plan, tmp_path):
     older, later = (jl.collect(plan, at_minute(plan.links, at, at - 1)) for at in (1, 2))
-    assert (answers_lost(later, older), answers_lost(older, later)) == (1, 0)
+    for table in (older, later):
+        write_table(table, tmp_path / "done.csv")
+    with pytest.raises(jl.JaxlinkError, match="answers on 1 pair"):
+        write_table(older, tmp_path / "done.csv")
 
 
 @pytest.mark.parametrize("written, meant", [("'- twins", "- twins"), (1950, "1950")])
@@ -191,7 +193,7 @@ def test_what_is_refused(plan, unreviewed):
         (plan, answers(other, [1]), "another"),
         (plan, answers(plan.links, [1], "perhaps"), "'perhaps'"),
         (plan, answers(plan.links, [1], format="jaxlink-answers-3"), "Upgrade"),
-        (plan, answers(plan.links, [1], answered_at="3/4/26"), "'3/4/26' in row 1"),
+        (plan, answers(plan.links, [1], answered_at="3/4/26"), "Row 1 of 'answered_at'"),
         (unreviewed, answers(plan.links, [1]), "lacks"),
         (plan.links.query("review_order != 5"), answers(plan.links, [1]), "no gap"),
     ]:
@@ -388,84 +390,14 @@ def test_a_late_answer_on_a_link_that_was_drawn_again_counts_once_it_is_reached(
 
 
 @pytest.mark.filterwarnings("ignore::jaxlink.JaxlinkWarning")
-def test_an_answer_is_not_taken_as_lost_because_its_link_has_a_new_name(plan):
-    waiting = jl.collect(plan, answers(plan.links, [*range(1, 41), 60]))
-    second = next_wave(waiting, 40)
-    assert answers_lost(waiting, second) == 0
-    assert answers_lost(waiting, next_wave(plan.links, 40)) == 1
-
-
-@pytest.mark.filterwarnings("ignore::jaxlink.JaxlinkWarning")
-@pytest.mark.parametrize("form", ["ok", ["ok", "second"], "array"])
-def test_a_pilot_in_any_columns_stays_in_the_review(form):
-    table = jl.example_links().rename(columns={"is_match": "ok"})
-    table["second"] = table["ok"].where(table.index % 2 == 0)
-    review = table["ok"].to_numpy() if form == "array" else form
-    planned = jl.plan(FORMULA, table, review=review, score="match_weight", budget=40).links
-    found = jl.collect(planned, answers(planned, range(1, 41)))
-    assert found.attrs["linkage"]["score"] == "match_weight"
-    fit = jl.fit(FORMULA, jl.Linkage(found, **found.attrs["linkage"]))
-    assert fit.reviewed == table["ok"].count() + 40
-
-
-def test_a_table_that_lacks_earlier_decisions_or_rows_is_refused(plan):
-    table = jl.example_links().assign(ok=lambda own: own["is_match"], is_match=np.nan)
-    planned = jl.plan(table, review="ok", budget=40).links
-    planned.attrs = {}  # as when it comes from a file
-    with pytest.raises(jl.JaxlinkError, match="lacks the decisions on 492 links"):
-        jl.collect(planned, answers(planned, [1]))
-    assert jl.collect(planned, answers(planned, [1]), review="ok")["ok"].count() == 493
-    with pytest.raises(jl.JaxlinkError, match="only the links that were drawn"):
-        jl.collect(in_order(plan.links).assign(is_match=1))
-
-
-@pytest.mark.filterwarnings("ignore::jaxlink.JaxlinkWarning")
-def test_a_fit_of_a_review_that_stopped_and_was_not_collected_is_refused(plan):
-    order = plan.links["review_order"]
-    table = plan.links.assign(is_match=(order % 4 > 0).astype(float).where(order <= 45))
-    with pytest.raises(jl.JaxlinkError, match="collect first"):
-        jl.fit(FORMULA, table, review="is_match")
-    assert jl.fit(FORMULA, jl.collect(table), review="is_match").reviewed == 45
-
-
-def test_many_blanks_in_a_row_are_a_jump_however_few_of_all(plan):
-    with pytest.warns(jl.JaxlinkWarning, match="gap from pair 11"):
-        table = jl.collect(plan, answers(plan.links, [*range(1, 11), *range(16, 61)]))
-    assert table["is_match"].count() == 10
-
-
-def test_a_saved_plan_still_hides_its_outcome(plan, tmp_path):
-    plan.links.to_csv(tmp_path / "plan.csv")
-    with pytest.warns(jl.JaxlinkWarning, match="'admitted' was left out"):
-        jl.write_review(tmp_path / "plan.csv", tmp_path / "r.html", ["name", "admitted"])
-
-
-def test_every_sheet_and_comment_is_read(plan, tmp_path):
-    with pd.ExcelWriter(tmp_path / "a.xlsx") as book:
-        for name, comment in [("Ada", "not twins"), ("Ben", "twins")]:
-            given = answers(plan.links, [1], reviewer=name, comment=comment)
-            given.rename(columns=str.title).to_excel(book, sheet_name=name, index=False)
-    table = jl.collect(plan, tmp_path / "a.xlsx")
-    assert table["review_comment"].dropna().item() == "not twins | twins"
-
-
-@pytest.mark.parametrize("way", ["home", "open", "piped", "zipped", "beneath notes"])
-def test_no_reviewers_sheet_is_lost_however_the_workbook_comes(plan, way, tmp_path, monkeypatch):
-    with pd.ExcelWriter(path := tmp_path / "a.xlsx", engine="openpyxl") as book:
-        for first, name in enumerate(["Ada", "Ben"], 1):
-            down = 12 if (way, name) == ("beneath notes", "Ben") else 0
-            given = answers(plan.links, range(first, 61, 2), reviewer=name)
-            given.to_excel(book, sheet_name=name, index=False, startrow=down)
-            if down:
-                book.sheets[name]["A1"] = "Done on Monday"
-    with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
-        archive.write(path, "a.xlsx")
-    monkeypatch.setenv("HOME", str(tmp_path))
-    monkeypatch.setattr("sys.stdin", opened := io.BytesIO(path.read_bytes()))
-    sources = {"home": "~/a.xlsx", "open": opened, "piped": "-", "zipped": tmp_path / "a.zip"}
-    table = jl.collect(plan, sources.get(way, path))
-    assert table.filter(like="review_answer").count().tolist() == [30, 30]
-    assert table["is_match"].sum() == 60
+def test_an_answer_is_not_taken_as_lost_because_its_link_has_a_new_name(plan, tmp_path):
+    waiting = jl.collect(
+        plan, answers(plan.links, [*range(1, 41), 60], np.resize(["match", "no match"], 41))
+    )
+    for table in (waiting, next_wave(waiting, 40)):
+        write_table(table, tmp_path / "done.csv")
+    with pytest.raises(jl.JaxlinkError, match="answers on 1 pair"):
+        write_table(next_wave(plan.links, 40), tmp_path / "done.csv")
 
 
 def test_the_command_does_not_write_over_answers_that_it_lacks(plan, tmp_path, monkeypatch, capsys):

@@ -18,14 +18,14 @@ from jaxlink.io.inputs_read import WAY_OUT, one_call
 from jaxlink.io.read.table import load_sheets
 
 _NO_TABLES = (".png", ".svg", ".pdf", ".html", ".htm", ".toml")
-_OF_ANSWERS = re.compile(r"is match|clerical match score|review (answer|comment) .*")
+_OF_ANSWERS = re.compile(r"is match|clerical match score|review (answer .*|comment)")
 _BESIDE_A_PAIR = ("answer", "comment")  # in an answer file or a review's workbook
 _OF_IMPUTATIONS = {".imp", "_mj", "_Imputation_"}
 _PAIR, _OF_A_PLAN = "review_pair", ("review order", "to review")
 
 
 def require_answers_kept(path: str | os.PathLike[str], table: pd.DataFrame | None) -> None:
-    """`table` is what will take its place. It keeps an answer if it has one in the same cell."""
+    """`table` is what will take its place. An answer is kept if its cell has one as late."""
     if Path(path).suffix.lower() in _NO_TABLES:
         return
     sheets = []
@@ -52,6 +52,13 @@ def _lost(earlier: pd.DataFrame, table: pd.DataFrame | None) -> np.ndarray:
         if table is not None and len(table) == len(earlier) and matching_columns(table, name):
             is_kept = _is_filled(table, name)
         is_lost |= _is_filled(earlier, name) & ~is_kept
+    if table is not None and len(table) == len(earlier):
+        for name in earlier.filter(regex="^review_time_").columns.intersection(table.columns):
+            was, now = (
+                pd.to_datetime(own[name].to_numpy(), utc=True, format="ISO8601", errors="coerce")
+                for own in (earlier, table)
+            )
+            is_lost |= was > now
     return is_lost
 
 

@@ -344,7 +344,7 @@ def test_typed_and_blank_decisions():
 
 
 def test_label_trouble_is_reported():
-    with pytest.warns(JaxlinkWarning, match=r"2 of 3 labels match no link.*'02'–'01' in row 2"):
+    with pytest.warns(JaxlinkWarning, match=r"2 of 3 labels match no link.*row 2, row 3"):
         stray = ("people 02", "visits 01", 1), ("people 09", "visits 01", 1)
         table = joined(labels=labels(("people 01", "visits 02", 0), *stray))
     np.testing.assert_array_equal(table["is_match"], [0, np.nan, np.nan])

@@ -336,3 +336,20 @@ def test_value_labels_and_declared_missing_values(tmp_path):
     assert design.names == ["Intercept", "area[T.East]", "area[T.North]", "sex"]
     assert any("99 = 'Unknown'" in note for note in table.attrs["notes"])
     np.testing.assert_array_equal(read_table(path, missing="Unknown")["age"], [30, np.nan, 40])
+
+
+@pytest.mark.parametrize("ids", ["AB {} 34 C", "Ann Marie Lee{}", "Smith, J {}.", "{}"])
+@pytest.mark.parametrize("foot", [[], ["Source: our register"], ["---", "Deaths", "By age"]])
+def test_survivors_at_the_foot_are_people_and_remarks_are_not(ids, foot):
+    people = [ids.format(row) for row in range(30)]
+    table = pd.DataFrame({"person": people + foot})
+    table["died"] = pd.Series(["2015-03-02"] * 5)
+    book = io.BytesIO()
+    table.to_excel(book, index=False)
+    for data in (table.to_csv(index=False), book.getvalue()):
+        assert list(read_bytes(data)["person"].astype(str)) == people
+
+
+def test_survivors_with_no_delimiter_are_refused_and_never_dropped():
+    with pytest.raises(JaxlinkError, match="Line 3 has 1 fields"):
+        read_bytes("person,died\nAB 10 C,2015-03-02\nAB 11 C\nAB 12 C\n")
