@@ -242,7 +242,7 @@ def test_stacked_files_that_were_deduplicated():
     assert "Pairs within one file, left out: 2." in table.attrs["notes"]
     np.testing.assert_array_equal(table["is_match"], [1, 0, np.nan])
     for known in ("01", "02", "v2", "v3"):
-        with pytest.raises(JaxlinkError, match="The ID in row [12] "):
+        with pytest.raises(JaxlinkError, match=r"The ID in row [12] "):
             join(predictions.replace(known, "lost"), PEOPLE, visits)
 
 
