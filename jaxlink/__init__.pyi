@@ -20,6 +20,7 @@ from .analysis.posterior import posterior as posterior
 from .analysis.rates.rates import rates as rates
 from .analysis.rates.rates import smr as smr
 from .analysis.sensitivity.result import Sensitivity as Sensitivity
+from .analysis.sensitivity.result import sensitivity_plot as sensitivity_plot
 from .analysis.sensitivity.sensitivity import sensitivity as sensitivity
 from .analysis.tabulate import tabulate as tabulate
 from .correction.augmented.estimator import Augmented as Augmented
@@ -52,6 +53,7 @@ from .estimand.imputed.imputations import Imputations as Imputations
 from .estimand.regression.fit import Fit as Fit
 from .estimand.regression.posterior import Posterior as Posterior
 from .estimand.survival.kaplan_meier import KaplanMeier as KaplanMeier
+from .estimand.survival.kaplan_meier import survival_plot as survival_plot
 from .estimand.table.tabulation import Tabulation as Tabulation
 from .io.join.join import join as join
 from .io.read.table import read_table as read_table
@@ -60,8 +62,6 @@ from .linkage.linkage import Linkage as Linkage
 from .model.counts import Counts as Counts
 from .model.links import Links as Links
 from .report.plots import forest_plot as forest_plot
-from .report.plots import sensitivity_plot as sensitivity_plot
-from .report.plots import survival_plot as survival_plot
 from .report.side_by_side import side_by_side as side_by_side
 from .report.study.plots import plot_study as plot_study
 from .report.write import write_report as write_report

@@ -41,11 +41,13 @@ def run(args: argparse.Namespace) -> None:
         if args.out and planned.links is not None:
             write_table(planned.links, args.out)
             review = review_columns(planned.links, planned.links.attrs["linkage"]["review"])
-            flags = {"review": ",".join(review), "review-prob": "review_prob"}
-            flags |= {n: value for n in ("score", "safe", "linkage") if (value := getattr(args, n))}
+            to_give = {"review": ",".join(review), "review-prob": "review_prob"}
+            to_give |= {
+                n: value for n in ("score", "safe", "linkage") if (value := getattr(args, n))
+            }
             print(
                 f"Wrote {plain(args.out)}. Review the {planned.budget:,} links with to_review = 1, "
-                f"then fit with {plain(' '.join(f'--{n} {v}' for n, v in flags.items()))}. "
+                f"then fit with {plain(' '.join(f'--{n} {v}' for n, v in to_give.items()))}. "
                 "write-review makes a page for that, and collect lets you stop early.",
                 file=sys.stderr,
             )

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
+from types import UnionType
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -127,3 +128,8 @@ def plain_values(value: object) -> Any:
     return (
         None if value is pd.NA or (isinstance(value, float) and not np.isfinite(value)) else value
     )
+
+
+def require_made_by(given: object, kind: type | UnionType, maker: str) -> None:
+    if not isinstance(given, kind):
+        raise JaxlinkError(f"This plot draws what {maker} returns, not a {type(given).__name__}.")

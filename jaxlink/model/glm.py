@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -17,13 +17,11 @@ from jaxlink.engine.rows import weighted_mean
 from jaxlink.inputs import Input, Kind
 from jaxlink.model.evidence import Evidence, binary_evidence
 from jaxlink.model.link_functions import with_link
+from jaxlink.model.links import Links
 from jaxlink.model.model import Model
+from jaxlink.model.sample import Sample
 from jaxlink.model.separation import separation
 from jaxlink.runtime.random import normal, uniform
-
-if TYPE_CHECKING:
-    from jaxlink.model.links import Links
-    from jaxlink.model.sample import Sample
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -55,12 +53,12 @@ class Family(Model):
     def response(self) -> tuple[Input, ...]:  # type: ignore[override]
         return (Input(Kind.FLAG if self.is_binary else Kind.NUMBER, "", self.support, self.allows),)
 
-    def equations(self, links: "Links", counts: Array | None) -> IndexEquations:
+    def equations(self, links: Links, counts: Array | None) -> IndexEquations:
         equations = index_equations(lambda eta, link: link.residual(eta), links, counts)
         equations.has_one_root = self.usual is None
         return equations
 
-    def start(self, links: "Links") -> Array:
+    def start(self, links: Links) -> Array:
         """The fit with no covariates, which puts the search on the scale of the response."""
         if not links.has_intercept:
             return super().start(links)
@@ -69,10 +67,10 @@ class Family(Model):
             level -= weighted_mean(links.offset, links.weights)
         return super().start(links).at[0].set(jnp.where(jnp.isfinite(level), level, 0))
 
-    def observed_and_fitted(self, links: "Links", beta: Array) -> tuple[Array, Array]:
+    def observed_and_fitted(self, links: Links, beta: Array) -> tuple[Array, Array]:
         return self.stabilise(links.response), self.stabilise(self.mean(links.index(beta)))
 
-    def evidence(self, links: "Links", beta: Any, true_link_weights: Array) -> Evidence:
+    def evidence(self, links: Links, beta: Any, true_link_weights: Array) -> Evidence:
         if self.is_binary:
             log_odds = links.index(beta)
             if self.usual is not None:
@@ -80,7 +78,7 @@ class Family(Model):
             return binary_evidence(links.response, log_odds, links.frequency)
         return super().evidence(links, beta, true_link_weights)
 
-    def leverage(self, links: "Links", equations: Equations, root: Root) -> Array:
+    def leverage(self, links: Links, equations: Equations, root: Root) -> Array:
         assert isinstance(equations, IndexEquations)
         index = links.index(equations.bases(len(root.params))[0] @ root.params)
         mean, slope = jax.jvp(self.mean, (index,), (jnp.ones_like(index),))
@@ -91,7 +89,7 @@ class Family(Model):
     def no_estimate(self, x: np.ndarray, y: np.ndarray, names: list[str]) -> tuple[str, str] | None:
         return None if self.has_dispersion else separation(x, y, names, self.is_binary)
 
-    def facts_on(self, sample: "Sample") -> list[tuple[str, str]]:
+    def facts_on(self, sample: Sample) -> list[tuple[str, str]]:
         return [("Link", self.link_name)] if self.link_name else []
 
     def failure_in_words(self) -> str:
@@ -108,11 +106,11 @@ class Family(Model):
 
 
 def index_equations(
-    h: Callable[[Array, "Links"], Array], links: "Links", multiplier: Array | None = None
+    h: Callable[[Array, Links], Array], links: Links, multiplier: Array | None = None
 ) -> IndexEquations:
     """The engine's form of Σ multiplier · x · h(x'β + offset, link)."""
 
-    def term(index: Array, row: tuple["Links", Array | None]) -> Array:
+    def term(index: Array, row: tuple[Links, Array | None]) -> Array:
         link, factor = row
         value = h(index if link.offset is None else index + link.offset, link)
         return value if factor is None else factor * value

@@ -9,7 +9,6 @@ from jax import Array
 
 from jaxlink.engine.rows import Survey, Weighting, weighted_mean
 from jaxlink.linkage.review import reviewer_noise, unbiased
-from jaxlink.model.glm import BINOMIAL
 
 _STATIC = {"static": True}
 Given: TypeAlias = Array | Any  # checked as an array, and None where it was not given
@@ -57,7 +56,7 @@ class Links:
     match_design: Given = None  # a whole model of π: at the observed response, at 0, and at 1
     order: Given = None  # what `model.row_order` returned
     arrangement: Any = None  # what `model.arrange` returned
-    family: Any = field(default=BINOMIAL, metadata=_STATIC)  # the model
+    family: Any = field(default=None, metadata=_STATIC)  # the model
     has_intercept: bool = field(default=True, metadata=_STATIC)
     unequal_review: bool = field(default=False, metadata=_STATIC)
     many_links: bool = field(default=False, metadata=_STATIC)  # may be true for one record

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,10 +13,8 @@ from jaxlink.engine.factored import Factored
 from jaxlink.engine.newton import Root
 from jaxlink.model.counts import RowCounts
 from jaxlink.model.evidence import Evidence, normal_evidence
+from jaxlink.model.links import Links
 from jaxlink.model.variables import Variables
-
-if TYPE_CHECKING:  # They hold a model in turn.
-    from jaxlink.model.links import Links
 
 
 class Model(Variables, ABC):
@@ -36,28 +34,28 @@ class Model(Variables, ABC):
         return f"A {self.name.capitalize() if is_a_person else self.name} regression"
 
     @abstractmethod
-    def equations(self, links: "Links", counts: Array | None) -> Equations:
+    def equations(self, links: Links, counts: Array | None) -> Equations:
         """The estimating equations when each link counts this much, which may be below zero."""
 
     @abstractmethod
-    def observed_and_fitted(self, links: "Links", beta: Array) -> tuple[Array, Array]:
+    def observed_and_fitted(self, links: Links, beta: Array) -> tuple[Array, Array]:
         """One roughly normal number that sums up each response, and its mean on a true link."""
 
-    def evidence(self, links: "Links", beta: Any, true_link_weights: Array) -> Evidence:
+    def evidence(self, links: Links, beta: Any, true_link_weights: Array) -> Evidence:
         summed_up = self.observed_and_fitted(links, beta)
         return normal_evidence(*summed_up, links.frequency, true_link_weights)
 
-    def unit_scores(self, links: "Links", counts: Array | None, params: Array) -> Factored:
+    def unit_scores(self, links: Links, counts: Array | None, params: Array) -> Factored:
         """Each link's score if it counted once, and the others as they do."""
         return self.equations(links, None).factored_scores(params)
 
     def steadied(
-        self, links: "Links", counts: RowCounts, beta: Array
-    ) -> tuple["Links", dict[str, Array]]:
+        self, links: Links, counts: RowCounts, beta: Array
+    ) -> tuple[Links, dict[str, Array]]:
         """The links without any part that these counts are too noisy for, and details of that."""
         return links, {}
 
-    def leverage(self, links: "Links", equations: Equations, root: Root) -> Array | None:
+    def leverage(self, links: Links, equations: Equations, root: Root) -> Array | None:
         """How far each link draws its own fitted value towards itself, if the model can say."""
         return None
 
@@ -65,7 +63,7 @@ class Model(Variables, ABC):
         """What else to try when a fit fails for no cause that `no_estimate` finds."""
         return ""
 
-    def start(self, links: "Links") -> Array:
+    def start(self, links: Links) -> Array:
         return jnp.zeros(links.x.shape[0], links.x.dtype)
 
     def no_estimate(self, x: np.ndarray, y: np.ndarray, names: list[str]) -> tuple[str, str] | None:

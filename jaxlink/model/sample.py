@@ -14,7 +14,6 @@ from jaxlink.engine.rows import Survey
 from jaxlink.linkage.parts import Matrix, Records, Review, Stated, Values, Weighting
 from jaxlink.linkage.review import unbiased
 from jaxlink.linkage.survey import SURVEY_ARRAYS
-from jaxlink.model.variables import Variables
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -37,7 +36,7 @@ class Sample:
     describe: Callable[[int], list[str]] = lambda _: []  # a row's variables, as "age = 40"
     many_links: bool = False  # whether several of a record's may be true
     link_terms: list[str] = field(default_factory=list)
-    pilot_family: Variables | None = None  # as in `Links`
+    pilot_family: Any = None  # as in `Links`
     subgroup_is_brought: bool = False
     brings_covariates: bool = False
     scale: float = 1.0  # the mean sampling weight, by which those in `arrays` were divided

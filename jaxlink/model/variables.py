@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,11 +12,9 @@ from jaxlink.engine.factored import Factored
 from jaxlink.engine.rows import standardise
 from jaxlink.inputs import Input
 from jaxlink.model.evidence import Evidence, binary_evidence, evidence_from, normal_evidence
+from jaxlink.model.links import Links
+from jaxlink.model.sample import Sample
 from jaxlink.model.smoother import Smoother
-
-if TYPE_CHECKING:  # They hold their variables in turn.
-    from jaxlink.model.links import Links
-    from jaxlink.model.sample import Sample
 
 _LEAST_SHARE = 1e-6  # so that a group with one response has finite log odds
 
@@ -41,11 +39,11 @@ class Variables:
     # Of a row about its index, in NumPy.
     information: Callable[[np.ndarray], np.ndarray] = staticmethod(np.ones_like)
 
-    def evidence(self, links: "Links", beta: Array | None, true_link_weights: Array) -> Evidence:
+    def evidence(self, links: Links, beta: Array | None, true_link_weights: Array) -> Evidence:
         """What each response says of its link, for a working model. `beta` is a model's fit."""
         return evidence_from(jnp.zeros_like(links.frequency), None)
 
-    def entry(self, links: "Links") -> Array | None:
+    def entry(self, links: Links) -> Array | None:
         """When each row came under observation, if it has such a time."""
         return None
 
@@ -53,7 +51,7 @@ class Variables:
         """For a response of so many columns, and for these of its options."""
         return self
 
-    def arrange(self, links: "Links") -> Any:
+    def arrange(self, links: Links) -> Any:
         """What it needs of the links whatever they count, kept as `links.arrangement`."""
         return None
 
@@ -69,14 +67,14 @@ class Variables:
         """Rules between a response's columns: the words, some values, and the rows that fail."""
         yield from ()
 
-    def require_usable(self, sample: "Sample") -> None:
+    def require_usable(self, sample: Sample) -> None:
         """Refuse a table from which no method could estimate anything."""
         return
 
-    def facts_on(self, sample: "Sample") -> list[tuple[str, str]]:
+    def facts_on(self, sample: Sample) -> list[tuple[str, str]]:
         return []
 
-    def notes_on(self, sample: "Sample", details: Mapping[str, np.ndarray]) -> Iterator[str]:
+    def notes_on(self, sample: Sample, details: Mapping[str, np.ndarray]) -> Iterator[str]:
         yield from ()
 
 
@@ -98,7 +96,7 @@ class InGroups(Variables):
 
     is_binary: bool = False
 
-    def evidence(self, links: "Links", beta: Array | None, true_link_weights: Array) -> Evidence:
+    def evidence(self, links: Links, beta: Array | None, true_link_weights: Array) -> Evidence:
         y, mean = links.response, group_means(links, links.response, true_link_weights)
         if not self.is_binary:
             return normal_evidence(y, mean, links.frequency, true_link_weights)
@@ -110,7 +108,7 @@ class InGroups(Variables):
 class InLevels(Variables):
     """A category, as the dummy of each level. Some levels are commoner in some groups."""
 
-    def evidence(self, links: "Links", beta: Array | None, true_link_weights: Array) -> Evidence:
+    def evidence(self, links: Links, beta: Array | None, true_link_weights: Array) -> Evidence:
         dummies, weights = links.response, links.weights
         in_group = _smoother(links, true_link_weights).explained(Factored(dummies), weights)
         own = jnp.sum(dummies * in_group.dense(), axis=0)  # type: ignore[attr-defined]
@@ -119,12 +117,12 @@ class InLevels(Variables):
         return evidence_from(log_ratio, jnp.vstack([log_ratio, dummies]))
 
 
-def group_means(links: "Links", values: Array, true_link_weights: Array) -> Array:
+def group_means(links: Links, values: Array, true_link_weights: Array) -> Array:
     """Where `links.x` is an intercept and the groups' dummies."""
     return _smoother(links, true_link_weights).fitted(values, links.weights)
 
 
-def _smoother(links: "Links", true_link_weights: Array) -> Smoother:
+def _smoother(links: Links, true_link_weights: Array) -> Smoother:
     x = jnp.concatenate([links.x[:1], standardise(links.x[1:], links.frequency)])
     trust = true_link_weights / jnp.where(links.frequency > 0, links.frequency, 1)
     return Smoother.of(Factored(x), trust, links.weights)

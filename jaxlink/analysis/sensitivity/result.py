@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxlink.estimand.delta import ByName, linearised
 from jaxlink.estimand.estimates import Estimates, fitted_apart, reach_of
-from jaxlink.estimand.result import Facts, Path, level
+from jaxlink.estimand.result import Facts, Path, level, require_made_by
 from jaxlink.io.write.render import Table
 from jaxlink.model.terms import chosen_term
 
@@ -169,3 +169,22 @@ def _tipping(paths: pd.DataFrame) -> pd.DataFrame:
         becomes = _CONCLUSIONS[0 if signs[0] else signs[step]] if step else None
         found.append((term, rate, _CONCLUSIONS[signs[0]], at, becomes))
     return pd.DataFrame(found, columns=["term", "rate", "conclusion", "at", "becomes"])
+
+
+def sensitivity_plot(found: Sensitivity, path: Path = None, *, term: str | None = None) -> "Figure":
+    """Draw an estimate and its limits as each rate of error alone rises.
+
+    Args:
+        found: What `sensitivity` returned.
+        path: A file to save it in: .png, .svg or .pdf.
+        term: The coefficient. By default that of the summary.
+
+    Returns:
+        A matplotlib figure, with a panel for each rate.
+
+    Examples:
+        >>> found = jl.sensitivity("admitted ~ smoker + age", jl.example_links())
+        >>> figure = jl.sensitivity_plot(found, "rates.png", term="age")
+    """
+    require_made_by(found, Sensitivity, "sensitivity")
+    return found.plot(path, term=term)

@@ -18,8 +18,9 @@ from jaxlink.errors import JaxlinkError, quietly
 from jaxlink.escaping import listed, quoted
 from jaxlink.estimand.estimates import Quantities, Shown, reach_of, widest
 from jaxlink.estimand.regression import effects
+from jaxlink.estimand.regression.cox_curves import predicted
 from jaxlink.estimand.route import Estimand, Found, is_jackknifed
-from jaxlink.estimand.survival.predicted import limits_of, predicted
+from jaxlink.estimand.survival.predicted import limits_of
 from jaxlink.estimand.survival.proportional_hazards import drift_tests
 from jaxlink.fitting import describe, kernel
 from jaxlink.fitting.checks.hausman import hausman_test, sample_for
@@ -27,7 +28,7 @@ from jaxlink.fitting.checks.support import carrying_shares
 from jaxlink.fitting.clusters import Degrees, jackknife_errors, without_each
 from jaxlink.fitting.link_effects import on_parameters
 from jaxlink.fitting.prepare import Prepared
-from jaxlink.fitting.records import remarks
+from jaxlink.fitting.records import remarks as record_notes
 from jaxlink.io.privacy import RowLabels
 from jaxlink.io.write.render import Table
 from jaxlink.model.model import Model
@@ -151,7 +152,7 @@ class Fit(Quantities):
     @property
     def nobs(self) -> int:
         """The links used; or with `record`, `if_unlinked` or `link_model`, the records."""
-        return remarks.record_count(self._sample)
+        return record_notes.record_count(self._sample)
 
     @property
     def balance(self) -> pd.DataFrame | None:
@@ -159,7 +160,7 @@ class Fit(Quantities):
 
         `before` and `after` are the last two's differences from the first, in standard deviations.
         """
-        return remarks.balance(self._sample, self._outcome)
+        return record_notes.balance(self._sample, self._outcome)
 
     @property
     def dropped(self) -> int:
@@ -355,7 +356,7 @@ class Fit(Quantities):
             if_true = probs * accuracy[0] ** said * (1 - accuracy[0]) ** (1 - said)
             if_false = (1 - probs) * accuracy[1] ** (1 - said) * (1 - accuracy[1]) ** said
             said = if_true / np.maximum(if_true + if_false, np.finfo(float).tiny)
-        probs = remarks.given_rivals(data, probs, said) if use_review else probs
+        probs = record_notes.given_rivals(data, probs, said) if use_review else probs
         probs = np.where(data.reviewed & use_review, said, probs)
         values[data.positions] = np.where(data.linked & data.in_subgroup, probs, np.nan)
         return pd.Series(values, self._rows.index, name="match_prob")

@@ -12,7 +12,7 @@ from jaxlink.aliases import Times
 from jaxlink.correction.estimator import NO_OUTCOME
 from jaxlink.engine.psi.solution import ChiSquareTest
 from jaxlink.estimand.estimates import Estimates, Pointwise, Quantities
-from jaxlink.estimand.result import Path, limits_heading
+from jaxlink.estimand.result import Path, limits_heading, require_made_by
 from jaxlink.estimand.route import Estimand, Found, allowing_for_clusters, inferred
 from jaxlink.estimand.survival import kernels, summaries
 from jaxlink.estimand.survival.over_time import (
@@ -268,3 +268,23 @@ class KaplanMeier(OverTime):
             summaries.to_the_end(own, self._sample, ["group"]) for own in (whole, naive)
         )
         return curves_plot(whole, naive, labels, (start, 1), path, ax, numbers)
+
+
+def survival_plot(curves: KaplanMeier, path: Path = None, *, ax: "Axes | None" = None) -> "Figure":
+    """Draw each whole survival curve and its limits. Uncorrected curves are dotted.
+
+    Args:
+        curves: What `kaplan_meier` returned.
+        path: A file to save it in: .png, .svg or .pdf.
+        ax: Matplotlib axes to draw on.
+
+    Returns:
+        A matplotlib figure.
+
+    Examples:
+        >>> table = jl.example_links().assign(years=np.arange(5000) % 9 + 1)
+        >>> curves = jl.kaplan_meier("Surv(years, admitted) ~ smoker", table, review="is_match")
+        >>> figure = jl.survival_plot(curves, "curves.png")
+    """
+    require_made_by(curves, KaplanMeier, "kaplan_meier")
+    return curves.plot(path, ax=ax)

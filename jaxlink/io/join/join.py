@@ -12,9 +12,10 @@ from jaxlink.aliases import Source
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import plain, quoted
 from jaxlink.io import columns
-from jaxlink.io.join import choice, one_to_one
+from jaxlink.io.join import choice
 from jaxlink.io.join.labels import SCORE, read_review
 from jaxlink.io.join.naming import numbered_as_further, side_by_side
+from jaxlink.io.join.one_to_one import refuse_shared_records
 from jaxlink.io.join.pairs import UNNAMED_LEVELS, Pairs, find_ids, pair_index, pairs_from_index
 from jaxlink.io.join.records import Records
 from jaxlink.io.join.sides import find_sides
@@ -151,7 +152,7 @@ def join(
             f"records in {a.name}."
         )
     else:
-        one_to_one.refuse_shared_records(rows_a, rows_b, a, b)
+        refuse_shared_records(rows_a, rows_b, a, b)
         notes.append(
             f"Linked {len(links):,} of {len(a.table):,} records in {a.name} and of "
             f"{len(b.table):,} in {b.name}."
