@@ -3,7 +3,7 @@
 import inspect
 
 import jaxlink as jl
-from jaxlink.estimand.result import Result
+from jaxlink.core.result import Result
 
 PAGES = {
     "analysis": ("linkage", "analysis", "review", "io", "errors"),

@@ -12,8 +12,8 @@ import pytest
 from support import ROOT
 
 import jaxlink as jl
-from jaxlink.correction.methods import METHODS
 from jaxlink.inputs import FitOptions, LinkageOptions, inputs_of
+from jaxlink.methods.registry import METHODS
 
 LAYERS = ["runtime", "engine", "io", "formula", "linkage", "model", "correction", "fitting"]
 LAYERS += ["plots", "estimand", "analysis", "review", "scenario", "study", "report", "cli"]

@@ -13,10 +13,10 @@ from bench.data import REVIEW_RATE, draw_outcomes
 from bench.peers import numpy_counts, with_delicatessen, with_statsmodels
 from bench.race import Contender, race
 from bench.results import Result, Target, cost, speedup
-from jaxlink.correction.augmented import working_model
-from jaxlink.scenario.draws import draw_counts
-from jaxlink.scenario.population import cell_table
-from jaxlink.study.replicates import draw_replicate
+from jaxlink.methods.augmented import working_model
+from jaxlink.simulation.scenario.draws import draw_counts
+from jaxlink.simulation.scenario.expectations import cell_table
+from jaxlink.simulation.study.replicates import draw_replicate
 
 _SEED = 0
 _PAPER = ["chipperfield", "optimal"]

@@ -1,1 +1,1 @@
-"""Commands: parse, call, print."""
+"""The entry point, and the flags that the commands share."""

@@ -8,41 +8,41 @@ import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
-from importlib import import_module
 
 from jaxlink import __version__
+from jaxlink.assumed_rates import commands as assumed_rates
+from jaxlink.bayesian import commands as bayesian
+from jaxlink.cohort import commands as cohort
+from jaxlink.crosstabs import commands as crosstabs
 from jaxlink.errors import JaxlinkError, JaxlinkWarning
 from jaxlink.escaping import plain
-from jaxlink.io.inputs_read import one_call
+from jaxlink.imputation import commands as imputation
+from jaxlink.joining import commands as joining
+from jaxlink.planning import commands as planning
+from jaxlink.population import commands as population
+from jaxlink.quality import commands as quality
+from jaxlink.regression import commands as regression
+from jaxlink.review import commands as review
+from jaxlink.simulation import commands as simulation
+from jaxlink.survival import commands as survival
+from jaxlink.tables.inputs_read import one_call
 
 _CACHE_BYTES = 200_000_000
-_COMMANDS = {
-    "fit": "fit a regression to a linked file",
-    "compare": "fit every applicable method, side by side",
-    "side-by-side": "fit several models, as one table for a paper",
-    "plan": "choose how many links to review, and which",
-    "write-review": "write the links that plan drew as a page or a workbook, for reviewers",
-    "collect": "put the reviewers' answers into the table, with the right chances",
-    "sensitivity": "refit under assumed rates of false and missed links, with no review",
-    "kaplan-meier": "draw survival curves from a linked file",
-    "follow-up": "work out a cohort's times at risk from its dates",
-    "split": "cut a cohort's follow-up into bands of age or period",
-    "rates": "give a cohort's rates by group, age or period, or standardised",
-    "smr": "compare a cohort's events with a population's rates",
-    "cumulative-incidence": "give the chance of each of several competing events",
-    "tabulate": "count or cross columns of a linked file",
-    "mean": "estimate means or shares over all records, by group",
-    "total": "estimate totals over all records, or over a survey's population",
-    "quantile": "estimate a median or other quantiles over all records",
-    "population-size": "estimate how many people there are, from two or three linked lists",
-    "impute": "draw tables with the errors of linkage mended, for any other software",
-    "pool": "combine the estimates from imputed tables, by Rubin's rules",
-    "posterior": "sample a regression's posterior, in a mixture of true and false links",
-    "audit": "report the quality of the linkage, from the review",
-    "join": "turn two files, a linker's pairs and review labels into one linked file",
-    "simulate": "compare methods on simulated data",
-    "demo": "fit an example linked file, then compare the methods by simulation",
-}
+_FEATURES = (
+    regression,
+    planning,
+    review,
+    assumed_rates,
+    survival,
+    cohort,
+    crosstabs,
+    population,
+    imputation,
+    bayesian,
+    quality,
+    joining,
+    simulation,
+)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -51,17 +51,16 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"jaxlink {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for name, purpose in _COMMANDS.items():
-        module = import_module(f"jaxlink.cli.{name.replace('-', '_')}")
+    for name, purpose, add_arguments, run in (c for each in _FEATURES for c in each.COMMANDS):
         # An abbreviation that works today would break when a longer flag is added.
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
-        module.add_arguments(command)
+        add_arguments(command)
         command.add_argument(
             "--overwrite",
             action="store_true",
             help="let an output replace an input, or a file that holds reviewers' answers",
         )
-        command.set_defaults(run=module.run)
+        command.set_defaults(run=run)
     return parser
 
 

@@ -8,11 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlink.engine.blocks import block_rows, sum_blocks
 from jaxlink.engine.factored import Factored
 from jaxlink.engine.head_start import FEWEST_ROWS, Shortcut, narrowed
 from jaxlink.engine.newton import Evaluation
-from jaxlink.engine.rows import map_rows, rows_first
+from jaxlink.engine.rows import block_rows, map_rows, rows_first, sum_blocks
 
 
 class Equations(ABC):

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlink.engine.blocks import block_rows, map_blocks, sum_blocks
-from jaxlink.engine.rows import column_sums, group_totals
+from jaxlink.engine.rows import block_rows, column_sums, group_totals, map_blocks, sum_blocks
 
 # With more columns than this, a matrix product beats storing all p(p+1)/2 column products.
 _MOST_PRODUCT_COLUMNS = 8

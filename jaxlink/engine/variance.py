@@ -1,7 +1,7 @@
 """The sandwich, with clusters, sampling weights and estimated nuisance parameters."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,34 @@ from jaxlink.engine.equations import Equations
 from jaxlink.engine.factored import Factored
 from jaxlink.engine.linalg import invert, product, times
 from jaxlink.engine.newton import Root
-from jaxlink.engine.of_rows import OfRows
 from jaxlink.engine.rows import Survey, Weighting, group_totals
 from jaxlink.engine.status import Status
 from jaxlink.runtime.compiling import reused
+
+# What a variance needs of the rows' effects on some totals, whether they are dense or sparse.
+
+
+Numbers = Any  # an array: JAX's inside a kernel, and NumPy's on the host
+
+
+@runtime_checkable
+class OfRows(Protocol):
+    """A column c for each row. `Factored` holds them for a kernel, and `Sparse` for the host."""
+
+    def times(self, factor: Numbers) -> Self: ...
+
+    def plus(self, other: Any) -> Self: ...
+
+    def combining(self, basis: Factored, coefficients: Numbers) -> Self: ...
+
+    def gram(self, weights: Numbers) -> Numbers: ...
+
+    def against(self, other: Factored, weights: Numbers) -> Numbers: ...
+
+    def gram_of_groups(self, group: Numbers, weights: Numbers) -> Numbers: ...
+
+
+# The sandwich, with clusters, sampling weights and estimated nuisance parameters.
 
 
 class Estimate(NamedTuple):

@@ -17,8 +17,8 @@ from jaxlink.formula.design import Design, build_design
 from jaxlink.formula.terms import Factor, FormulaText, Term
 from jaxlink.formula.values import Evaluator
 from jaxlink.formula.variables import Learned
-from jaxlink.io import columns
-from jaxlink.io.columns import Binary
+from jaxlink.tables import columns
+from jaxlink.tables.columns import Binary
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -9,8 +9,7 @@ import numpy as np
 
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import quoted
-from jaxlink.formula.limits import MAX_DEPTH
-from jaxlink.formula.terms import Factor
+from jaxlink.formula.terms import MAX_DEPTH, Factor
 
 ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,

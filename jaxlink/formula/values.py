@@ -14,13 +14,12 @@ import pandas as pd
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import plain, quoted
 from jaxlink.formula import grammar
-from jaxlink.formula.limits import MAX_COLUMNS, check_size
-from jaxlink.formula.transforms import learn
-from jaxlink.formula.variables import Variables
-from jaxlink.io import columns
-from jaxlink.io.categories import Categories, categorize, find_levels
-from jaxlink.io.date_text import mostly_dates
-from jaxlink.io.dates import read_dates
+from jaxlink.formula.terms import MAX_COLUMNS, check_size
+from jaxlink.formula.variables import Variables, learn
+from jaxlink.tables import columns
+from jaxlink.tables.categories import Categories, categorize, find_levels
+from jaxlink.tables.date_text import mostly_dates
+from jaxlink.tables.dates import read_dates
 
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 

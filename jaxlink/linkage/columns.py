@@ -13,10 +13,10 @@ from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import quoted
 from jaxlink.formula.formula import parse_condition
 from jaxlink.inputs import INPUTS, Input, Kind
-from jaxlink.io import columns
-from jaxlink.io.answers import UNSURE, Answers, answer_column
-from jaxlink.io.privacy import may_identify, private_labels
-from jaxlink.io.read.frames import as_frame
+from jaxlink.tables import columns
+from jaxlink.tables.answers import UNSURE, Answers, answer_column
+from jaxlink.tables.privacy import may_identify, private_labels
+from jaxlink.tables.read.frames import as_frame
 
 
 class Column(NamedTuple):

@@ -20,17 +20,17 @@ from jaxlink.inputs import (
     population_named,
     require_compatible,
 )
-from jaxlink.io.columns import matching_columns, numeric_column
-from jaxlink.io.join.suggestion import SUGGESTION
-from jaxlink.io.read.table import load_table
 from jaxlink.linkage.columns import aligned, option_columns
 from jaxlink.linkage.episodes import Bands
 from jaxlink.linkage.file import storable
 from jaxlink.linkage.follow_up import FollowUp
 from jaxlink.linkage.further import further_links
 from jaxlink.linkage.if_unlinked import stated_pairs
-from jaxlink.linkage.margins import read_margins
+from jaxlink.linkage.joined import SUGGESTION
+from jaxlink.linkage.survey import read_margins
 from jaxlink.linkage.waves import CHANCE, PLANNED
+from jaxlink.tables.columns import matching_columns, numeric_column
+from jaxlink.tables.read.table import load_table
 
 CHANCES = {"review_prob", "review_strata"}  # two ways to say one thing
 _NEVER_SET_ASIDE = ("where", "weights")  # Without them, other rows would be counted.

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jaxlink.errors import JaxlinkError
-from jaxlink.io import columns
 from jaxlink.linkage.follow_up import NO_EVENT
+from jaxlink.tables import columns
 
 # For each scale, the column that holds its value at entry. Time since entry starts at 0.
 SCALES = {"age": "entry_age", "period": "entry_year", "time": None}

@@ -12,13 +12,13 @@ import tomli_w
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import plain, quoted
 from jaxlink.inputs import LINKAGE, LINKAGE_INPUTS, Kind
-from jaxlink.io.read.toml import settings_in
-from jaxlink.io.write.files import check_folder
-from jaxlink.io.write.whole import output_file
 from jaxlink.linkage.episodes import SCALES
 from jaxlink.linkage.follow_up import ARGUMENTS
 from jaxlink.linkage.further import further_links
 from jaxlink.linkage.if_unlinked import stated_pairs
+from jaxlink.tables.read.toml import settings_in
+from jaxlink.tables.write.files import check_folder
+from jaxlink.tables.write.whole import output_file
 
 VERSION = 1
 _HEADING = "# How a table was linked. Give this file to any jaxlink command as --linkage.\n"

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxlink.engine.psi.counts import representatives
+from jaxlink.engine.psi.collapse import representatives
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import listed, quoted
-from jaxlink.io import columns
-from jaxlink.io.categories import find_levels
-from jaxlink.linkage import follow_up_remarks as remarks
+from jaxlink.linkage import cohort_dates as remarks
 from jaxlink.linkage.cohort_dates import DAYS_A_YEAR, cohort_dates
 from jaxlink.linkage.columns import option_columns
 from jaxlink.linkage.if_unlinked import stated_pairs
+from jaxlink.tables import columns
+from jaxlink.tables.categories import find_levels
 
 NO_EVENT = "none"
 OF_STATES = ("time", "event", "outcome", "exit_age")  # the columns that depend on the link

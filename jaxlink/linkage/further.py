@@ -13,8 +13,7 @@ from jaxlink.linkage.columns import Column, marked, option_columns
 from jaxlink.linkage.if_unlinked import stated_pairs
 from jaxlink.linkage.review import with_chances
 from jaxlink.linkage.rows import Rows
-from jaxlink.linkage.rules import check_ranges
-from jaxlink.linkage.scores import with_scores_filled
+from jaxlink.linkage.rules import check_ranges, with_scores_filled
 
 _OF_A_REVIEW = ("review", "review_prob", "review_strata", "unsure", "score", "safe")
 OPTIONS = (*_OF_A_REVIEW, *RATE_INPUTS, "brings")

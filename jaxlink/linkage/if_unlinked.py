@@ -10,11 +10,11 @@ import pandas as pd
 
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import quoted
-from jaxlink.io import columns
-from jaxlink.io.binary_words import binary_meaning
-from jaxlink.io.categories import clean_label
-from jaxlink.io.labelled import as_held
-from jaxlink.io.originals import LABELS, value_labels
+from jaxlink.tables import columns
+from jaxlink.tables.categories import clean_label
+from jaxlink.tables.cells import binary_meaning
+from jaxlink.tables.labelled import as_held
+from jaxlink.tables.originals import LABELS, value_labels
 
 _EXAMPLE = '{"died": 0}, or --if-unlinked died=0'
 

@@ -12,17 +12,9 @@ from jaxlink.errors import JaxlinkError, warn
 from jaxlink.escaping import listed
 from jaxlink.formula.formula import Formula
 from jaxlink.inputs import LINKAGE, LINKAGE_INPUTS, LinkageOptions, shows
-from jaxlink.io.columns import numeric_column
-from jaxlink.io.originals import published
-from jaxlink.io.read.table import load_table
 from jaxlink.linkage.columns import option_columns
 from jaxlink.linkage.described import Data, Described, Description, described
-from jaxlink.linkage.episodes import (
-    added_by_split,
-    checked_bands,
-    needed_columns,
-    split_table,
-)
+from jaxlink.linkage.episodes import added_by_split, checked_bands, needed_columns, split_table
 from jaxlink.linkage.file import Steps, is_storable, read_options, write_options
 from jaxlink.linkage.follow_up import ARGUMENTS, READ_BY_FOLLOW_UP, followed_up
 from jaxlink.linkage.if_unlinked import named_columns
@@ -30,6 +22,9 @@ from jaxlink.linkage.origins import brought_by
 from jaxlink.linkage.rows import Rows, subgroup_notes
 from jaxlink.linkage.rules import check_ranges
 from jaxlink.linkage.survey import with_survey
+from jaxlink.tables.columns import numeric_column
+from jaxlink.tables.originals import published
+from jaxlink.tables.read.table import load_table
 
 
 class Linkage(Description):

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from jaxlink.errors import JaxlinkError
-from jaxlink.io import columns
-from jaxlink.io.cells import name_key
-from jaxlink.io.originals import BROUGHT
 from jaxlink.linkage.columns import Columns, marked
+from jaxlink.tables import columns
+from jaxlink.tables.cells import name_key
+from jaxlink.tables.originals import BROUGHT
 
 _SCORE = re.compile(r"((match|link(age)?) ?(weight|prob(ability)?|score)|score|posterior)( link)?")
 _OF_THE_PAIR = re.compile(r"(gamma|bf|tf|review|to review|is best|is match|band|match key)\b.*")

@@ -8,8 +8,8 @@ import pandas as pd
 
 from jaxlink.errors import JaxlinkError
 from jaxlink.inputs import RATE_INPUTS
-from jaxlink.io.columns import numeric_column
 from jaxlink.linkage.columns import decisions_in, reviewers_in
+from jaxlink.tables.columns import numeric_column
 
 CHANCE = "review_prob"  # of having been reviewed, over all waves
 DRAWN, ORDER = "to_review", "review_order"  # in the latest wave

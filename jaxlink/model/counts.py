@@ -7,10 +7,9 @@ import jax
 from jax import Array
 
 from jaxlink.engine.factored import Factored
-from jaxlink.engine.of_rows import Numbers, OfRows
 from jaxlink.engine.rows import Weighting
 from jaxlink.engine.status import Status
-from jaxlink.engine.variance import design_outer_sum
+from jaxlink.engine.variance import Numbers, OfRows, design_outer_sum
 
 
 class Effects(NamedTuple):

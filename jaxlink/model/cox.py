@@ -11,13 +11,12 @@ from jax import Array
 from jaxlink.engine.equations import Equations
 from jaxlink.engine.factored import Factored
 from jaxlink.errors import JaxlinkError
-from jaxlink.model import survival_data
+from jaxlink.model import times
 from jaxlink.model.counts import RowCounts
 from jaxlink.model.evidence import Evidence
 from jaxlink.model.links import Links
 from jaxlink.model.model import Model
-from jaxlink.model.partial_likelihood import PartialLikelihood, centre_of
-from jaxlink.model.risk_sets import Events
+from jaxlink.model.partial_likelihood import Events, PartialLikelihood, centre_of
 from jaxlink.model.sample import Sample
 from jaxlink.model.times import Times, hazard_evidence
 
@@ -76,18 +75,18 @@ class Cox(Times, Model):
         return hazard_evidence(links, links.index(beta), true_link_weights)
 
     def no_estimate(self, x: np.ndarray, y: np.ndarray, names: list[str]) -> tuple[str, str] | None:
-        return survival_data.monotone_likelihood(x, y, names[1:])
+        return times.monotone_likelihood(x, y, names[1:])
 
     def failure_in_words(self) -> str:
         return " Or the likelihood may be monotone: some terms may rank every event first."
 
     def require_usable(self, sample: Sample) -> None:
-        survival_data.require_events(sample)
+        times.require_events(sample)
         if not self.takes_frequencies:
-            survival_data.require_room_for_repeats(sample)
+            times.require_room_for_repeats(sample)
 
     def notes_on(self, sample: Sample, details: Mapping[str, np.ndarray]) -> Iterator[str]:
-        yield from survival_data.notes(sample, details.get("left_out"))
+        yield from times.notes(sample, details.get("left_out"))
 
 
 COX = Cox()

@@ -13,9 +13,9 @@ from jax import Array
 from jaxlink.engine.factored import Factored
 from jaxlink.engine.index import IndexEquations
 from jaxlink.engine.linalg import invert_roughly, whitening
-from jaxlink.engine.of_rows import Numbers
 from jaxlink.engine.roots import find_root
 from jaxlink.engine.rows import standardise, weighted_mean
+from jaxlink.engine.variance import Numbers
 from jaxlink.model.counts import Counts, Levelling
 from jaxlink.model.links import Links
 from jaxlink.model.smoother import Smoother, polynomial

@@ -11,6 +11,8 @@ from jax import Array
 from jaxlink.engine.equations import Equations
 from jaxlink.engine.factored import Factored
 from jaxlink.engine.newton import Root
+from jaxlink.errors import JaxlinkError
+from jaxlink.escaping import listed, quoted
 from jaxlink.model.counts import RowCounts
 from jaxlink.model.evidence import Evidence, normal_evidence
 from jaxlink.model.links import Links
@@ -72,3 +74,15 @@ class Model(Variables, ABC):
         `names` are the response's and then the terms'.
         """
         return None
+
+
+# The coefficient that a plan, a plot or a sensitivity analysis is about.
+
+
+def chosen_term(terms: list[str], wanted: str | None = None) -> str:
+    """By default the first after the intercept."""
+    if wanted is None:
+        return next((term for term in terms if term != "Intercept"), terms[0])
+    if wanted not in terms:
+        raise JaxlinkError(f"There is no term {quoted(wanted)}. The terms are {listed(terms, 12)}.")
+    return wanted

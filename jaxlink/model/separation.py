@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxlink.engine.psi.counts import representatives, row_codes
+from jaxlink.engine.psi.collapse import representatives, row_codes
 from jaxlink.escaping import listed, quoted
 
 MOST_PROGRAM_ROWS = 200_000

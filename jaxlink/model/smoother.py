@@ -6,11 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlink.engine.blocks import map_blocks
 from jaxlink.engine.factored import Factored
 from jaxlink.engine.linalg import whitening
-from jaxlink.engine.of_rows import OfRows
-from jaxlink.engine.rows import combination, moments, stack_rows
+from jaxlink.engine.rows import combination, map_blocks, moments, stack_rows
+from jaxlink.engine.variance import OfRows
 from jaxlink.runtime.compiling import reused
 
 # Beyond so many columns, their products or their cubes would cost more than the rest of the fit.

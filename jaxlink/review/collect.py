@@ -6,12 +6,8 @@ import numpy as np
 import pandas as pd
 
 from jaxlink.aliases import Names, Source
-from jaxlink.analysis.plan.result import Plan
 from jaxlink.errors import JaxlinkError, warn
 from jaxlink.escaping import count_of
-from jaxlink.io.answers import UNSURE, answer_column
-from jaxlink.io.columns import find_column, numeric_column
-from jaxlink.io.originals import published
 from jaxlink.linkage.described import Data
 from jaxlink.linkage.waves import (
     BEFORE,
@@ -23,9 +19,12 @@ from jaxlink.linkage.waves import (
     once_reviewed,
     review_columns,
 )
-from jaxlink.review.answer_files import AnswerFile, answer_files
-from jaxlink.review.record import RAW, Record
+from jaxlink.planning.result import Plan
+from jaxlink.review.answers import RAW, AnswerFile, Record, answer_files
 from jaxlink.review.wave import Wave, wave_of
+from jaxlink.tables.answers import UNSURE, answer_column
+from jaxlink.tables.columns import find_column, numeric_column
+from jaxlink.tables.originals import published
 
 # More blanks than this among the answers are not hard pairs that were skipped, but a jump.
 _MOST_SKIPPED, _ALWAYS_ALLOWED, _MOST_IN_A_ROW = 0.1, 2, 4

@@ -11,13 +11,13 @@ import pandas as pd
 from jaxlink.aliases import Names, Source
 from jaxlink.errors import JaxlinkError, warn
 from jaxlink.escaping import listed, quoted
-from jaxlink.io.categories import clean_label
-from jaxlink.io.cells import name_key
-from jaxlink.io.columns import find_column, matching_columns
-from jaxlink.io.date_text import mostly_dates
-from jaxlink.io.dates import as_text, read_dates
-from jaxlink.io.read.table import load_table
 from jaxlink.review.wave import Wave
+from jaxlink.tables.categories import clean_label
+from jaxlink.tables.cells import name_key
+from jaxlink.tables.columns import find_column, matching_columns
+from jaxlink.tables.date_text import mostly_dates
+from jaxlink.tables.dates import as_text, read_dates
+from jaxlink.tables.read.table import load_table
 
 _ENDINGS = [("_a", "_b"), ("_l", "_r"), ("_x", "_y"), ("_1", "_2")]
 _DIGITS = re.compile(r"\d{7,8}")

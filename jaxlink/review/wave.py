@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxlink.analysis.plan.result import Plan
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import listed
 from jaxlink.inputs import LINKAGE
-from jaxlink.io.columns import matching_columns, numeric_column
 from jaxlink.linkage.described import Data, Described, described, telling_columns
 from jaxlink.linkage.file import storable
 from jaxlink.linkage.waves import BEFORE, CHANCE, LAPSED, ORDER, PAIR, PLANNED, hidden_columns
+from jaxlink.planning.result import Plan
+from jaxlink.tables.columns import matching_columns, numeric_column
 
 FORMAT = "jaxlink-answers-2"  # of answer files
 READABLE = ("jaxlink-answers-1", FORMAT)  # Every later release must read them.

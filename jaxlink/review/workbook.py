@@ -10,10 +10,10 @@ from openpyxl.utils import get_column_letter
 from openpyxl.worksheet.datavalidation import DataValidation
 from openpyxl.worksheet.worksheet import Worksheet
 
-from jaxlink.io.cells import fold
-from jaxlink.io.write.files import xlsx_value
 from jaxlink.review.fields import Field
 from jaxlink.review.wave import FORMAT
+from jaxlink.tables.cells import fold
+from jaxlink.tables.write.files import xlsx_value
 
 _HEADING, _DIFFERENT = Font(bold=True), Font(bold=True, underline="single")
 _TINT = PatternFill("solid", fgColor="FFF2C2")

@@ -14,18 +14,17 @@ from typing import Any
 import numpy as np
 
 from jaxlink.aliases import Source
-from jaxlink.analysis.plan.result import Plan
 from jaxlink.errors import JaxlinkError, require_count
 from jaxlink.escaping import plain
-from jaxlink.io.answers import UNSURE_WORDS
-from jaxlink.io.binary_words import MEANINGS
-from jaxlink.io.cells import MISSING_MARKERS, name_key, tidy
-from jaxlink.io.inputs_read import one_call
-from jaxlink.io.originals import SOURCES
-from jaxlink.io.write.whole import output_file
 from jaxlink.linkage.described import Data
+from jaxlink.planning.result import Plan
 from jaxlink.review.fields import Field, fields_of
 from jaxlink.review.wave import READABLE, wave_of
+from jaxlink.tables.answers import UNSURE_WORDS
+from jaxlink.tables.cells import MEANINGS, MISSING_MARKERS, name_key, tidy
+from jaxlink.tables.inputs_read import one_call
+from jaxlink.tables.originals import SOURCES
+from jaxlink.tables.write.whole import output_file
 
 _MOST_REVIEWERS = 50
 _SCRIPTS = ("differences.js", "csv.js", "work.js", "answers.js", "page.js", "controls.js")

@@ -16,8 +16,7 @@ import numpy as np
 
 from jaxlink.errors import JaxlinkError
 from jaxlink.runtime.compiling import Effort, is_small, jitted, options_for
-from jaxlink.runtime.host.program import Program
-from jaxlink.runtime.host.rule import Unknown
+from jaxlink.runtime.host.program import Program, Unknown
 from jaxlink.runtime.host.translate import Translation
 from jaxlink.runtime.precision import is_tracing
 from jaxlink.runtime.settings import collector_paused, one_blas_thread

@@ -10,7 +10,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
-from jaxlink.runtime.host.rule import Rule, fresh
+from jaxlink.runtime.host.program import Rule, fresh
 
 Step = Callable[[Array], Array]
 RULES: dict[str, Rule] = {}

@@ -144,7 +144,7 @@ def test_a_few_people_have_poissons_limits_when_every_link_is_found_true():
 
 def test_person_time_does_not_depend_on_the_blocks_of_rows(cohort, monkeypatch):
     whole = jl.smr(cohort, POPULATION, by="smoker")
-    monkeypatch.setattr("jaxlink.estimand.rates.person_time._BLOCK", 7**3)
+    monkeypatch.setattr("jaxlink.cohort.person_time._BLOCK", 7**3)
     in_blocks = jl.smr(cohort, POPULATION, by="smoker")
     np.testing.assert_allclose([in_blocks.params, in_blocks.bse], [whole.params, whole.bse])
 

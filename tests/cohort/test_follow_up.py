@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxlink as jl
-from jaxlink.io.dates import read_dates
+from jaxlink.tables.dates import read_dates
 
 pytestmark = pytest.mark.filterwarnings("ignore:No review or error rate")
 DATES = pd.Series(pd.to_datetime(["2020-01-31", "1999-12-05", None, "1960-02-29"]), name="d")

@@ -12,15 +12,15 @@ from hypothesis import strategies as st
 from support import logistic
 
 import jaxlink as jl
-from jaxlink.correction.estimator import run_estimator
-from jaxlink.correction.methods import method_from
-from jaxlink.engine.blocks import map_blocks, sum_blocks
-from jaxlink.engine.likelihood import Index, Likelihood
+from jaxlink.engine.index import Index, Likelihood
 from jaxlink.engine.psi.problem import Problem
 from jaxlink.engine.roots import find_root
+from jaxlink.engine.rows import map_blocks, sum_blocks
+from jaxlink.methods.estimator import run_estimator
+from jaxlink.methods.registry import method_from
 from jaxlink.model.arrays import links_from_arrays
 from jaxlink.model.glm import BINOMIAL
-from jaxlink.study import replicates
+from jaxlink.simulation.study import replicates
 
 
 @pytest.fixture(autouse=True)

@@ -214,7 +214,7 @@ def test_link_model_is_refused_where_unlinked_records_lack_a_covariate():
 def test_a_pooled_fit_that_parts_from_the_default_gets_a_warning(monkeypatch):
     """The draws are made to forget the term by which unlinked records differ."""
     monkeypatch.setattr(
-        "jaxlink.analysis.impute.impute.widened", lambda own: own.with_values(link_predictors=None)
+        "jaxlink.imputation.impute.widened", lambda own: own.with_values(link_predictors=None)
     )
     links = jl.Linkage(selected()[0], review="is_match", linked="linked", link_model="~ z")
     with pytest.warns(jl.JaxlinkWarning, match="parts from the default method's"):

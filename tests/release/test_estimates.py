@@ -18,8 +18,8 @@ import pandas as pd
 import pytest
 
 import jaxlink as jl
-from jaxlink.correction.methods import METHODS
-from jaxlink.correction.mixture import estimator as mixture
+from jaxlink.methods.mixture import estimator as mixture
+from jaxlink.methods.registry import METHODS
 
 RECORD = Path(__file__).with_name("estimates.json")
 RESPONSES = {"binomial": "y", "gaussian": "level", "poisson": "visits", "gamma": "cost"}

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import jaxlink as jl
 from jaxlink.cli.main import main
-from jaxlink.io.write.files import write_table
+from jaxlink.tables.write.files import write_table
 
 FORMULA = "admitted ~ smoker"
 

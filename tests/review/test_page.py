@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxlink as jl
-from jaxlink.io.answers import answer_column
+from jaxlink.tables.answers import answer_column
 
 VERSION_1 = Path(__file__).parent / "version1"
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")

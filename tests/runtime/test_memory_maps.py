@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import jaxlink as jl
-from jaxlink.runtime import memory_maps
+from jaxlink.runtime import compiling
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")]
 
@@ -19,8 +19,8 @@ def test_kernels_are_freed_near_the_limit_and_results_stay(run, assert_same, tmp
     scenarios = jl.grid(jl.Scenario.design("B"), n=[300, 400, 500, 600])
     expected, with_four = run(scenarios), count_maps()
     limit = tmp_path / "max_map_count"
-    limit.write_text(str(int(with_four / memory_maps._MOST_SHARE)))
-    monkeypatch.setattr(memory_maps, "_LIMIT", limit)
+    limit.write_text(str(int(with_four / compiling._MOST_SHARE)))
+    monkeypatch.setattr(compiling, "_LIMIT", limit)
     run(jl.Scenario.design("B", n=700))
     assert count_maps() < with_four
     assert_same(run(scenarios), expected)

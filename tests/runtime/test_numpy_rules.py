@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxlink.runtime.calls import steps_of
 from jaxlink.runtime.host import elementwise, indexing, loops, matrices, shapes
-from jaxlink.runtime.host.rule import Unknown
+from jaxlink.runtime.host.program import Unknown
 from jaxlink.runtime.host.translate import Translation
 
 EDGES = [0, -0.0, 1, -1, 0.5, -2.5, 3, 7, 1e-30, 40, -800, 3e9, -1e30, np.inf, -np.inf, np.nan]

@@ -9,8 +9,8 @@ import statsmodels.api as sm
 from test_score_targets import italian_links
 
 import jaxlink as jl
-from jaxlink.study.replicates import draw_replicate
-from jaxlink.study.tables import links_table
+from jaxlink.simulation.study.replicates import draw_replicate
+from jaxlink.simulation.study.tables import links_table
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxlink.JaxlinkWarning")]
 # Constants are tuned with SEED=7, and never on this one.

@@ -8,7 +8,7 @@ import pytest
 from scipy.special import expit, softmax
 
 import jaxlink as jl
-from jaxlink.study.replicates import draw_replicate
+from jaxlink.simulation.study.replicates import draw_replicate
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxlink.JaxlinkWarning")]
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxlink as jl
-from jaxlink.study.replicates import draw_replicate
+from jaxlink.simulation.study.replicates import draw_replicate
 
 pytestmark = pytest.mark.slow
 

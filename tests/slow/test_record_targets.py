@@ -80,7 +80,7 @@ def test_sensitivity_at_the_true_rates(name):
     if "missed_rate" in rates:
         rates["missed_rate"] = {0: 0.1, 1: 0.1}
     formula = f"{'Surv(time, status)' if is_cox else 'y'} ~ x1 + x2"
-    from jaxlink.analysis.sensitivity import sensitivity
+    from jaxlink.assumed_rates import sensitivity
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(sensitivity, "_STEPS", np.ones(0))  # The paths would take most of the time.

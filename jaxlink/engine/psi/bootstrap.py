@@ -19,12 +19,7 @@ from jaxlink.engine.roots import find_root
 from jaxlink.engine.rows import Weighting
 from jaxlink.engine.status import Status
 from jaxlink.errors import JaxlinkError, require_count
-from jaxlink.runtime.batching import (
-    chunk_lanes,
-    map_lanes,
-    redo_lanes,
-    run_chunks,
-)
+from jaxlink.runtime.batching import chunk_lanes, map_lanes, redo_lanes, run_chunks
 from jaxlink.runtime.calls import call_kernel
 
 _MOST_REPS = 10_000_000

@@ -7,18 +7,65 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxlink.engine.equations import Equations, RowEquations
 from jaxlink.engine.index import IndexEquations, LinearIndex
-from jaxlink.engine.psi.conditioning import Conditioned
 from jaxlink.engine.psi.solution import Solution, leaf_names
-from jaxlink.engine.rows import map_rows, rows_last
+from jaxlink.engine.rows import map_rows, ratio_or, rows_last
 from jaxlink.engine.variance import Estimate
 from jaxlink.errors import JaxlinkError
+from jaxlink.runtime.calls import unbatched
 from jaxlink.runtime.precision import as_float, widen
 from jaxlink.runtime.rounding import rounding_as_numpy
+
+# Equations of full rank whose Jacobian is too ill-conditioned to invert, as for 1, year, year².
+
+
+class Conditioned(RowEquations):
+    """Other combinations of the parameters and equations, whose Jacobian starts as the identity.
+
+    They are formed row by row, before sums round away what tells the columns apart.
+    """
+
+    def __init__(self, equations: RowEquations, start: Array) -> None:
+        jacobian = lax.stop_gradient(equations.evaluate(start).jacobian)
+        rows = columns = jnp.ones_like(start)
+        for _ in range(3):
+            scaled = jnp.abs(rows[:, None] * jacobian * columns[None, :])
+            rows, columns = (
+                scale * ratio_or(jnp.ones_like(scale), jnp.sqrt(scaled.max(axis)), 1)
+                for scale, axis in ((rows, 1), (columns, 0))
+            )
+        left, values, right = unbatched(jnp.linalg.svd)(rows[:, None] * jacobian * columns[None, :])
+        root = jnp.sqrt(jnp.maximum(values, jnp.finfo(values.dtype).eps))
+        self._basis, self._back = columns[:, None] * right.T / root, root[:, None] * right / columns
+        mixing, self._unmixing = left.T * rows / root[:, None], left * root / rows[:, None]
+        super().__init__(
+            lambda own, row: mixing @ equations.psi(self._basis @ own, row),
+            equations.rows,
+            equations.weights,
+        )
+        # A direction that nothing determines stays flat, however much it is magnified.
+        magnified = lax.stop_gradient(self.evaluate(self.to_own(start)).jacobian)
+        self.has_full_rank = jnp.all(jnp.abs(jnp.diag(magnified)) > 0.01)
+
+    def shortcut(self) -> None:
+        """Rough steps would round away what these combinations are for."""
+
+    def to_own(self, params: Array) -> Array:
+        return self._back @ params
+
+    def bases(self, size: int) -> tuple[Array, Array]:
+        return self._basis, self._back
+
+    def unmixing(self, size: int) -> Array:
+        return self._unmixing
+
+
+# Turn a user's estimating function, on named parameters, into flat equations.
+
 
 Psi = Callable[[Any, Any], Any]
 

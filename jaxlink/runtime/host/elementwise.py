@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from jaxlink.runtime.host.rule import Like, Operation, Rule, fresh, require
+from jaxlink.runtime.host.program import Like, Operation, Rule, fresh, require
 
 # By the kinds of number on which NumPy and XLA mean the same: float, signed, unsigned and bool.
 _UFUNCS: dict[str, dict[str, np.ufunc]] = {

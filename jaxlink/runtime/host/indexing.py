@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.lax import GatherScatterMode
 
-from jaxlink.runtime.host.rule import Like, Operation, Rule, fresh, require
+from jaxlink.runtime.host.program import Like, Operation, Rule, fresh, require
 
 Axes = Sequence[int]
 _MODES = (

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlink.runtime.host.program import Program
-from jaxlink.runtime.host.rule import Like, Operation, require
+from jaxlink.runtime.host.program import Like, Operation, Program, require
 
 # From a jaxpr, and the arguments that it may write over.
 Translate = Callable[[Any, range], Program]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlink.runtime.host.rule import Like, Operation, Rule, fresh, require
+from jaxlink.runtime.host.program import Like, Operation, Rule, fresh, require
 
 _SECONDS_A_PRODUCT = 1e-10
 

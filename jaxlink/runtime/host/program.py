@@ -1,4 +1,4 @@
-"""A list of NumPy calls that frees each array after its last use, or writes over it."""
+"""A list of NumPy calls, and what NumPy needs to know of each operation of JAX."""
 
 import math
 from collections import Counter
@@ -6,7 +6,47 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from operator import itemgetter
 from typing import Any, NamedTuple
 
-from jaxlink.runtime.host.rule import Like, Operation
+import numpy as np
+
+# What NumPy needs to know of one operation of JAX.
+
+
+class Like(NamedTuple):
+    """An array, without its values."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+
+class Operation(NamedTuple):
+    function: Callable[..., Any]
+    # Whether its result is always a new array, and so shares no memory with an argument.
+    is_fresh: bool = False
+    # `in_place(spare, *arguments)` does the same, in the memory of an argument that is done with.
+    in_place: Callable[..., Any] | None = None
+    spares: tuple[int, ...] = ()  # the arguments that will do for that
+    seconds: float = 0.0  # beyond those of one pass over its arrays
+
+
+# From the `Like` of each argument, and the operation's parameters by keyword.
+Rule = Callable[..., Operation]
+
+
+class Unknown(Exception):
+    """NumPy has no rule for this case, so it is left to JAX."""
+
+
+def require(is_known: Any) -> None:
+    if not is_known:
+        raise Unknown
+
+
+def fresh(function: Callable[..., Any], seconds: float = 0.0) -> Operation:
+    return Operation(function, is_fresh=True, seconds=seconds)
+
+
+# A list of NumPy calls that frees each array after its last use, or writes over it.
+
 
 # What a call costs, and a number in it, on a desktop processor. Only their size matters.
 _SECONDS_A_CALL, _SECONDS_A_NUMBER = 1.5e-6, 6e-10

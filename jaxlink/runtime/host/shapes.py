@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlink.runtime.host.rule import Like, Operation, Rule, fresh, require
+from jaxlink.runtime.host.program import Like, Operation, Rule, fresh, require
 
 Axes = Sequence[int]
 

@@ -14,8 +14,16 @@ from jax.extend.core import Literal, jaxprs_in_params
 
 from jaxlink.runtime import twins
 from jaxlink.runtime.host import elementwise, indexing, loops, matrices, shapes
-from jaxlink.runtime.host.program import Node, Program
-from jaxlink.runtime.host.rule import Like, Operation, Rule, Unknown, fresh, require
+from jaxlink.runtime.host.program import (
+    Like,
+    Node,
+    Operation,
+    Program,
+    Rule,
+    Unknown,
+    fresh,
+    require,
+)
 
 _RULES = elementwise.RULES | shapes.RULES | indexing.RULES | matrices.RULES | loops.RULES
 # Operations that only call the program in this parameter. Their rules for derivatives are spent.

@@ -1,1 +1,0 @@
-"""The public functions: a linkage in, estimates out."""

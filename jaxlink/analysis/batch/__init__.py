@@ -1,1 +1,0 @@
-"""`fit_batch`: one method on many data sets."""

@@ -1,1 +1,0 @@
-"""Imputed tables."""

@@ -1,1 +1,0 @@
-"""The size of a population, from lists that were linked."""

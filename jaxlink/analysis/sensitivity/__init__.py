@@ -1,1 +1,0 @@
-"""Estimates over a grid of assumed error rates."""

@@ -1,0 +1,1 @@
+"""Estimates over a grid of assumed rates of error: `sensitivity`."""

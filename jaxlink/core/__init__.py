@@ -1,0 +1,1 @@
+"""The one route from a linkage to checked `Estimates`, whatever is estimated."""

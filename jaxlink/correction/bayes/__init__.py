@@ -1,1 +1,0 @@
-"""The mixture of true and false links, with priors."""

@@ -1,1 +1,0 @@
-"""Drawing which links are true, and what the false ones should have brought."""

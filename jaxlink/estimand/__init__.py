@@ -1,1 +1,0 @@
-"""What is estimated, and the one kind of result that holds it."""

@@ -1,1 +1,0 @@
-"""What is estimated of a whole population: its means, totals, quantiles and size."""

@@ -1,1 +1,0 @@
-"""Events over person-time: rates, standardised rates and SMRs."""

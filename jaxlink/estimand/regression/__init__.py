@@ -1,1 +1,0 @@
-"""Regressions, their predictions and their summaries."""

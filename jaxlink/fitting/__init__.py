@@ -1,1 +1,0 @@
-"""From a linkage and a model to a checked fit, whatever is estimated."""

@@ -1,1 +1,0 @@
-"""Files and linker output to tables, and tables to text."""

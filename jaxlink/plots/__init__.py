@@ -1,1 +1,0 @@
-"""Plots, drawn from plain frames. Importing any of these loads matplotlib."""

@@ -1,0 +1,1 @@
+"""A whole population's means, totals, quantiles and size."""

@@ -1,0 +1,1 @@
+"""Regressions: `fit`, `compare` and `fit_batch`, with their predictions and tables."""

@@ -1,1 +1,0 @@
-"""Pages: the reports on a study and on an audit."""

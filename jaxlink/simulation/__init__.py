@@ -1,0 +1,1 @@
+"""Simulation studies: their scenarios, their running and their reports."""

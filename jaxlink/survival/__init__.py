@@ -1,0 +1,1 @@
+"""Kaplan-Meier curves and cumulative incidence."""

@@ -1,0 +1,1 @@
+"""Files to tables, their columns to values, and tables to text."""
