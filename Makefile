@@ -36,12 +36,8 @@ lint: $(VENV)/.installed-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: $(VENV)/.installed-bench .released/ca6f1df .released/f3d6972
+bench: $(VENV)/.installed-bench
 	$(BIN)/python -m bench
-
-.released/%:
-	mkdir -p .released
-	git archive --prefix=$*/ $* jaxlink | tar -x -C .released
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

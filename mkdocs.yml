@@ -81,7 +81,6 @@ plugins:
           options:
             docstring_options: { warnings: false }
             docstring_section_style: list
-            filters: ["!^_"]
             heading_level: 2
             separate_signature: true
             line_length: 90

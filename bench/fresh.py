@@ -11,15 +11,12 @@ def sitting(side: str, name: str, n: int) -> list[float]:
     return [sittings.seconds(side, name, n)]
 
 
-def study(package: str, reps: int) -> list[float]:
+def study(reps: int) -> list[float]:
     """With the imports."""
-    sys.path.insert(0, package)
     start = time.perf_counter()
     import jaxlink as jl
 
     jl.simulate("B", ["naive", "augmented"], reps=reps, progress=False)
-    if not jl.__file__.startswith(package):
-        raise RuntimeError(f"jaxlink came from {jl.__file__}, not from {package}.")
     return [time.perf_counter() - start]
 
 

@@ -1,4 +1,4 @@
-"""Work that this checkout and the first release can both do. Each builds its data first."""
+"""Work for the default method. Each builds its data first."""
 
 from collections.abc import Callable
 
@@ -45,9 +45,7 @@ def design_b(reps: int, method: str = "augmented") -> Callable[[], Answer]:
     return simulate
 
 
-def design_l(
-    count: int, n: int, score_as: str | None, method: str = "augmented"
-) -> Callable[[], Answer]:
+def design_l(count: int, n: int, with_score: bool) -> Callable[[], Answer]:
     """With 5% of the links false, and 300 of them reviewed."""
     random, x = np.random.default_rng(0), np.ones((count, n, 3))
     x[..., 1], x[..., 2] = random.normal(size=(count, n)), random.random((count, n)) < 0.3
@@ -55,12 +53,11 @@ def design_l(
     true = random.random((count, n)) < expit(x @ [np.log(19) + 0.3, -0.4, -0.5])
     y = (random.random((count, n)) < np.where(true, mean, mean.mean())).astype(float)
     options = {"review": np.where(np.arange(n) < 300, true, np.nan)}
-    if score_as is not None:
-        score = random.normal(2.5 * true)
-        options[score_as] = score if score_as == "score" else score[..., None]
+    if with_score:
+        options["score"] = random.normal(2.5 * true)
 
     def fit() -> Answer:
-        fits = jl.fit_batch(x, y, method, **options)
+        fits = jl.fit_batch(x, y, "augmented", **options)
         return Answer(fits.params, fits.bse)
 
     return fit

@@ -12,8 +12,7 @@ from pathlib import Path
 
 from bench.agreement import Disagreement, difference, gathered
 from bench.child import run_python
-from bench.peers import released
-from bench.results import Result, Target, Timing, Unavailable, cost, speedup
+from bench.results import Result, Target, Timing, Unavailable, cost
 
 _BENCH = Path(__file__).resolve().parents[1]
 _LINKS = "../shared/data/health/links.csv"
@@ -53,23 +52,19 @@ def whole_process(quick: bool) -> Result:
 def first_runs(quick: bool) -> Result:
     if not _FILE.exists():
         raise Unavailable(f"there is no {_LINKS} beside the checkout")
-    homes = {"jaxlink": _BENCH.parent, released.NAME: released.folder()}
     commands = {"compare": ["compare", *_FIT[3:]], "demo": ["demo"]}
-    timings = {(c, h): Timing(f"{h} {c}", "empty cache", 1) for c in commands for h in homes}
+    timings = {name: Timing(f"jaxlink {name}", "empty cache", 1) for name in commands}
     for _ in range(1 if quick else 3):
-        for (command, home), timing in timings.items():
+        for name, timing in timings.items():
             with tempfile.TemporaryDirectory() as fresh:
-                _run(["-m", "jaxlink", *commands[command]], fresh, timing, homes[home])
-    targets = [speedup(*(timings[command, home] for home in homes), 2) for command in commands]
+                _run(["-m", "jaxlink", *commands[name]], fresh, timing)
     title = "The first `jaxlink compare`, and `jaxlink demo`: whole processes."
-    return Result(title, list(timings.values()), targets)
+    return Result(title, list(timings.values()), [])
 
 
-def _run(
-    arguments: list, cache: str, timing: Timing | None = None, home: Path | None = None
-) -> bytes:
+def _run(arguments: list, cache: str, timing: Timing | None = None) -> bytes:
     """What a Python process prints. Its time and peak memory are added to `timing`."""
-    finished = run_python(arguments, home, JAXLINK_CACHE=cache)
+    finished = run_python(arguments, None, JAXLINK_CACHE=cache)
     if timing is not None:
         timing.seconds.append(finished.seconds)
         timing.peak_bytes = max(timing.peak_bytes or 0, finished.peak_bytes)

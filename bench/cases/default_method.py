@@ -1,18 +1,12 @@
-"""What users run: the default method and the mixture, against statsmodels and the first release."""
+"""What users run: the default method and the mixture, on large files and in batches."""
 
 import numpy as np
 from statsmodels.discrete.discrete_model import Logit
 
 from bench import workloads
 from bench.agreement import Answer, difference, gathered
-from bench.peers import released
 from bench.race import Contender, race
 from bench.results import Result, Target, speedup
-
-_CORRECTED = (
-    "The default's weights and errors were since corrected, so only the release's estimates are "
-    "checked, against `augmented:efficient`."
-)
 
 
 def long(quick: bool) -> Result:
@@ -34,48 +28,27 @@ def memory(quick: bool) -> Result:
 
 def mixture(quick: bool) -> Result:
     arguments = (50_000 if quick else 1_000_000, 10, {"method": "mixture"})
-    peer = Contender(released.NAME, 1, {"fit": released.call("one_fit", *arguments)}, compiles=True)
-    timings = race([_own(workloads.one_fit(*arguments)), peer], 1 if quick else 3)
+    timings = race([_own(workloads.one_fit(*arguments))], 1 if quick else 3)
     title = f"One `fit` by `mixture`, with its test: {arguments[0]:,} links, 10 covariates."
-    return Result(title, timings, [speedup(*timings, 3)])
+    return Result(title, timings, [])
 
 
 def design_b(quick: bool) -> Result:
     reps = 64 if quick else 2000
-    timings = _against_release(reps, "design_b", reps)
-    title = "`simulate`, design B: `augmented`."
-    return Result(title, timings, [speedup(*timings, 2)], [_CORRECTED])
+    timings = race([_own(workloads.design_b(reps), reps)], 7)
+    return Result("`simulate`, design B: `augmented`.", timings, [])
 
 
-def design_l(quick: bool) -> Result:
+def design_l(quick: bool, with_score: bool = False) -> Result:
     count, n = (8, 10_000) if quick else (400, 40_000)
-    timings = _against_release(count, "design_l", count, n, None)
-    title = f"`fit_batch`, `augmented`: {count} data sets of design L, with no score."
-    return Result(title, timings, [speedup(*timings, 4)], [_CORRECTED])
+    timings = race([_own(workloads.design_l(count, n, with_score), count)], 5)
+    score = "the score" if with_score else "no score"
+    title = f"`fit_batch`, `augmented`: {count} data sets of design L, with {score}."
+    return Result(title, timings, [])
 
 
 def design_l_scored(quick: bool) -> Result:
-    count, n = (8, 10_000) if quick else (400, 40_000)
-    settings = {"predictors=": released.call("design_l", count, n, "predictors")}
-    peer = Contender(released.NAME, count, settings, compiles=True, same_data=False)
-    timings = race([_own(workloads.design_l(count, n, "score"), count), peer], 5)
-    note = "The release has no `score`. It is given as a predictor, so the estimates differ."
-    title = f"`fit_batch`, `augmented`: {count} data sets of design L, with the score."
-    return Result(title, timings, [speedup(*timings, 4)], [note])
-
-
-def _against_release(count: int, workload: str, *arguments) -> list:
-    work, release = getattr(workloads, workload), released.call(workload, *arguments)
-    peer = Contender(
-        released.NAME, count, {"the same call": release}, compiles=True, same_data=False
-    )
-    timings, answer = (
-        race([_own(work(*arguments), count), peer], 7),
-        work(*arguments, "augmented:efficient")(),
-    )
-    comparable = Answer(release().params, answer.bse)
-    timings[1].difference = difference(released.NAME, comparable, answer)[0], np.nan
-    return timings
+    return design_l(quick, with_score=True)
 
 
 def _against_statsmodels(n: int, covariates: int, repeats: int) -> Result:

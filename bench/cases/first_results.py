@@ -5,7 +5,6 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from bench.child import run_python
-from bench.peers import released
 from bench.results import Result, Timing, Unavailable, cost, speedup
 from bench.sittings import SITTINGS
 
@@ -27,11 +26,10 @@ def long_sitting(quick: bool) -> Result:
 
 def study(quick: bool) -> Result:
     reps = 200 if quick else 5000
-    homes = {"jaxlink": _HOME, released.LAST: released.folder(released.LAST)}
-    jobs = {name: ("study", str(home), reps) for name, home in homes.items()}
+    jobs = {"jaxlink": ("study", reps)}
     timings = _interleaved(jobs, 1 if quick else 5, reps)
     title = f"The first `simulate` of design B, {reps:,} replicates, with the imports."
-    return Result(title, timings, [cost(f"time over {released.LAST}", *timings, 0.6)], [_COLD])
+    return Result(title, timings, [], [_COLD])
 
 
 def batch(quick: bool) -> Result:

@@ -5,7 +5,7 @@ import json
 import sys
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import plain
@@ -13,6 +13,8 @@ from jaxlink.inputs import INPUTS, LINKAGE_INPUTS, Kind, Takes, inputs_of
 
 if TYPE_CHECKING:
     from jaxlink.core.result import Result
+
+Flags: TypeAlias = argparse.ArgumentParser | argparse._ArgumentGroup
 
 
 class Command(NamedTuple):
@@ -89,9 +91,7 @@ def add_date_arguments(parser: argparse.ArgumentParser) -> None:
         )
 
 
-def add_time_band_arguments(
-    parser: argparse.ArgumentParser, flag: str = "", dest: str = ""
-) -> None:
+def add_time_band_arguments(parser: Flags, flag: str = "", dest: str = "") -> None:
     for scale, words in SCALES.items():
         meaning = f"the edges of bands of {words}; end with inf to leave the last open"
         parser.add_argument(
@@ -122,6 +122,7 @@ def with_flags(
 # The arguments that describe a regression and its data, which the commands share.
 
 
+_COMMON = ("review", "review_prob", "score", "brings", "linked", "cluster")
 _FORMATS = ("text", "json", "csv", "markdown", "latex", "html")
 
 
@@ -147,7 +148,7 @@ def add_family_argument(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_small_sample_argument(parser: argparse.ArgumentParser) -> None:
+def add_small_sample_argument(parser: Flags) -> None:
     parser.add_argument(
         "--small-sample",
         action=argparse.BooleanOptionalAction,
@@ -165,8 +166,8 @@ def add_data_arguments(
     parser: argparse.ArgumentParser, takes: Takes, own: tuple[str, ...] = ()
 ) -> None:
     """`own` are options for which the command has flags of its own."""
-    add_output_arguments(parser)
     add_linkage_arguments(parser, takes, own)
+    add_output_arguments(parser)
 
 
 def add_output_arguments(parser: argparse.ArgumentParser) -> None:
@@ -186,11 +187,8 @@ def add_output_arguments(parser: argparse.ArgumentParser) -> None:
 def add_linkage_arguments(
     parser: argparse.ArgumentParser, takes: Takes, own: tuple[str, ...] = ()
 ) -> None:
-    add = parser.add_argument_group("the linkage").add_argument
-    add(
-        "--linkage", metavar="FILE.toml", help="read these options from a file; a flag overrides it"
-    )
-    add("--save-linkage", metavar="FILE.toml", help="write them to one, if the command succeeds")
+    add_date_arguments(parser)
+    rarer = parser.add_argument_group("more about the linkage and the model")
     for name, each in inputs_of(takes.options).items():
         if name in own:
             continue
@@ -200,8 +198,11 @@ def add_linkage_arguments(
         several |= {"action": "append"} if name == "also" else {}
         # A flag with no meaning here is still taken, so that it can be refused with the reason.
         meaning = argparse.SUPPRESS if takes.reason_against(name) else each.help
-        add(flag, metavar=each.placeholder, help=meaning, type=kind, **several)
-    add_date_arguments(parser)
+        group = parser if name in _COMMON else rarer
+        group.add_argument(flag, metavar=each.placeholder, help=meaning, type=kind, **several)
+    add = parser.add_argument
+    add("--linkage", metavar="FILE.toml", help="read the linkage's options; a flag overrides them")
+    add("--save-linkage", metavar="FILE.toml", help="write them, if the command succeeds")
     add_reading_options(parser)
 
 

@@ -6,7 +6,7 @@ import io
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 
 from jaxlink import __version__
@@ -45,6 +45,23 @@ _FEATURES = (
 )
 
 
+class _ShortUsage(argparse.HelpFormatter):
+    """Only what a command needs, since some have sixty flags."""
+
+    def __init__(self, prog: str) -> None:
+        super().__init__(f"{prog} [options]")
+
+    def add_usage(
+        self,
+        usage: str | None,
+        actions: Iterable[argparse.Action],
+        groups: object,
+        prefix: str | None = None,
+    ) -> None:
+        needed = [action for action in actions if action.required or not action.option_strings]
+        super().add_usage(usage, needed, [], prefix)
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="jaxlink", description="Regression on linked data that corrects for false links."
@@ -53,7 +70,9 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for name, purpose, add_arguments, run in (c for each in _FEATURES for c in each.COMMANDS):
         # An abbreviation that works today would break when a longer flag is added.
-        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        command = commands.add_parser(
+            name, help=purpose, description=purpose, allow_abbrev=False, formatter_class=_ShortUsage
+        )
         add_arguments(command)
         command.add_argument(
             "--overwrite",

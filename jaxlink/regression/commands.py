@@ -22,7 +22,8 @@ _HEADINGS = {"statistic": "χ²", "pvalue": "p", "naive_statistic": "naive χ²"
 
 def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     add_method_arguments(parser)
-    instead = parser.add_mutually_exclusive_group().add_argument
+    further = parser.add_argument_group("tests and predictions")
+    instead = further.add_mutually_exclusive_group().add_argument
     instead(
         "--margins", action="store_true", help="print average marginal effects, not coefficients"
     )
@@ -35,15 +36,15 @@ def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
         choices=("km", "identity", "log"),
         help="print that test of a Cox fit, against this function of time (default: km)",
     )
-    parser.add_argument(
+    further.add_argument(
         "--out",
         metavar="FILE",
         help="write the rows with their predictions, intervals and match probabilities",
     )
-    parser.add_argument(
+    further.add_argument(
         "--predict", metavar="FILE", help="write predictions for these rows to --out"
     )
-    parser.add_argument(
+    further.add_argument(
         "--times", metavar="T", type=float, nargs="+", help="predict survival at these times"
     )
     flags.add_model_arguments(parser, FIT)
@@ -56,8 +57,9 @@ def add_method_arguments(parser: argparse.ArgumentParser) -> None:
         help="augmented (the default with a review), mixture, chambers, chipperfield, optimal, "
         "reviewed, lahiri_larsen or naive; or a variant, such as augmented:weighted",
     )
-    flags.add_small_sample_argument(parser)
-    flags.add_time_band_arguments(parser, "split-", "split_")
+    rarer = parser.add_argument_group("few clusters, and split cohorts")
+    flags.add_small_sample_argument(rarer)
+    flags.add_time_band_arguments(rarer, "split-", "split_")
 
 
 def run_fit(args: argparse.Namespace) -> None:

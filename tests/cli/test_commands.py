@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 
@@ -126,3 +127,13 @@ def test_help_does_not_import_jax():
     result = subprocess.run(command, capture_output=True, text=True, check=True)
     imported = {line.split("|")[-1].strip() for line in result.stderr.splitlines()}
     assert "jaxlink.cli.main" in imported and not imported & {"jax", "pandas", "numpy"}
+
+
+def test_help_shows_the_common_flags_first(capsys):
+    with pytest.raises(SystemExit):
+        main(["fit", "--help"])
+    text = capsys.readouterr().out
+    assert text.startswith("usage: jaxlink fit [options] FILE FORMULA\n")
+    flags = re.findall(r"^  (--[a-z-]+)", text, re.MULTILINE)
+    assert len(flags) > 60
+    assert {"--review", "--score", "--family", "--linkage", "--plot"} < set(flags[:15])

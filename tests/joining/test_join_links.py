@@ -1,5 +1,6 @@
 import argparse
 import io
+import re
 
 import numpy as np
 import pandas as pd
@@ -242,8 +243,10 @@ def test_stacked_files_that_were_deduplicated():
     assert "Pairs within one file, left out: 2." in table.attrs["notes"]
     np.testing.assert_array_equal(table["is_match"], [1, 0, np.nan])
     for known in ("01", "02", "v2", "v3"):
-        with pytest.raises(JaxlinkError, match=r"The ID in row [12] "):
+        with pytest.raises(JaxlinkError, match="The ID in row") as refusal:
             join(predictions.replace(known, "lost"), PEOPLE, visits)
+        named_row = int(re.search(r"row (\d+)", str(refusal.value))[1])
+        assert known in rows[named_row - 1]
 
 
 def test_where_files_share_ids_a_lost_record_is_not_a_pair_within_one_file():
