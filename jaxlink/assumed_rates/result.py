@@ -113,8 +113,8 @@ class Sensitivity(Estimates):
             tried.naive.derive(function),
             tried.df_resid,
         )
-        remarks = self.notes, self.warnings, self._facts
-        return Sensitivity(shown[0], *tried.frames(self.alpha), None, self.alpha, *remarks, tried)
+        texts = self.notes, self.warnings, self._facts
+        return Sensitivity(shown[0], *tried.frames(self.alpha), None, self.alpha, *texts, tried)
 
     def summary(self) -> Table:  # type: ignore[override]
         """The table for `term`, and where its conclusion changes."""
@@ -123,7 +123,7 @@ class Sensitivity(Estimates):
             frame[name] = [each if isinstance(each, str) else f"{each:g}" for each in frame[name]]
         title, words = f"Sensitivity of {self.term} to linkage errors", [*self._tipping_in_words()]
         return self._table(
-            title, self._facts, frame, self.alpha, ratio=self.ratio_name, remarks=words
+            title, self._facts, frame, self.alpha, ratio=self.ratio_name, more_notes=words
         )
 
     def to_dict(self) -> dict[str, Any]:

@@ -251,14 +251,14 @@ def sensitivity(
             np.where(is_out[:, None, None], np.nan, cov),
         )
 
-    doubts = [*prepared.warnings, *thin_support(inside.only_links(), naive, by_review=False)]
+    warnings = [*prepared.warnings, *thin_support(inside.only_links(), naive, by_review=False)]
     if failed := int(np.isnan(params[len(lines) :, 0]).sum()):
-        doubts.append(
+        warnings.append(
             f"{failed:,} of the fits have no estimate, since the data do not fit so many false "
             "links to strangers. Such a rate may still be right, if the linker joins lookalikes."
         )
     notes = [*prepared.notes, *sample.choices, *_assumptions(sample, grid, per_time)]
-    warn(*doubts)
+    warn(*warnings)
     steps = [(axis.name, step * axis.means.max()) for axis in varied for step in _STEPS]
     uncorrected = Quantities(pd.Series(naive.params, sample.terms), naive.cov)
     tried = Tried(
@@ -270,8 +270,8 @@ def sensitivity(
         uncorrected,
         degrees,
     )
-    remarks = notes, doubts, [("Formula", formula), *describe.facts(prepared)]
-    return Sensitivity(term, *tried.frames(alpha), sample.model.ratio_name, alpha, *remarks, tried)
+    texts = notes, warnings, [("Formula", formula), *describe.facts(prepared)]
+    return Sensitivity(term, *tried.frames(alpha), sample.model.ratio_name, alpha, *texts, tried)
 
 
 def _at_rates(

@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxlink.bayesian import model
 from jaxlink.bayesian.priors import Given, priors_for
-from jaxlink.bayesian.result import Posterior, Sampling, diagnosed, doubts_of, of_the_extra
+from jaxlink.bayesian.result import Posterior, Sampling, diagnosed, of_the_extra, sampler_warnings
 from jaxlink.core import describe, kernel
 from jaxlink.core.checks.diagnosis import raise_failure
 from jaxlink.core.checks.review import review_cautions
@@ -241,7 +241,7 @@ def _described(
         *prepared.warnings,
         *review_cautions(prepared),
         *_unknown_aim(sample),
-        *doubts_of(sampling),
+        *sampler_warnings(sampling),
         *unchecked,
     ]
     return replace(found, facts=facts, notes=notes, warnings=warnings, in_words=words)

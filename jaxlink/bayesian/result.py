@@ -42,7 +42,7 @@ class Sampling(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Drawn(Quantities):
+class DrawnMeans(Quantities):
     """The means of some draws, with their quantiles as limits."""
 
     draws: pd.DataFrame = field(kw_only=True)
@@ -55,17 +55,17 @@ class Drawn(Quantities):
         super()._own_limits(alpha)  # which checks alpha
         return self.draws.quantile([alpha / 2, 1 - alpha / 2]).to_numpy()
 
-    def _derived(self, function: Callable[[Array], Any]) -> "Drawn":
+    def _derived(self, function: Callable[[Array], Any]) -> "DrawnMeans":
         """Of every draw, so that its limits need not be symmetric."""
         names, values, _ = linearised(function, self.draws.to_numpy())
         draws = pd.DataFrame(values, self.draws.index, names)
         by_delta = super()._derived(function)
         kept = {name: getattr(by_delta, name) for name in Quantities.__dataclass_fields__}
-        return Drawn(**kept | Drawn.fields_from(draws))
+        return DrawnMeans(**kept | DrawnMeans.fields_from(draws))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Posterior(Drawn):
+class Posterior(DrawnMeans):
     """What `posterior` returns: `Estimates` whose `params` are posterior means.
 
     `bse` are standard deviations, and `conf_int` gives central credible limits. `derive` applies
@@ -120,9 +120,9 @@ class Posterior(Drawn):
         frame["R-hat"] = own["r_hat"].map("{:.3f}".format)
         frame["ESS"] = own["ess_bulk"].map("{:,.0f}".format)
         frame = frame.rename_axis("term").reset_index()
-        remark = "coef is the posterior mean, and the limits are credible limits."
+        note = "coef is the posterior mean, and the limits are credible limits."
         return self._table(
-            self.title, self.facts, frame, alpha, ratio=self._ratio, remarks=[remark]
+            self.title, self.facts, frame, alpha, ratio=self._ratio, more_notes=[note]
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -145,7 +145,7 @@ def diagnosed(draws: dict[str, np.ndarray]) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, "index", columns=["r_hat", "ess_bulk", "ess_tail"])
 
 
-def doubts_of(sampling: Sampling) -> Iterator[str]:
+def sampler_warnings(sampling: Sampling) -> Iterator[str]:
     r_hat = sampling.diagnostics["r_hat"].fillna(np.inf)
     effective = sampling.diagnostics[["ess_bulk", "ess_tail"]].min(axis=1).fillna(0)
     if r_hat.max() > _MOST_R_HAT:

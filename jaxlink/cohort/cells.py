@@ -44,7 +44,7 @@ _LIMITS = (
 )
 
 
-class Study(NamedTuple):
+class Cohort(NamedTuple):
     prepared: Prepared
     lexis: Lexis
     of_cause: str
@@ -92,7 +92,7 @@ class _Ratios(Estimand):
         found = ratios(
             self.kind, rows, self.table, **self.pooling, with_effects=prepared.is_planned_for
         )
-        notes = [*self._groups.notes, *_remarks(found, self.table)]
+        notes = [*self._groups.notes, *_notes_on(found, self.table)]
         return Found(
             replace(found, notes=notes, **self.shown), NO_OUTCOME._replace(details=rows.details)
         )
@@ -114,7 +114,7 @@ def study_of(
     more: list[str],
     causes: list[Label] | None,
     method: str | Estimator | None,
-) -> Study:
+) -> Cohort:
     scales = list({**bands, **cuts})
     if (
         scales
@@ -137,7 +137,7 @@ def study_of(
     lexis = Lexis(groups_of(table, by), bands, at_entry, cuts)
     # This refuses too many cells before any work is done.
     lexis.groups.labelled(**{scale: edges[1:] for scale, edges in bands.items()})
-    return Study(prepared, lexis, f" of {' or '.join(map(str, causes))}" if causes else "")
+    return Cohort(prepared, lexis, f" of {' or '.join(map(str, causes))}" if causes else "")
 
 
 def _has_no_link(linkage: Described) -> bool:
@@ -164,7 +164,7 @@ def _of_causes(prepared: Prepared, wanted: list[Label]) -> Prepared:
     return prepared._replace(sample=sample.with_values(**flagged))
 
 
-def _remarks(found: Ratios, table: PersonTime) -> Iterator[str]:
+def _notes_on(found: Ratios, table: PersonTime) -> Iterator[str]:
     names = np.array(labels_of(found.values.index))
     if table.outside > _ROUNDING:
         yield (
@@ -180,7 +180,7 @@ def _remarks(found: Ratios, table: PersonTime) -> Iterator[str]:
         yield "An estimate below zero is too small to tell from zero. Report its upper limit."
 
 
-def beyond_the_last_bands(study: Study, reference: Reference) -> Iterator[str]:
+def beyond_the_last_bands(study: Cohort, reference: Reference) -> Iterator[str]:
     """The last bands are open, which would hide a table that was cut short."""
     for scale, starts in reference.starts.items():
         last = np.max(study.lexis.at_entry[scale] + study.prepared.sample.y[0])

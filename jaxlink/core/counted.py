@@ -19,7 +19,7 @@ from jaxlink.core.groups import MOST_DUMMIES, Groups
 from jaxlink.core.prepare import Prepared
 from jaxlink.engine.by_rows import Sparse
 from jaxlink.engine.factored import Factored
-from jaxlink.engine.rows import Survey, Weighting
+from jaxlink.engine.rows import SurveyDesign, Weighting
 from jaxlink.engine.status import Status
 from jaxlink.errors import JaxlinkError
 from jaxlink.inputs import RECORDS
@@ -29,7 +29,7 @@ from jaxlink.model.levelling import damping
 from jaxlink.model.links import Links
 from jaxlink.model.records import model_rows
 from jaxlink.model.sample import Sample
-from jaxlink.model.times import Times
+from jaxlink.model.times import EventTimes
 from jaxlink.model.variables import InGroups, InLevels, Listed, Variables
 
 
@@ -60,7 +60,7 @@ class Clue(NamedTuple):
         """From any entry, a time and a status."""
         if all(np.ptp(part) == 0 for part in parts[:-1]):
             return Clue.of_number(parts[-1], groups)
-        return Clue(Times(has_entry=len(parts) == 3), list(parts), groups)
+        return Clue(EventTimes(has_entry=len(parts) == 3), list(parts), groups)
 
     @staticmethod
     def of_columns(more: Sequence[np.ndarray], rows: int, groups: Groups | None = None) -> "Clue":
@@ -166,8 +166,8 @@ class Counted:
         )
         per_unit = np.divide(1, size, out=np.zeros(len(size)), where=size > 0)
         wanted, reached = wanted * per_unit, reached * per_unit
-        doubt = damping(len(size), sample.count(sample.reviewed))
-        scale = wanted + reached * (wanted - reached * wanted) / (reached**2 + doubt)
+        warning = damping(len(size), sample.count(sample.reviewed))
+        scale = wanted + reached * (wanted - reached * wanted) / (reached**2 + warning)
         found = counts.scaled(scale[codes], steady * (wanted - reached * scale)[codes])
         means = _GroupMeans(codes, steady * per_unit[codes])  # type: ignore[arg-type]
         return replace(self, counts=found.levelled(Levelling(means, share)))  # type: ignore[arg-type]
@@ -278,7 +278,9 @@ def at_face_value(method: Estimator, sample: Sample) -> Counted:
 def weighting_of(sample: Sample) -> Weighting:
     _, sampling, cluster = sample.weighting
     cluster = sample.records.record if cluster is None else cluster
-    survey = sample.survey and Survey(*(v if v is None else np.asarray(v) for v in sample.survey))
+    survey = sample.survey and SurveyDesign(
+        *(v if v is None else np.asarray(v) for v in sample.survey)
+    )
     return Weighting(sample.frequency, sampling, cluster, survey)  # type: ignore[arg-type]
 
 

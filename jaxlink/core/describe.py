@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxlink.core.prepare import Prepared
-from jaxlink.core.records import notes as records
+from jaxlink.core.records import notes as record_notes
 from jaxlink.escaping import listed
 from jaxlink.inputs import RECORDS
 from jaxlink.linkage.review import unsure_note
@@ -20,7 +20,7 @@ def facts(prepared: Prepared, outcome: Outcome | None = None) -> list[tuple[str,
     links, has_records = sample.only_links(), sample.has_candidates or not sample.linked.all()
     found = [
         *prepared.rows.facts(),
-        *([("Records", f"{records.record_count(sample):,}")] if has_records else []),
+        *([("Records", f"{record_notes.record_count(sample):,}")] if has_records else []),
         ("Links used", f"{links.count():,}"),
     ]
     if outcome is None:
@@ -76,7 +76,7 @@ def whom(prepared: Prepared) -> Iterator[str]:
         elif method.is_correction:
             yield "The estimates stand for the linked records, if the method's assumptions hold."
         return
-    who = f"all {records.record_count(sample):,} records"
+    who = f"all {record_notes.record_count(sample):,} records"
     who += " of the subgroup" if "where" in prepared.rows.columns else ""
     who += " that have every value" if sample.dropped else ""
     if sample.subgroup_is_brought:
@@ -98,7 +98,7 @@ def notes(prepared: Prepared, outcome: Outcome) -> Iterator[str]:
     method, sample = prepared.method, prepared.sample
     yield from (*prepared.notes, *sample.choices, *method.notes_on(sample, outcome))
     yield from costly_correction(sample, outcome)
-    yield from records.notes(sample)
+    yield from record_notes.notes(sample)
     yield from sample.model.notes_on(sample.only_links(), outcome.details)
     if (dispersion := outcome.known.dispersion) is not None:
         yield f"Dispersion: {dispersion:.4g}."

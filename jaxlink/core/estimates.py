@@ -303,9 +303,9 @@ class Quantities(Estimates):
         parts = {n: own.between([e.parts[n] for e in extremes]) for n, own in self.parts.items()}
         return replace(self, extremes=tuple(extremes), parts=parts)
 
-    def described(self, **remarks: Any) -> Self:
-        parts = {name: part.described(**remarks) for name, part in self.parts.items()}
-        return replace(self, parts=parts, **remarks)
+    def described(self, **texts: Any) -> Self:
+        parts = {name: part.described(**texts) for name, part in self.parts.items()}
+        return replace(self, parts=parts, **texts)
 
     def titled(self, method: str) -> Self:
         return replace(self, title=f"{self.title}: {method}")

@@ -94,7 +94,7 @@ def _as_rows(sample: Sample) -> Layout:
 _FEWEST_TO_GATHER = 20_000  # rows, below which tracing again would cost more than gathering saves
 
 
-class Job(NamedTuple):
+class FitJob(NamedTuple):
     method: Estimator
     sample: Sample
     with_influence: bool = False
@@ -116,10 +116,10 @@ def converged(outcome: Outcome, method: Estimator, sample: Sample) -> Outcome:
 
 
 def run(method: Estimator, sample: Sample, *, with_influence: bool = False) -> Outcome:
-    return run_together([Job(method, sample, with_influence)])[0]
+    return run_together([FitJob(method, sample, with_influence)])[0]
 
 
-def run_together(jobs: Sequence[Job]) -> list[Outcome]:
+def run_together(jobs: Sequence[FitJob]) -> list[Outcome]:
     """In one kernel, in which methods share the arrays and the steps that they have in common."""
     held: list[np.ndarray] = []
 

@@ -20,7 +20,7 @@ from jaxlink.tables import columns
 from jaxlink.tables.number_text import looks_numeric
 
 
-class Sides(NamedTuple):
+class NamedColumns(NamedTuple):
     """The columns that an analysis names."""
 
     own: list[str]
@@ -35,7 +35,7 @@ class Sides(NamedTuple):
             yield f"This takes {', and '.join(parts)}. If not, say what the link brings (brings)."
 
 
-def sides_of(request: Request, origins: Origins, *, has_own: bool = True) -> Sides:
+def sides_of(request: Request, origins: Origins, *, has_own: bool = True) -> NamedColumns:
     """Where nothing says, the response is brought, and the rest are own if there are any."""
     formula, table = request.formula, request.table
     outcomes = formula.outcome_variables(table)[request.model.own_parts :]
@@ -45,7 +45,7 @@ def sides_of(request: Request, origins: Origins, *, has_own: bool = True) -> Sid
         name: name in outcomes or not has_own if said is None else said
         for name, said in known.items()
     }
-    return Sides(
+    return NamedColumns(
         [name for name in names if not is_brought[name]],
         [name for name in names if is_brought[name]],
         [name for name in names if known[name] is None and has_own],
@@ -128,7 +128,9 @@ class Others(NamedTuple):
     unknown: Found  # of which nobody has said whose they are; less their fit to the own
 
 
-def other_columns(sample: Sample, table: pd.DataFrame, sides: Sides, origins: Origins) -> Others:
+def other_columns(
+    sample: Sample, table: pd.DataFrame, sides: NamedColumns, origins: Origins
+) -> Others:
     """`table` has the sample's rows with no stand-ins."""
     if not (sides.brought and (candidates := dict(_candidates(sample, table, sides, origins)))):
         return Others({}, {})
@@ -231,7 +233,7 @@ def _residual(values: np.ndarray, z: np.ndarray, weights: np.ndarray) -> np.ndar
 
 
 def _candidates(
-    sample: Sample, table: pd.DataFrame, sides: Sides, origins: Origins
+    sample: Sample, table: pd.DataFrame, sides: NamedColumns, origins: Origins
 ) -> Iterator[tuple[str, list[np.ndarray]]]:
     """Numbers and categories that nearly every record has, and that are not of the link."""
     design = {name for column in origins.read.values() for name in column.source.split(", ")}

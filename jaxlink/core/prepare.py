@@ -10,7 +10,7 @@ import pandas as pd
 from jaxlink.core.choice import with_method
 from jaxlink.core.dropped import STRANGERS, complete_rows, require_sound_subgroup
 from jaxlink.core.groups import with_pilot
-from jaxlink.core.own_columns import Found, Sides, other_columns, sides_of, with_own_columns
+from jaxlink.core.own_columns import Found, NamedColumns, other_columns, sides_of, with_own_columns
 from jaxlink.core.records import rules
 from jaxlink.core.records.notes import censored_at_the_end
 from jaxlink.core.records.rules import candidate_pairs
@@ -145,7 +145,7 @@ def prepare(
     unlinked = find_unlinked(request, side, keeps_unlinked or levels)
     whole = Rows(unlinked.request.table, unlinked.completed(read_columns(unlinked.request)))
     origins = Origins(request.table, request.options, _as_given(request, whole.columns))
-    named = Sides([], [], [])
+    named = NamedColumns([], [], [])
     if levels or model.stands_for_all:
         named = sides_of(request, origins, has_own=has_own)
     whole = with_survey(whole, request.options, always=model.stands_for_all)
@@ -236,8 +236,8 @@ def prepare(
     chosen, sample = chosen.settled_on(sample)
     if isinstance(chosen, SeveralLinks):
         brought = columns_by_link(request, design)
-        chosen, sample, doubts = settled(chosen, sample, request.options, brought)
-        warnings += doubts
+        chosen, sample, more_warnings = settled(chosen, sample, request.options, brought)
+        warnings += more_warnings
 
     prepared = Prepared(
         method=chosen,
@@ -258,7 +258,7 @@ def prepare(
 
 
 def _ready_to_level(
-    prepared: Prepared, request: Request, named: Sides, origins: Origins
+    prepared: Prepared, request: Request, named: NamedColumns, origins: Origins
 ) -> Prepared:
     """With the records' own columns: those that the analysis names, and others that matter."""
     sample, table = prepared.sample, request.table
@@ -280,7 +280,7 @@ def _as_given(request: Request, read: Columns) -> Columns:
     return {**read, **option_columns(request.table, {"linked": request.options["linked"]})}
 
 
-def _subgroup_is_brought(request: Request, origins: Origins, named: Sides) -> bool:
+def _subgroup_is_brought(request: Request, origins: Origins, named: NamedColumns) -> bool:
     """Who is truly in it is then unknown, so the counts are levelled on the whole table."""
     if not isinstance(where := request.options.get("where"), str):
         return False

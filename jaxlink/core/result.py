@@ -71,16 +71,16 @@ class Result:
         alpha: float = 0.05,
         *,
         ratio: str | None = None,
-        remarks: Sequence[str] = (),
+        more_notes: Sequence[str] = (),
     ) -> Table:
         """With a `ratio`, that is shown beside `coef`, and the limits become its own."""
         if ratio is not None:
             with np.errstate(over="ignore"):
                 frame = frame.assign(lower=np.exp(frame["lower"]), upper=np.exp(frame["upper"]))
                 frame.insert(frame.columns.get_loc("lower"), ratio, np.exp(frame["coef"]))
-            remarks = [f"The limits are those of the {ratio}.", *remarks]
+            more_notes = [f"The limits are those of the {ratio}.", *more_notes]
         names = {"se": "SE", **{end: f"{level(alpha)} {end}" for end in ("lower", "upper")}}
-        notes = [*remarks, *self.notes, *(f"Warning: {warning}" for warning in self.warnings)]
+        notes = [*more_notes, *self.notes, *(f"Warning: {warning}" for warning in self.warnings)]
         return Table(title, list(facts), frame.rename(columns=names), notes)
 
     def _plain(self, *attributes: str, **more: Any) -> dict[str, Any]:

@@ -198,7 +198,7 @@ class Tabulation(Quantities):
     def summary(self, alpha: float = 0.05) -> Table:
         test = [f"Test of independence: {self.test.in_words()}."] if self.test else []
         return self._table(
-            self._title, self.facts, with_names(self.table(alpha)), alpha, remarks=test
+            self._title, self.facts, with_names(self.table(alpha)), alpha, more_notes=test
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -307,9 +307,11 @@ def _tested(found: Tabulation, *, is_plain: bool) -> Tabulation:
             for own in (found, *found.extremes)
         ]
         test = max(tests, key=lambda each: each.pvalue)
-    doubts = list(sparse_cells(observed, None if is_plain else found.values.to_numpy(), found.cov))
-    warn(*doubts, stacklevel=4)
-    return replace(found, test=test, notes=notes, warnings=[*found.warnings, *doubts])
+    warnings = list(
+        sparse_cells(observed, None if is_plain else found.values.to_numpy(), found.cov)
+    )
+    warn(*warnings, stacklevel=4)
+    return replace(found, test=test, notes=notes, warnings=[*found.warnings, *warnings])
 
 
 def _shares_of(prepared: Prepared, names: Sequence[str]) -> Shares:

@@ -16,7 +16,7 @@ from jaxlink.engine.linalg import invert
 from jaxlink.engine.newton import MAX_STEPS, Evaluation, Root, newton
 from jaxlink.engine.status import Status
 from jaxlink.runtime.calls import steps_of
-from jaxlink.runtime.compiling import is_hurried
+from jaxlink.runtime.compiling import compiles_quickly
 from jaxlink.runtime.precision import full_precision
 
 
@@ -59,7 +59,7 @@ def find_root(
 
 def _may_go_ahead(program: Any, max_steps: int) -> bool:
     # A caller who limits the steps is counting Newton's own.
-    if max_steps < MAX_STEPS or is_hurried():
+    if max_steps < MAX_STEPS or compiles_quickly():
         return False
     # In float32 a user's loop might never end, and code outside JAX might fail as it runs.
     return not any(

@@ -88,7 +88,7 @@ _TABLE_ROWS = 128
 _MANY_COLUMNS = 16
 
 
-class Survey(NamedTuple):
+class SurveyDesign(NamedTuple):
     """A stratified design, as each row carries it, so that it survives the loss of other rows."""
 
     stratum: Any
@@ -105,7 +105,7 @@ class Weighting(NamedTuple):
     frequency: Array
     sampling: Array | None = None
     cluster: Array | None = None  # codes from 0, each below the number of rows
-    survey: Survey | None = None
+    survey: SurveyDesign | None = None
 
     @property
     def is_of_rows(self) -> bool:

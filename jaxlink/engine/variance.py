@@ -11,7 +11,7 @@ from jaxlink.engine.equations import Equations
 from jaxlink.engine.factored import Factored
 from jaxlink.engine.linalg import invert, product, times
 from jaxlink.engine.newton import Root
-from jaxlink.engine.rows import Survey, Weighting, group_totals
+from jaxlink.engine.rows import SurveyDesign, Weighting, group_totals
 from jaxlink.engine.status import Status
 from jaxlink.runtime.compiling import reused
 
@@ -141,7 +141,7 @@ def design_outer_sum(scores: Array | OfRows, weighting: Weighting) -> Array:
     return rows.gram_of_groups(weighting.cluster, weighting.combined)
 
 
-def _of_survey(scores: OfRows, weighting: Weighting, survey: Survey) -> Array:
+def _of_survey(scores: OfRows, weighting: Weighting, survey: SurveyDesign) -> Array:
     """Σ n/(n − 1) Σ (t − t̄)², over each stratum's n totals t, of residuals from any margins."""
     weights, n = weighting.combined, survey.units
     found = design_outer_sum(scores.times((n / (n - 1)) ** 0.5), weighting._replace(survey=None))

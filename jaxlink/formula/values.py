@@ -15,7 +15,7 @@ from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import plain, quoted
 from jaxlink.formula import grammar
 from jaxlink.formula.terms import MAX_COLUMNS, check_size
-from jaxlink.formula.variables import Variables, learn
+from jaxlink.formula.variables import FormulaColumns, learn
 from jaxlink.tables import columns
 from jaxlink.tables.categories import Categories, categorize, find_levels
 from jaxlink.tables.date_text import mostly_dates
@@ -25,7 +25,7 @@ _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
 @dataclass
-class Evaluator(Variables):
+class Evaluator(FormulaColumns):
     """The values of expressions on the rows of one table, none of them missing.
 
     `fixed` gives some expressions, by their `ast.dump`, values in place of their own.

@@ -119,7 +119,7 @@ class Learned:
 
 
 @dataclass
-class Variables:
+class FormulaColumns:
     table: pd.DataFrame
     learned: Learned
     notes: list[str] = field(default_factory=list, init=False)

@@ -74,8 +74,8 @@ def impute(
     draws = _drawn(prepared, completion, m, np.random.default_rng(seed))
 
     warnings = [*prepared.warnings, *review_cautions(prepared)]
-    pooled, default, doubts = _checked(request, sample, draws) if check else (None, None, [])
-    warnings += doubts
+    pooled, default, more_warnings = _checked(request, sample, draws) if check else (None, None, [])
+    warnings += more_warnings
     warn(*warnings)
     notes = [*prepared.notes, *completion.notes(), *_on_the_number(pooled, m)]
     words = (
@@ -131,7 +131,7 @@ def _drawn(
     )
     if status != Status.CONVERGED:
         raise_failure(Status(status), method, sample)
-    fitted = responses.Regression(params, effects, counts, float(pearson))
+    fitted = responses.ResponseModel(params, effects, counts, float(pearson))
     if sample.link_is_outcome:
         return list(responses.with_missed_events(sample, fitted, draws, random))
     return list(responses.drawn_afresh(sample, fitted, draws, completion.is_plain, random))
@@ -147,19 +147,19 @@ def _checked(
     request: Request, sample: Sample, draws: list[Draw]
 ) -> tuple[Pooled | None, Fit | None, list[str]]:
     """The tables are worth keeping even if either fit fails."""
-    pooled, default, doubts = None, None, []
+    pooled, default, warnings = None, None, []
     try:
         pooled = _pooled(sample, draws)
     except JaxlinkError as error:
-        doubts.append(f"The formula cannot be fitted to every imputed table. {error}")
+        warnings.append(f"The formula cannot be fitted to every imputed table. {error}")
     try:
         with quietly():
             default = analyse(regression_of(request), prepare(request, Augmented()))
     except JaxlinkError as error:
-        doubts.append(f"{UNCHECKED} {error}")
+        warnings.append(f"{UNCHECKED} {error}")
     if pooled is not None and default is not None:
-        doubts += parting(pooled.params, pooled.bse, default.params, default.bse, "pooled fit")
-    return pooled, default, doubts
+        warnings += parting(pooled.params, pooled.bse, default.params, default.bse, "pooled fit")
+    return pooled, default, warnings
 
 
 def _on_the_number(pooled: Pooled | None, m: int) -> Iterator[str]:

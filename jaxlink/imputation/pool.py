@@ -47,8 +47,8 @@ class Pooled(Quantities):
         frame = self._frame(alpha).drop(columns="naive")
         frame = frame.assign(df=self.df, p=self.pvalues, **{_SHARE: self.linkage_share})
         frame.index = pd.Index(labels_of(frame.index), name="term")
-        remark = f"The {_SHARE} is that of the variance which comes from the imputation."
-        return self._table(self.title, self.facts, frame.reset_index(), alpha, remarks=[remark])
+        note = f"The {_SHARE} is that of the variance which comes from the imputation."
+        return self._table(self.title, self.facts, frame.reset_index(), alpha, more_notes=[note])
 
     def to_dict(self) -> dict[str, Any]:
         named = ("within", "between", "linkage_share", "fmi", "df", "pvalues")

@@ -33,7 +33,7 @@ class Draw(NamedTuple):
     donors: np.ndarray | None = None  # or the links whose responses they take
 
 
-class Regression(NamedTuple):
+class ResponseModel(NamedTuple):
     """Fitted with each link counting as often as it was drawn true."""
 
     params: np.ndarray  # and last, the logarithm of the dispersion
@@ -57,7 +57,7 @@ def regression(_: Estimator, links: Links, counts: Array) -> tuple[tuple[Array, 
 
 
 def _drawn_params(
-    sample: Sample, fitted: Regression, draws: list[Draw], random: np.random.Generator
+    sample: Sample, fitted: ResponseModel, draws: list[Draw], random: np.random.Generator
 ) -> np.ndarray:
     """Normal about the fit to each draw's true links, which one Newton step finds."""
     effects, cluster = fitted.effects, sample.weighting.cluster
@@ -89,7 +89,7 @@ def with_rows_kept(sample: Sample, statuses: np.ndarray) -> Iterator[Draw]:
 
 def drawn_afresh(
     sample: Sample,
-    fitted: Regression,
+    fitted: ResponseModel,
     draws: list[Draw],
     is_plain: bool,
     random: np.random.Generator,
@@ -136,7 +136,7 @@ def _from_donors(
 
 
 def with_missed_events(
-    sample: Sample, fitted: Regression, draws: list[Draw], random: np.random.Generator
+    sample: Sample, fitted: ResponseModel, draws: list[Draw], random: np.random.Generator
 ) -> Iterator[Draw]:
     """Each true event stands for some missed ones, and passes those to records like its own."""
     missed = sample.for_every_row(sample.records.missed_rate, 0)

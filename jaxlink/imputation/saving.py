@@ -122,7 +122,7 @@ def _is_whole(code: object) -> bool:
 Tables = Callable[[], Iterator[pd.DataFrame]]  # They are gone through more than once.
 
 
-class Layout(NamedTuple):
+class FileLayout(NamedTuple):
     number: str  # the column that numbers the tables
     row: str  # and the records
     has_original: bool
@@ -131,23 +131,23 @@ class Layout(NamedTuple):
 
 
 LAYOUTS = {
-    "mice": Layout(
+    "mice": FileLayout(
         ".imp", ".id", True, "In R, read the file as long, and then: mice::as.mids(long)", "NA"
     ),
-    "mitools": Layout(
+    "mitools": FileLayout(
         ".imp",
         ".id",
         False,
         "In R, read the file as long, and then: mitools::imputationList(split(long, long$.imp))",
         "NA",
     ),
-    "stata": Layout(
+    "stata": FileLayout(
         "_mj",
         "_mi",
         True,
         "mi import flong, m(_mj) id(_mi)",
     ),
-    "sas": Layout(
+    "sas": FileLayout(
         "_Imputation_",
         "_Record_",
         False,
@@ -159,7 +159,7 @@ LAYOUTS = {
 _ENDINGS = (".csv", ".tsv", ".csv.gz", ".parquet", ".dta")
 
 
-def check_long(path: str | os.PathLike[str], layout: str | None) -> Layout:
+def check_long(path: str | os.PathLike[str], layout: str | None) -> FileLayout:
     """Refuse, before any work is done, what `write_long` could not write."""
     is_stata = ending_among(_ENDINGS, path) == ".dta"
     check_folder(path)
@@ -221,7 +221,7 @@ def _nullable(column: pd.Series) -> pd.Series:
     return column.astype("string") if is_text else column
 
 
-def _numbered(table: pd.DataFrame, number: int, layout: Layout) -> pd.DataFrame:
+def _numbered(table: pd.DataFrame, number: int, layout: FileLayout) -> pd.DataFrame:
     if refused := sorted({layout.number, layout.row} & {*table}):
         raise JaxlinkError(
             f"This layout adds {quoted(refused[0])}, which the table has. Rename that."

@@ -5,14 +5,16 @@ import pandas as pd
 
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import quoted
-from jaxlink.joining.pairs import Pairs, Records
+from jaxlink.joining.pairs import LinkedFile, Pairs
 from jaxlink.joining.sides import Sides
 from jaxlink.tables import columns
 
 # Make sure that no record is in two links.
 
 
-def refuse_shared_records(rows_a: np.ndarray, rows_b: np.ndarray, a: Records, b: Records) -> None:
+def refuse_shared_records(
+    rows_a: np.ndarray, rows_b: np.ndarray, a: LinkedFile, b: LinkedFile
+) -> None:
     shared = [np.flatnonzero(np.bincount(rows) > 1) for rows in (rows_a, rows_b)]
     for records, file, rows in [(shared[0], a, rows_a), (shared[1], b, rows_b)]:
         if len(records):
@@ -85,7 +87,7 @@ def pair_weights(pairs: Pairs, name: str | None) -> np.ndarray:
     return values.astype(np.float64)
 
 
-def _lost(pairs: Pairs, sides: Sides, a: Records, notes: list[str]) -> np.ndarray:
+def _lost(pairs: Pairs, sides: Sides, a: LinkedFile, notes: list[str]) -> np.ndarray:
     """The pairs of records that a joined table lacks, as an earlier link did not find them."""
     is_lost = sides.across & (sides.rows_a < 0) & (sides.rows_b >= 0) & sides.found().any()
     if is_lost.any():
@@ -97,7 +99,7 @@ def _lost(pairs: Pairs, sides: Sides, a: Records, notes: list[str]) -> np.ndarra
 
 
 def usable_pairs(
-    pairs: Pairs, sides: Sides, a: Records, b: Records, notes: list[str], *, further: bool
+    pairs: Pairs, sides: Sides, a: LinkedFile, b: LinkedFile, notes: list[str], *, further: bool
 ) -> np.ndarray:
     """The positions of the pairs that have a record from each file."""
     is_lost = _lost(pairs, sides, a, notes) if further else np.zeros(len(sides.across), bool)
@@ -134,7 +136,12 @@ def first_of_each(
 
 
 def best_pairs(
-    sides: Sides, links: np.ndarray, a: Records, b: Records, weights: np.ndarray, notes: list[str]
+    sides: Sides,
+    links: np.ndarray,
+    a: LinkedFile,
+    b: LinkedFile,
+    weights: np.ndarray,
+    notes: list[str],
 ) -> np.ndarray:
     rows_a, rows_b = sides.rows_a[links], sides.rows_b[links]
     taken = take_best(a.ranks()[rows_a], b.ranks()[rows_b], weights[links])

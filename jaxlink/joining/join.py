@@ -19,8 +19,8 @@ from jaxlink.joining.labels import SCORE, read_review
 from jaxlink.joining.pairs import (
     OF_A_LINK,
     UNNAMED_LEVELS,
+    LinkedFile,
     Pairs,
-    Records,
     find_ids,
     pair_index,
     pairs_from_index,
@@ -77,7 +77,7 @@ def side_by_side(
     return table
 
 
-def numbered_as_further(joined: Records, *of_the_link: pd.DataFrame) -> list[pd.DataFrame]:
+def numbered_as_further(joined: LinkedFile, *of_the_link: pd.DataFrame) -> list[pd.DataFrame]:
     if "is_match" not in joined.table:
         raise JaxlinkError(
             f"further adds a file to a table that join made, and {joined.name} has no is_match. "
@@ -316,17 +316,17 @@ def _unnamed_id(source: object, table: pd.DataFrame, side: int, notes: list[str]
     return name
 
 
-def _records(source: Any, name: str, table: pd.DataFrame, id_column: str, side: str) -> Records:
+def _records(source: Any, name: str, table: pd.DataFrame, id_column: str, side: str) -> LinkedFile:
     try:
         id_column = columns.find_column(table, id_column)
     except JaxlinkError as error:
         raise JaxlinkError(f"{name}: {error} Name its ID column with --id-{side}.") from None
     stem = Path(source).name.partition(".")[0] if _is_path(source) else None
-    return Records(name, stem, table, id_column)
+    return LinkedFile(name, stem, table, id_column)
 
 
 def _read_labels(
-    labels: Any, a: Records, b: Records, read: Callable[[Any, str], pd.DataFrame]
+    labels: Any, a: LinkedFile, b: LinkedFile, read: Callable[[Any, str], pd.DataFrame]
 ) -> Pairs:
     name = _name(labels, "the labels")
     if (index := pair_index(labels)) is None:

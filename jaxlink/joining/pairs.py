@@ -53,7 +53,7 @@ def _positions(ids: pa.ChunkedArray, among: pa.ChunkedArray) -> np.ndarray:
 
 
 @dataclass
-class Records:
+class LinkedFile:
     name: str  # for messages: the path, or "file A"
     stem: str | None  # the file's name without folder or endings
     table: pd.DataFrame

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from jaxlink.errors import JaxlinkError, warn
 from jaxlink.escaping import listed, quoted
-from jaxlink.joining.pairs import Pairs, Records, few_labels, id_text, twin_columns
+from jaxlink.joining.pairs import LinkedFile, Pairs, few_labels, id_text, twin_columns
 from jaxlink.tables.categories import categorize, clean_label, label_key
 from jaxlink.tables.columns import matching_columns
 from jaxlink.tables.privacy import values_in_words
@@ -44,8 +44,8 @@ class Sides(NamedTuple):
 
 def find_sides(
     pairs: Pairs,
-    a: Records,
-    b: Records,
+    a: LinkedFile,
+    b: LinkedFile,
     notes: list[str],
     source_a: str | None = None,
     *,
@@ -74,7 +74,7 @@ def find_sides(
 
 
 def _by_sources(
-    pairs: Pairs, columns: tuple[str, str], ids: list[pa.ChunkedArray], a: Records, b: Records
+    pairs: Pairs, columns: tuple[str, str], ids: list[pa.ChunkedArray], a: LinkedFile, b: LinkedFile
 ) -> list[Sides]:
     """The pairs with each of the two sources as file A."""
     sources = categorize(pd.concat([pairs.table[column] for column in columns]))
@@ -95,13 +95,13 @@ def _by_sources(
     ]
 
 
-def _turned(ids: list[pa.ChunkedArray], swap: np.ndarray, a: Records, b: Records) -> Sides:
+def _turned(ids: list[pa.ChunkedArray], swap: np.ndarray, a: LinkedFile, b: LinkedFile) -> Sides:
     ids_a, ids_b = pc.if_else(swap, ids[1], ids[0]), pc.if_else(swap, ids[0], ids[1])
     return Sides(ids_a, ids_b, a.rows(ids_a), b.rows(ids_b), swap, np.ones_like(swap), None)
 
 
 def _by_ids(
-    pairs: Pairs, ids: list[pa.ChunkedArray], options: list[Sides], a: Records, b: Records
+    pairs: Pairs, ids: list[pa.ChunkedArray], options: list[Sides], a: LinkedFile, b: LinkedFile
 ) -> Sides | None:
     """Each pair turned by where its IDs are, or None if some would fit either way."""
     straight, crossed = options
@@ -116,7 +116,12 @@ def _by_ids(
 
 
 def _by_layout(
-    pairs: Pairs, options: list[Sides], a: Records, b: Records, like: Sides | None, notes: list[str]
+    pairs: Pairs,
+    options: list[Sides],
+    a: LinkedFile,
+    b: LinkedFile,
+    like: Sides | None,
+    notes: list[str],
 ) -> int:
     """Such pairs start with the linker's first file, which need not have been given first."""
     column = quoted(pairs.left)
@@ -152,11 +157,11 @@ def _by_predictions(options: list[Sides], like: Sides) -> int | None:
     return _higher([each.isin(predicted).sum() for each in labelled])
 
 
-def _share_no_id(a: Records, b: Records) -> bool:
+def _share_no_id(a: LinkedFile, b: LinkedFile) -> bool:
     return bool((a.rows(b.ids) < 0).all())
 
 
-def _in_one_file(options: list[Sides], a: Records, b: Records) -> np.ndarray:
+def _in_one_file(options: list[Sides], a: LinkedFile, b: LinkedFile) -> np.ndarray:
     """Where the files share IDs, such a pair could as well have lost one of its records."""
     one, other = options
     within = ((one.rows_a >= 0) & (other.rows_a >= 0)) | ((one.rows_b >= 0) & (other.rows_b >= 0))
@@ -197,8 +202,8 @@ def _stated(pairs: Pairs, options: list[Sides], source_a: str) -> int:
 def _which_is_a(
     pairs: Pairs,
     options: list[Sides],
-    a: Records,
-    b: Records,
+    a: LinkedFile,
+    b: LinkedFile,
     stated: int | None,
     like: Sides | None,
 ) -> int:
@@ -230,7 +235,7 @@ def _which_is_a(
 
 
 def _hints(
-    pairs: Pairs, options: list[Sides], a: Records, b: Records, like: Sides | None
+    pairs: Pairs, options: list[Sides], a: LinkedFile, b: LinkedFile, like: Sides | None
 ) -> Iterator[int | None]:
     if like and not pairs.sources:
         if side := _side_of_a(like):
@@ -253,7 +258,9 @@ def _higher(scores: Sequence[int]) -> int | None:
     return None if scores[0] == scores[1] else int(np.argmax(scores))
 
 
-def _undecided(pairs: Pairs, options: list[Sides], a: Records, like: Sides | None) -> JaxlinkError:
+def _undecided(
+    pairs: Pairs, options: list[Sides], a: LinkedFile, like: Sides | None
+) -> JaxlinkError:
     if pairs.sources:
         remedy = "Say which with --source-a NAME (in Python, source_a=)."
         return JaxlinkError(
@@ -273,7 +280,7 @@ def _undecided(pairs: Pairs, options: list[Sides], a: Records, like: Sides | Non
     )
 
 
-def _by_own_columns(pairs: Pairs, options: list[Sides], a: Records, b: Records) -> int | None:
+def _by_own_columns(pairs: Pairs, options: list[Sides], a: LinkedFile, b: LinkedFile) -> int | None:
     """A constant column that holds a source's name. Under another heading, both files need one."""
     names = [label_key(option.source_a) for option in options]
     stems = [s for s, *both in twin_columns(pairs.table, *pairs.ends) if (*both,) == pairs.sources]
@@ -288,9 +295,9 @@ def _by_own_columns(pairs: Pairs, options: list[Sides], a: Records, b: Records) 
 
 
 def _by_file_names(
-    options: list[Sides], a: Records, b: Records, alike: Callable[[str, str], bool]
+    options: list[Sides], a: LinkedFile, b: LinkedFile, alike: Callable[[str, str], bool]
 ) -> int | None:
-    def fits(file: Records, option: Sides) -> bool:
+    def fits(file: LinkedFile, option: Sides) -> bool:
         name = label_key(option.source_a)
         return (
             bool(file.stem) and not _ORDINAL.fullmatch(name) and alike(name, label_key(file.stem))
@@ -305,7 +312,7 @@ def _resembles(name: str, other: str) -> bool:
     return all(words) and (words[0] <= words[1] or words[1] <= words[0])
 
 
-def _by_copies(pairs: Pairs, options: list[Sides], a: Records, b: Records) -> int | None:
+def _by_copies(pairs: Pairs, options: list[Sides], a: LinkedFile, b: LinkedFile) -> int | None:
     """A record votes for a file if Splink's copy of it, such as dob_l, fits only that file."""
     rows = np.flatnonzero(options[0].found() & options[1].found())
     rows = rows[:: 1 + len(rows) // _SAMPLED_PAIRS]
@@ -335,7 +342,7 @@ def _by_copies(pairs: Pairs, options: list[Sides], a: Records, b: Records) -> in
 
 
 def _misfits(
-    pairs: Pairs, rows: np.ndarray, swapped: np.ndarray, file: Records, places: list[np.ndarray]
+    pairs: Pairs, rows: np.ndarray, swapped: np.ndarray, file: LinkedFile, places: list[np.ndarray]
 ) -> np.ndarray:
     """For both records of these pairs, whether a copied value differs from that at `places`."""
     misfits = np.zeros((2, len(rows)), bool)

@@ -45,7 +45,7 @@ def account(
     return [first, *(f"{rows.sum():,} {words}" for words, rows in counted.items() if rows.any())]
 
 
-def doubts(
+def date_warnings(
     table: pd.DataFrame,
     options: Mapping[str, Any],
     arguments: Mapping[str, Any],

@@ -23,7 +23,7 @@ from jaxlink.inputs import (
 from jaxlink.linkage.columns import aligned, option_columns
 from jaxlink.linkage.episodes import Bands
 from jaxlink.linkage.file import storable
-from jaxlink.linkage.follow_up import FollowUp
+from jaxlink.linkage.follow_up import FollowedUp
 from jaxlink.linkage.further import further_links
 from jaxlink.linkage.if_unlinked import stated_pairs
 from jaxlink.linkage.joined import SUGGESTION
@@ -41,7 +41,7 @@ class Description:
 
     _source: pd.DataFrame
     _options: dict[str, Any]
-    _follow_up: FollowUp | None
+    _follow_up: FollowedUp | None
     _bands: Bands
     _is_planned_for: bool  # so that its results hold each link's effects, as no others may
     _index: pd.Index  # of the table, as it was when the options were given
@@ -58,7 +58,7 @@ class Described(NamedTuple):
     options: dict[str, Any]
     from_linkage: frozenset[str]  # the options that were no keywords, and so may go unused
     unused: tuple[str, ...] = ()
-    follow_up: FollowUp | None = None
+    follow_up: FollowedUp | None = None
     bands: Bands = MappingProxyType({})  # of a cohort that was split
     is_planned_for: bool = False
     remembered: Mapping[str, Any] = MappingProxyType({})  # the options that `join` found

@@ -9,8 +9,14 @@ import pandas as pd
 from jaxlink.engine.psi.collapse import representatives
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import listed, quoted
-from jaxlink.linkage import cohort_dates as remarks
-from jaxlink.linkage.cohort_dates import DAYS_A_YEAR, cohort_dates
+from jaxlink.linkage.cohort_dates import (
+    DAYS_A_YEAR,
+    account,
+    cohort_dates,
+    date_warnings,
+    in_rows,
+    in_words,
+)
 from jaxlink.linkage.columns import option_columns
 from jaxlink.linkage.if_unlinked import stated_pairs
 from jaxlink.tables import columns
@@ -23,7 +29,7 @@ READ_BY_FOLLOW_UP = ("review", "unsure", "linked", "record", "if_unlinked")  # o
 _LEAST_DAYS = 0.5  # A model of ages or of log time cannot take a follow-up of no length.
 
 
-class FollowUp(NamedTuple):
+class FollowedUp(NamedTuple):
     """What `Linkage.follow_up` was given, and what it did."""
 
     arguments: dict[str, Any]
@@ -36,7 +42,7 @@ class FollowUp(NamedTuple):
 
 def followed_up(
     table: pd.DataFrame, options: Mapping[str, Any], arguments: dict[str, Any]
-) -> tuple[pd.DataFrame, dict[str, Any], FollowUp]:
+) -> tuple[pd.DataFrame, dict[str, Any], FollowedUp]:
     """The table with its new columns, and the options that say what those mean."""
     dates, notes = cohort_dates(table, arguments)
     entry, event = dates["entry"], dates["event"]
@@ -69,20 +75,20 @@ def followed_up(
 
     is_same_day = is_followed & (np.where(is_event, event, closed) == entry)
     notes = [
-        *remarks.account(dates, event, closed, is_followed, is_event, is_same_day),
+        *account(dates, event, closed, is_followed, is_event, is_same_day),
         *notes,
         *of_causes,
     ]
-    warnings = list(remarks.doubts(table, options, arguments, dates, linked, closed))
+    warnings = list(date_warnings(table, options, arguments, dates, linked, closed))
     own = dict(stated_pairs(options["if_unlinked"])) if "if_unlinked" in options else {}
     settings = {"linked": "linked" if stated is None else stated, "if_unlinked": own | if_unlinked}
     added = _new_names(table, new)
     replaced = {name: options.get(name) for name in settings}
-    words = remarks.in_words(dates, is_followed, event, is_same_day)
+    words = in_words(dates, is_followed, event, is_same_day)
     return (
         table.assign(**new),
         settings,
-        FollowUp(arguments, added, replaced, notes, warnings, words),
+        FollowedUp(arguments, added, replaced, notes, warnings, words),
     )
 
 
@@ -136,14 +142,14 @@ def _require_one_for_a_record(
         if (differs := (own != own[first]) & (record >= 0)).any():
             raise JaxlinkError(
                 f"{quoted(arguments[role])} differs between a record's candidates "
-                f"{remarks.in_rows(differs)}. It must be the person's own, whichever link is true."
+                f"{in_rows(differs)}. It must be the person's own, whichever link is true."
             )
 
 
 def _require_born(lived: np.ndarray, arguments: Mapping[str, object]) -> None:
     if (is_unborn := lived < 0).any():
         raise JaxlinkError(
-            f"{quoted(arguments['birth'])} is later than the entry {remarks.in_rows(is_unborn)}. "
+            f"{quoted(arguments['birth'])} is later than the entry {in_rows(is_unborn)}. "
             "Correct it, or leave it blank. If follow-up starts at birth for some, make that their "
             "entry."
         )

@@ -39,7 +39,7 @@ class Records(NamedTuple):
     unlinked_offset: Values
 
 
-class Weighting(NamedTuple):
+class RowWeights(NamedTuple):
     frequency: Values
     sampling: Values  # with a mean of 1
     cluster: Values

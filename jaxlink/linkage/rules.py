@@ -156,14 +156,14 @@ def with_scores_filled(columns: Columns) -> dict[str, Column]:
     if not share <= _MOST_BLANK_SCORES:
         raise JaxlinkError(f"{found} ({share:.0%}). Fill it in, or leave score out.")
     median = _lower_median(score.values, frequency * known).item()
-    doubt = (
+    warning = (
         f"{found} ({share:.0%}). If the blanks mean something, such as an exact match, give those "
         "links a score that says so."
     )
     filled = score._replace(
         values=np.where(blank, median, score.values),
         notes=(f"{found}. Those are kept, with the median score of {median:.4g}.",),
-        warnings=(doubt,) if share > _FEW_BLANK_SCORES else (),
+        warnings=(warning,) if share > _FEW_BLANK_SCORES else (),
     )
     return {**columns, "score": filled}
 

@@ -34,7 +34,7 @@ from jaxlink.model.cox import Cox
 from jaxlink.model.glm import Family
 from jaxlink.model.links import Links
 from jaxlink.model.sample import Sample
-from jaxlink.model.times import Times
+from jaxlink.model.times import EventTimes
 from jaxlink.model.variables import Variables
 
 WEIGHTINGS = ("ratio", "ll", "blue")
@@ -276,7 +276,7 @@ class AtStatedRates(Estimator):
 
     def settled_on(self, sample: Sample) -> tuple[Self, Sample]:
         _require_one_rate_in_a_block(sample)
-        if isinstance(sample.model, Times):  # A table is judged by its cells.
+        if isinstance(sample.model, EventTimes):  # A table is judged by its cells.
             require_strangers(sample)
         choice = "False links are taken to join strangers, at the stated rate."
         return self, replace(sample, choices=(choice,))

@@ -390,7 +390,7 @@ def solve_model(links: Links, counts: Counts, start: Array | None = None) -> Sol
     start = model.start(links) if start is None else start
     rows, counted, left_out = states.links, states.counts(counts.value), {}
     if counts.noise is not None:
-        rows, left_out = model.steadied(rows, states.noisy_counts(counts), start)
+        rows, left_out = model.without_noisy_part(rows, states.noisy_counts(counts), start)
     equations = model.equations(rows, counted)
     root = find_root(equations, start)
 

@@ -18,13 +18,13 @@ from jaxlink.model.links import Links
 from jaxlink.model.model import Model
 from jaxlink.model.partial_likelihood import Events, PartialLikelihood, centre_of
 from jaxlink.model.sample import Sample
-from jaxlink.model.times import Times, hazard_evidence
+from jaxlink.model.times import EventTimes, hazard_evidence
 
 _TIES = ("efron", "breslow")
 
 
 @dataclass(frozen=True)
-class Cox(Times, Model):
+class Cox(EventTimes, Model):
     ties: str = "efron"
     name, written_as, ratio_name = "cox", "Surv", "hazard ratio"
     options: ClassVar = frozenset({"ties", "strata"})
@@ -55,7 +55,7 @@ class Cox(Times, Model):
     def unit_scores(self, links: Links, counts: Array | None, params: Array) -> Factored:
         return Factored(PartialLikelihood(links, counts).unit_scores(params))
 
-    def steadied(
+    def without_noisy_part(
         self, links: Links, counts: RowCounts, beta: Array
     ) -> tuple[Links, dict[str, Array]]:
         """Leave out the events whose risk sets are unsteady. That depends on time alone."""

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlink.engine.rows import Survey, Weighting, positions_of, weighted_mean
+from jaxlink.engine.rows import SurveyDesign, Weighting, positions_of, weighted_mean
 from jaxlink.engine.status import Status
 from jaxlink.linkage.review import reviewer_noise, unbiased
 
@@ -76,7 +76,7 @@ class Links:
     pilot_x: Given = None  # in place of x and the model, for predicting which links are true
     pilot_response: Given = None
     pilot_family: Any = field(default=None, metadata=_STATIC)
-    sampling_strata: Given = None  # this and the next three make a `Survey`
+    sampling_strata: Given = None  # this and the next three make a `SurveyDesign`
     stratum_units: Given = None
     on_margins: Given = None
     with_margins: Given = None
@@ -135,7 +135,7 @@ class Links:
     @property
     def weighting(self) -> Weighting:
         cluster = self.record if self.cluster is None else self.cluster
-        survey = Survey(
+        survey = SurveyDesign(
             self.sampling_strata, self.stratum_units, self.on_margins, self.with_margins
         )
         return Weighting(

@@ -51,7 +51,7 @@ class Model(Variables, ABC):
         """Each link's score if it counted once, and the others as they do."""
         return self.equations(links, None).factored_scores(params)
 
-    def steadied(
+    def without_noisy_part(
         self, links: Links, counts: RowCounts, beta: Array
     ) -> tuple[Links, dict[str, Array]]:
         """The links without any part that these counts are too noisy for, and details of that."""

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from jaxlink.aliases import Label
-from jaxlink.engine.rows import Survey
-from jaxlink.linkage.parts import Matrix, Records, Review, Stated, Values, Weighting
+from jaxlink.engine.rows import SurveyDesign
+from jaxlink.linkage.parts import Matrix, Records, Review, RowWeights, Stated, Values
 from jaxlink.linkage.review import unbiased
 from jaxlink.linkage.survey import SURVEY_ARRAYS
 
@@ -76,13 +76,13 @@ class Sample:
         return Records(*map(self.arrays.get, Records._fields))
 
     @property
-    def weighting(self) -> Weighting:
-        return Weighting(*map(self.arrays.get, ("weights", "sampling_weights", "cluster")))
+    def weighting(self) -> RowWeights:
+        return RowWeights(*map(self.arrays.get, ("weights", "sampling_weights", "cluster")))
 
     @property
-    def survey(self) -> Survey | None:
+    def survey(self) -> SurveyDesign | None:
         return (
-            Survey(*map(self.arrays.get, SURVEY_ARRAYS))
+            SurveyDesign(*map(self.arrays.get, SURVEY_ARRAYS))
             if "sampling_strata" in self.arrays
             else None
         )

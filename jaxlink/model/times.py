@@ -112,7 +112,7 @@ _LONG_FILE, _ROWS_PER_TIME = 20_000, 16
 
 
 @dataclass(frozen=True)
-class Times(Variables):
+class EventTimes(Variables):
     has_entry: bool = False
     has_few_times: bool = False
 

@@ -242,7 +242,7 @@ def _of_arrays(
         raise JaxlinkError(_NEEDS_REVIEW)
     (rows,) = leading_shape(data := as_arrays(data, "data"), axes=1)
     counting = [given.pop(name, None) for name in _COUNTING]
-    arrays, doubts = {name: _per_row(value, name, rows) for name, value in given.items()}, []
+    arrays, warnings = {name: _per_row(value, name, rows) for name, value in given.items()}, []
     if "score" in arrays:
         arrays["score"] = score_array_filled(arrays["score"])
     if not is_tracing():
@@ -255,10 +255,10 @@ def _of_arrays(
             cluster=codes if np.shape(codes) == (rows,) else None,
         )
         thin_review.require_decisions("correct", sample)
-        doubts = _doubts(sample, theta0)
+        warnings = _warnings_on(sample, theta0)
     setting = Setting(method.standing_for(TRUE_LINKS), unequal_review="review_prob" in arrays)
     found = solved(psi, theta0, data, arrays, counting, max_steps, setting)
-    return replace(found, doubts=tuple(doubts), counts=None)
+    return replace(found, table_warnings=tuple(warnings), counts=None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -359,7 +359,7 @@ def _per_row(value: Any, name: str, rows: int, *, allow_gaps: bool = False) -> A
     return (jnp if is_traced(values) else np).broadcast_to(values.astype(float), (rows, *last))
 
 
-def _doubts(sample: Sample, theta0: Any) -> list[str]:
+def _warnings_on(sample: Sample, theta0: Any) -> list[str]:
     parameters = sum(np.size(leaf) for leaf in jax.tree.leaves(theta0))
     scores = {} if sample.stated.score is None else {"score": sample.stated.score}
     return [

@@ -97,7 +97,7 @@ class Corrected(Solution, Estimates):  # type: ignore[misc]
     counts: Any = field(default=None, repr=False)  # of the links, if they were levelled
     # What an analysis of a table found: its limits and its words.
     report: Quantities | None = field(default=None, repr=False, metadata=_STATIC)
-    doubts: tuple[str, ...] = field(default=(), repr=False, metadata=_STATIC)
+    table_warnings: tuple[str, ...] = field(default=(), repr=False, metadata=_STATIC)
 
     def __str__(self) -> str:
         return str(self.summary()) if self._is_one_fit else repr(self)
@@ -122,7 +122,7 @@ class Corrected(Solution, Estimates):  # type: ignore[misc]
     def _said(self) -> Quantities:
         notes = ["The estimates stand for the true links."] if self.uncorrected else []
         plain = Quantities(
-            self._values, self.cov, title=TITLE, notes=notes, warnings=[*self.doubts]
+            self._values, self.cov, title=TITLE, notes=notes, warnings=[*self.table_warnings]
         )
         return self.report or plain
 

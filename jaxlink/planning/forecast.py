@@ -1,8 +1,8 @@
 """What each link would add to a corrected fit, from a pilot or an assumed rate."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
+from warnings import catch_warnings, simplefilter
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from jaxlink.core.prepare import Prepared, prepare
 from jaxlink.core.request import Request, listing
 from jaxlink.core.result import labels_of
 from jaxlink.core.route import inferred
-from jaxlink.engine.rows import Survey
+from jaxlink.engine.rows import SurveyDesign
 from jaxlink.errors import JaxlinkError, JaxlinkWarning
 from jaxlink.escaping import label, listed, quoted
 from jaxlink.inputs import LINKAGE_INPUTS, SURVEY_INPUTS, TRUE_LINKS
@@ -28,7 +28,7 @@ from jaxlink.planning.variance import AssumedChances, Forecast, Influence, sharp
 from jaxlink.regression.fit import regression_of
 
 
-class Basis(NamedTuple):
+class Grounds(NamedTuple):
     """What a plan rests on."""
 
     prepared: Prepared
@@ -47,17 +47,19 @@ def prepared_for_a_forecast(request: Request, *, keeps_unlinked: bool = False) -
     return prepared._replace(is_planned_for=True, small_sample=False)
 
 
-def for_a_regression(request: Request) -> Basis:
+def for_a_regression(request: Request) -> Grounds:
     prepared = prepared_for_a_forecast(request)
     data, (fit, outcome) = prepared.sample, inferred(regression_of(request), prepared)
     _, match_prob, unit, base = fit.effects(np.eye(len(data.terms)))
     forecast = forecast_from(data, match_prob, Influence(unit, base, *varying_together(data)))
-    doubts = (
+    warnings = (
         cautions(prepared, outcome) if data.has_review else [*prepared.warnings, *all_events(data)]
     )
     errors, formula = naive_errors(fit, forecast, slice(None)), request.formula
     outcomes, facts = formula.outcome_variables(request.table), [("Formula", formula.text)]
-    return Basis(prepared, forecast, data.terms, errors, list(doubts), facts, outcomes, fit._errors)
+    return Grounds(
+        prepared, forecast, data.terms, errors, list(warnings), facts, outcomes, fit._errors
+    )
 
 
 def naive_errors(found: Estimates, forecast: Forecast, places: slice | list[int]) -> np.ndarray:
@@ -84,7 +86,9 @@ def forecast_from(data: Sample, match_prob: np.ndarray, influence: Influence) ->
     )
 
 
-def varying_together(data: Sample) -> tuple[np.ndarray | None, np.ndarray | None, Survey | None]:
+def varying_together(
+    data: Sample,
+) -> tuple[np.ndarray | None, np.ndarray | None, SurveyDesign | None]:
     record, cluster = data.records.record, data.weighting.cluster
     return record if cluster is None else cluster, None if data.many_links else record, data.survey
 
@@ -96,12 +100,12 @@ PRECISION, ANY = "precision", "any"
 _ANY_FLOOR = 0.5  # of the average chance, since any group of links may turn out to matter
 
 
-def for_the_linkage(linkage: Described, term: str | None) -> Basis:
+def for_the_linkage(linkage: Described, term: str | None) -> Grounds:
     if (term := term or PRECISION) not in (PRECISION, ANY):
         raise JaxlinkError(
             f"With no formula, term is {PRECISION!r} or {ANY!r}, not {quoted(term)}."
         )
-    prepared, pi, doubts = _links_alone(linkage, tuple(SURVEY_INPUTS))
+    prepared, pi, warnings = _links_alone(linkage, tuple(SURVEY_INPUTS))
     data = prepared.sample
     # For any analysis, the error is in units of what it would be if every link were reviewed.
     unit = data.linked[None] / (data.linked.sum() if term == PRECISION else pi.sum() ** 0.5)
@@ -110,14 +114,14 @@ def for_the_linkage(linkage: Described, term: str | None) -> Basis:
         forecast, aim = forecast._replace(floor=_ANY_FLOOR), "Any analysis"
     else:
         forecast, aim = forecast._replace(is_of_this_file=True), "The share of links that are true"
-    return Basis(prepared, forecast, [term], np.array([np.nan]), doubts, [("Aimed at", aim)])
+    return Grounds(prepared, forecast, [term], np.array([np.nan]), warnings, [("Aimed at", aim)])
 
 
-def for_an_analysis(analysis: Callable[[Linkage], Any], linkage: Described, term: Label) -> Basis:
-    prepared, pi, doubts = _links_alone(linkage, ())
+def for_an_analysis(analysis: Callable[[Linkage], Any], linkage: Described, term: Label) -> Grounds:
+    prepared, pi, warnings = _links_alone(linkage, ())
     data = prepared.sample
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", JaxlinkWarning)
+    with catch_warnings():
+        simplefilter("ignore", JaxlinkWarning)
         found = analysis(Linkage._for_planning(linkage, without="mismatch_rate"))
     if not isinstance(found, Estimates):
         raise JaxlinkError(f"The analysis must return estimates, not a {type(found).__name__}.")
@@ -143,12 +147,12 @@ def for_an_analysis(analysis: Callable[[Linkage], Any], linkage: Described, term
     pi[rows] = pi[rows] if effects.match_prob is None else effects.match_prob
     forecast = forecast_from(data, pi, Influence(unit, base, *varying_together(data)))
     errors, facts = naive_errors(found, forecast, [place]), [("Aimed at", found._title)]
-    return Basis(
+    return Grounds(
         prepared,
         forecast,
         [names[place]],
         errors,
-        found.warnings if data.has_review else doubts,
+        found.warnings if data.has_review else warnings,
         facts,
         reported=found._errors[[place]],
     )
@@ -168,9 +172,9 @@ def _links_alone(
     )
     if not (data := prepared.sample).has_review:
         return prepared, assumed_chances(data, data.stated.mismatch_rate), []
-    doubts = list(cautions(prepared, NO_OUTCOME))
+    warnings = list(cautions(prepared, NO_OUTCOME))
     counts = counted(prepared, Clue.of_columns([], data.rows)).counts
-    return prepared, np.array(counts.expected), doubts
+    return prepared, np.array(counts.expected), warnings
 
 
 def assumed_chances(data: Sample, rates: float | np.ndarray) -> np.ndarray:

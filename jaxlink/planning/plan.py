@@ -25,7 +25,7 @@ from jaxlink.model.sample import Sample
 from jaxlink.planning.draw import drawn_links, options_left_behind
 from jaxlink.planning.forecast import (
     ANY,
-    Basis,
+    Grounds,
     assumed_chances,
     for_a_regression,
     for_an_analysis,
@@ -49,12 +49,12 @@ _FEWEST_FALSE_LINKS, _FIRST_WAVE = 15, (100, 300)
 def best_and_worst(forecast: Forecast, data: Sample, is_stated: bool) -> list[Forecast]:
     """With no pilot: fewer errors and a good score, and more errors and a useless one."""
     assumed = data.for_every_row(data.stated.mismatch_rate, 0)
-    doubt = _STATED_DOUBT if is_stated else _GUESSED_DOUBT
+    warning = _STATED_DOUBT if is_stated else _GUESSED_DOUBT
     odds, found = logit(np.clip(assumed[~forecast.safe].mean(), 1e-9, 1)), []
     by_response = logit(np.clip(forecast.match_prob, 1e-9, 1 - 1e-9)) + logit(
         np.clip(assumed, 1e-9, 1)
     )
-    for shift, by_score in [(-np.log(doubt), _BEST_SCORE), (np.log(doubt), 1)]:
+    for shift, by_score in [(-np.log(warning), _BEST_SCORE), (np.log(warning), 1)]:
         rates = np.clip(rates_by_score(data, expit(odds + shift), by_score), 1e-12, 1 - 1e-12)
         found.append(
             forecast._replace(match_prob=assumed_chances(data, expit(logit(rates) - by_response)))
@@ -179,7 +179,7 @@ def plan(
     is_stated = not linkage.options.keys().isdisjoint({"review", "mismatch_rate"})
     guess = {} if is_stated else {"mismatch_rate": GUESSED_RATE}
     basis, term = _basis(formula, linkage._replace(options=linkage.options | guess), family, term)
-    prepared, forecast, names, naive_errors, doubts, *_ = basis
+    prepared, forecast, names, naive_errors, warnings, *_ = basis
     data = prepared.sample
     aim, pilot = names.index(term), data.count(data.reviewed)
     banding = None
@@ -212,7 +212,7 @@ def plan(
         notes.append("The target is already reached." if target_se and not budget else words)
         is_worthwhile = bool(budget) if target_se else is_worthwhile
         if basis.reported is not None:
-            doubts += against_the_fit(expected(0), basis.reported[aim], target_se)
+            warnings += against_the_fit(expected(0), basis.reported[aim], target_se)
     else:
         notes += on_a_first_wave(forecast, is_stated, data.has_candidates)
     notes += against_naive(curve, naive_error)
@@ -227,22 +227,22 @@ def plan(
         links = links.set_axis(linkage.index)
         links = links if isinstance(table, pd.DataFrame) else published(links)
         if pilot + budget < min(FEWEST_REVIEWS, data.rows):
-            doubts.append(f"A review of {pilot + budget} links is too thin to support intervals.")
+            warnings.append(f"A review of {pilot + budget} links is too thin to support intervals.")
         # With no pilot the forecast is a guess, so only its best case is ground for a warning.
         if curve.set_index("budget").at[budget, "se" if pilot else "se_low"] > naive_error:
-            doubts.append(
+            warnings.append(
                 f"A review of {pilot + budget:,} links is too small to improve on the naive "
                 f"estimate of {quoted(term)}, though unlike that it gives intervals that hold."
             )
     source = f"a pilot of {pilot:,} reviews" if pilot else "an assumed mismatch rate"
     facts = [*basis.facts, *describe.facts(prepared), ("Based on", source)]
     facts.append(("False-link rate", f"{1 - forecast.match_prob[data.linked].mean():.1%}"))
-    warn(*doubts)
-    found = term, curve, budget, bse, links, doubts, notes, facts, naive_error, by_band
+    warn(*warnings)
+    found = term, curve, budget, bse, links, warnings, notes, facts, naive_error, by_band
     return Plan(*found, is_worthwhile)
 
 
-def _basis(formula: Any, linkage: Described, family: str, term: Any) -> tuple[Basis, str]:
+def _basis(formula: Any, linkage: Described, family: str, term: Any) -> tuple[Grounds, str]:
     if formula is not None and not callable(formula):
         basis = for_a_regression(read_request(formula, linkage, family))
         return basis, chosen_term(basis.names, term)

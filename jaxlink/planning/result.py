@@ -48,16 +48,16 @@ class Plan(Result):
     def summary(self) -> Table:
         names = {"budget": "more reviews", "se": "SE, targeted", "se_uniform": "SE, uniform"}
         names |= {"se_low": "at best", "se_high": "at worst"}
-        remarks = []
+        notes = []
         if self.bse is not None:
             errors = ", ".join(f"{term} {error:.3g}" for term, error in self.bse.items())
-            remarks.append(f"Expected SEs after {self.budget:,} targeted reviews: {errors}.")
+            notes.append(f"Expected SEs after {self.budget:,} targeted reviews: {errors}.")
         if self.bands is not None:
             rows = self.bands.itertuples()
             shares = "; ".join(f"{r.band}: {r.to_review:,} of {r.links:,}" for r in rows)
-            remarks.append(f"Links to review, by score. {shares}.")
+            notes.append(f"Links to review, by score. {shares}.")
         curve = self.curve.rename(columns=names)
-        return self._table(f"Review plan for {self.term}", self._facts, curve, remarks=remarks)
+        return self._table(f"Review plan for {self.term}", self._facts, curve, more_notes=notes)
 
     def to_dict(self) -> dict[str, Any]:
         return self._plain(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlink.engine.rows import Survey, Weighting
+from jaxlink.engine.rows import SurveyDesign, Weighting
 from jaxlink.engine.variance import design_outer_sum
 from jaxlink.errors import JaxlinkError
 from jaxlink.methods.augmented.estimator import Augmented
@@ -91,7 +91,7 @@ class Influence(NamedTuple):
     base: np.ndarray | int = 0  # and anyway
     cluster: np.ndarray | None = None
     rivals: np.ndarray | None = None  # records, where only one of a record's links can be true
-    survey: Survey | None = None
+    survey: SurveyDesign | None = None
 
 
 class Forecast(NamedTuple):
@@ -209,8 +209,8 @@ def _squared_totals(values: np.ndarray, group: np.ndarray | None) -> np.ndarray:
     return np.sum(np.square(totals), axis=1)
 
 
-def _by_design(values: np.ndarray, cluster: np.ndarray | None, survey: Survey) -> np.ndarray:
-    arrays = Survey(*(None if each is None else np.asarray(each) for each in survey))
+def _by_design(values: np.ndarray, cluster: np.ndarray | None, survey: SurveyDesign) -> np.ndarray:
+    arrays = SurveyDesign(*(None if each is None else np.asarray(each) for each in survey))
     weighting: Any = (np.ones(values.shape[1]), None, cluster, arrays)
     with jax.enable_x64(True):
         return np.diag(run_kernel(design_outer_sum, (), values, Weighting(*weighting)))

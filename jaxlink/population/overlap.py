@@ -30,7 +30,7 @@ from jaxlink.tables import columns
 from jaxlink.tables.cells import fold
 
 
-class Pairs(NamedTuple):
+class ListPairs(NamedTuple):
     ids: dict[str, np.ndarray]  # by list, as text
     prepared: Prepared
     rates: Columns  # stated ones, of false and of missed links
@@ -39,7 +39,7 @@ class Pairs(NamedTuple):
     @staticmethod
     def of(
         linkage: Described, lists: list[str], by: list[str], method: str | Estimator | None
-    ) -> "Pairs":
+    ) -> "ListPairs":
         linkage = linkage.by_review_first()
         by = [columns.find_column(linkage.table, name) for name in by]
         table, options = linkage.table, dict(linkage.options)
@@ -70,7 +70,7 @@ class Pairs(NamedTuple):
                 "twice. Keep one."
             )
         overlooked = unlinked_rows(table, "name the column as linked (--linked).")
-        return Pairs(ids, prepared, rates, [] if "linked" in options else list(overlooked))
+        return ListPairs(ids, prepared, rates, [] if "linked" in options else list(overlooked))
 
     @property
     def name(self) -> str:
@@ -118,8 +118,8 @@ class Pairs(NamedTuple):
 
     def warnings(self) -> list[str]:
         # The sizes allow for unlinked records, so a regression's advice on those does not apply.
-        doubts = cautions(self.prepared, NO_OUTCOME)
-        found = self.overlooked + [own for own in doubts if ADVICE_ON_UNLINKED not in own]
+        warnings = cautions(self.prepared, NO_OUTCOME)
+        found = self.overlooked + [own for own in warnings if ADVICE_ON_UNLINKED not in own]
         is_counted = self.prepared.sample.has_review or self.prepared.sample.has_candidates
         for name, own in self.ids.items():
             if not is_counted and (repeats := len(own) - len(set(own))):
@@ -167,7 +167,7 @@ def _as_text(table: pd.DataFrame, name: str) -> np.ndarray:
     return np.array([str(label) for label in own.labels])[own.codes]
 
 
-def closing(pairs: Pairs, others: list[Pairs]) -> list[np.ndarray]:
+def closing(pairs: ListPairs, others: list[ListPairs]) -> list[np.ndarray]:
     """Whether the third list has a record that is linked to both of a link's, or to only one."""
     if len(others) < 2:
         return []
@@ -204,7 +204,7 @@ def _bare(text: str) -> str:
 _SPELLINGS: tuple[Callable[[str], str], ...] = (str, fold, _unpadded, _bare)  # strictest first
 
 
-def with_ids_alike(pairs: list[Pairs], sizes: dict[str, float]) -> list[Pairs]:
+def with_ids_alike(pairs: list[ListPairs], sizes: dict[str, float]) -> list[ListPairs]:
     """Zeros, case and punctuation are ignored, unless they tell two records of a table apart."""
     pairs = [own._replace(ids=dict(own.ids)) for own in pairs]
     for name, size in sizes.items():

@@ -27,7 +27,7 @@ from jaxlink.inputs import POPULATION_SIZE, LinkageOptions, shows
 from jaxlink.linkage.described import Data, described
 from jaxlink.methods.baselines import Naive
 from jaxlink.methods.estimator import NO_OUTCOME, Estimator
-from jaxlink.population.overlap import Pairs, closing, lists_in, with_ids_alike
+from jaxlink.population.overlap import ListPairs, closing, lists_in, with_ids_alike
 from jaxlink.tables import columns
 from jaxlink.tables.categories import find_levels
 from jaxlink.tables.read.table import load_table
@@ -198,7 +198,7 @@ def population_size(
         needed = [" and ".join(own) for own in combinations(lists, 2)]
         raise JaxlinkError(f"Give one linkage for each of {listed(needed)}.")
     pairs = [
-        Pairs.of(known[own], lists, groups.names, method)
+        ListPairs.of(known[own], lists, groups.names, method)
         for own in combinations(lists, 2)
         if len(known[own].table)
     ]
@@ -220,7 +220,7 @@ def population_size(
             f"the model {study.model.independence}."
         )
 
-    def counts_of(own: Pairs, at: int) -> Counted:
+    def counts_of(own: ListPairs, at: int) -> Counted:
         within = groups._replace(codes=study.codes[at])
         return own.counted(within, closing(own, pairs[:at] + pairs[at + 1 :]))
 
@@ -240,13 +240,13 @@ def population_size(
         )
 
     notes = list(_notes(study, model, missed_audit_size))
-    doubts: list[str] = []
+    warnings: list[str] = []
     for own in pairs:
         said, warned = [*own.prepared.notes, *describe.unsure_answers(own.prepared)], own.warnings()
         start = f"For {own.name}: " if len(lists) > 2 else ""
         notes += [start + each for each in said]
-        doubts += [start + each for each in warned]
-    warn(*doubts)
+        warnings += [start + each for each in warned]
+    warn(*warnings)
     facts = [
         (f"On {name}", f"{size:,.0f}") for name, size in zip(lists, counts.sum(axis=0), strict=True)
     ]
@@ -256,14 +256,14 @@ def population_size(
         f"{' '.join(f'{name}: {value}.' for name, value in facts)} "
         f"{' '.join(_notes(study, model, missed_audit_size))} {CITATION}"
     )
-    return result.described(facts=facts, notes=notes, warnings=doubts, in_words=words)
+    return result.described(facts=facts, notes=notes, warnings=warnings, in_words=words)
 
 
 class _Study(NamedTuple):
     model: LogLinear
     groups: Groups
     sizes: np.ndarray  # by group and list
-    pairs: list[Pairs]
+    pairs: list[ListPairs]
     codes: list[np.ndarray]  # each link's group
 
     def estimate(self, counted: list[Counted], missed_audit_size: float | None) -> PopulationSize:
@@ -356,7 +356,7 @@ def _has_a_number(column: pd.Series) -> bool:
     return bool(column.dropna().astype(str).str.contains(r"\d").any())
 
 
-def _group_codes(pairs: Pairs, groups: Groups) -> np.ndarray:
+def _group_codes(pairs: ListPairs, groups: Groups) -> np.ndarray:
     own = groups_of(pairs.prepared.rows.table, groups.names)
     places = np.array(
         find_levels(list(map(label, own.keys)), list(map(label, groups.keys)))
@@ -371,7 +371,7 @@ def _group_codes(pairs: Pairs, groups: Groups) -> np.ndarray:
     return places[own.codes]
 
 
-def _links_in_words(pairs: Pairs) -> str:
+def _links_in_words(pairs: ListPairs) -> str:
     sample, found = pairs.prepared.sample, [f"{pairs.prepared.sample.count():,}"]
     if pairs.prepared.method.is_correction:
         rate = describe.false_link_rate(pairs.prepared, NO_OUTCOME)

@@ -275,10 +275,10 @@ def audit(
     notes = [*linkage.reading_notes(), *subgroup_notes(whole), *whole.notes(), *linkage.notes()]
     is_pair = np.broadcast_to(marked(whole.columns, "linked", True), len(frame))
     if "linked" not in given:
-        doubts = list(unlinked_rows(frame, "name the column as linked (--linked)."))
+        warnings = list(unlinked_rows(frame, "name the column as linked (--linked)."))
     else:
-        doubts = [] if "record" in given else list(candidate_pairs(frame, is_pair))
-    found = Audit(0, alpha, notes, doubts, _facts=whole.facts())
+        warnings = [] if "record" in given else list(candidate_pairs(frame, is_pair))
+    found = Audit(0, alpha, notes, warnings, _facts=whole.facts())
     if "linked" in given or ("record" in given and accepted is not None):
         records = whole.taken(whole.in_subgroup)
         unlinked, balance = linked_and_unlinked(
@@ -286,12 +286,12 @@ def audit(
         )
         found = replace(found, unlinked=unlinked, balance=balance)
     if "review" not in given:
-        warn(*doubts)
+        warn(*warnings)
         return replace(found, nobs=int(whole.taken(is_pair & whole.in_subgroup).frequency.sum()))
 
     links = candidates = _prepared(linkage, whole)
     sample, rows = candidates.sample, candidates.rows
-    _remark_on_review(candidates, notes, doubts)
+    _remark_on_review(candidates, notes, warnings)
     sides = [np.ones(sample.rows, bool)]
     if accepted is not None:
         is_link = accepted_pairs(rows, accepted)
@@ -314,7 +314,7 @@ def audit(
             notes.append(
                 f"The check of probabilities leaves out {unstated:,} links that have none."
             )
-    warn(*doubts)
+    warn(*warnings)
     return replace(
         found,
         nobs=sample.count(),
@@ -365,11 +365,11 @@ def _prepared(linkage: Described, whole: Rows) -> Prepared:
     return prepared._replace(sample=sample.with_values(score=score.values), rows=rows)
 
 
-def _remark_on_review(prepared: Prepared, notes: list[str], doubts: list[str]) -> None:
+def _remark_on_review(prepared: Prepared, notes: list[str], warnings: list[str]) -> None:
     sample, rows = prepared.sample, prepared.rows
     notes += [*prepared.notes, *describe.unsure_answers(prepared)]
-    doubts += rows.warnings()
-    doubts += review_design(sample.review_pool(), linker_scores(rows))
+    warnings += rows.warnings()
+    warnings += review_design(sample.review_pool(), linker_scores(rows))
     if sample.stated.score is None:
         notes += [f"Give {quoted(n)} as score, to see thresholds." for n in score_names(rows)[:1]]
     elif unscored := sample.count(np.isnan(sample.stated.score)):

@@ -126,7 +126,7 @@ def of_tables(
     options: Mapping[str, object],
 ) -> Fits:
     found: list[Fits] = []
-    terms, doubts = None, []
+    terms, warnings = None, []
     for table in tables:
         request = read_request(formula, described(table, options, FIT), family)
         prepared = prepare(request, method)
@@ -139,10 +139,10 @@ def of_tables(
                 "Each needs every category."
             )
         found.append(_fit_of_table(regression_of(request), prepared))
-        doubts += prepared.warnings
+        warnings += prepared.warnings
     if not found:
         raise JaxlinkError("The list of tables is empty.")
-    warn(*dict.fromkeys(doubts), stacklevel=4)
+    warn(*dict.fromkeys(warnings), stacklevel=4)
     return _stacked(found)
 
 

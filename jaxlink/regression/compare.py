@@ -90,8 +90,8 @@ class Comparison(Estimates):
     def derive(self, function: Callable[[Any], Any]) -> Estimates:
         """A function of the coefficients, which it takes by their terms, under each method."""
         found = _by_method({label: fit.derive(function) for label, fit in self.fits.items()})
-        remarks = {"facts": self._about(), "notes": self.notes, "warnings": self.warnings}
-        return found.described(title=f"Derived from: {self._title}", **remarks)
+        texts = {"facts": self._about(), "notes": self.notes, "warnings": self.warnings}
+        return found.described(title=f"Derived from: {self._title}", **texts)
 
     def table(self, alpha: float = 0.05) -> pd.DataFrame:
         """A row for each term and method: `coef`, `se`, `lower` and `upper`."""

@@ -216,7 +216,7 @@ def _solved(_: Estimator, rows: Links, counts: RowCounts) -> tuple[tuple[Array, 
     """The status and the coefficients, and each episode's effects on those."""
     model = rows.model
     pilot = find_root(model.equations(rows, counts.expected), model.start(rows))
-    steady = model.steadied(rows, counts, pilot.params)[0]
+    steady = model.without_noisy_part(rows, counts, pilot.params)[0]
     equations = model.equations(steady, counts.value)
     root = find_root(equations, pilot.params)
     basis = equations.bases(len(root.params))[0]

@@ -63,9 +63,9 @@ class Regression(Estimand):
         fitted = self._fit(prepared, kernel.converged(outcome, method, sample.only_subgroup()))
         rival = method.rival_on(sample)
         if rival and (test := hausman_test(outcome, robust[0], sample.only_subgroup())):
-            doubts = [rival.warning.format(p=test.pvalue)] if test.pvalue < _RIVAL_LEVEL else []
+            warnings = [rival.warning.format(p=test.pvalue)] if test.pvalue < _RIVAL_LEVEL else []
             notes = [f"Test of {rival.test}: {test.in_words()}."]
-            fitted = replace(fitted, model_test=test, notes=notes, warnings=doubts)
+            fitted = replace(fitted, model_test=test, notes=notes, warnings=warnings)
         return Found(fitted, fitted._outcome)
 
     def again(self, prepared: Prepared, like: "Fit") -> "Fit":
@@ -101,13 +101,13 @@ class Regression(Estimand):
         )
 
 
-def jobs_for(prepared: Prepared) -> list[kernel.Job]:
+def jobs_for(prepared: Prepared) -> list[kernel.FitJob]:
     """The fit itself, and that of any rival which tests it."""
     method, sample = prepared.method, prepared.sample
     if (rival := method.rival_on(sample)) is None:
-        return [kernel.Job(method, sample)]
+        return [kernel.FitJob(method, sample)]
     samples = {method: sample, rival.method: sample_for(rival.method, sample)}
-    return [kernel.Job(*each, with_influence=True) for each in samples.items()]
+    return [kernel.FitJob(*each, with_influence=True) for each in samples.items()]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

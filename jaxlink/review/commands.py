@@ -100,7 +100,7 @@ def run_collect(args: argparse.Namespace) -> None:
         check_name(args.save_linkage)
     stored, steps = read_options(args.linkage) if args.linkage else ({}, {})
     table = load_table(args.file, **reading_options(args))
-    table, notes, doubts = collected(table, args.answers, args.review or stored.get("review"))
+    table, notes, warnings = collected(table, args.answers, args.review or stored.get("review"))
     write_table(table, args.out)
     own = table.attrs["linkage"]
     reviewed = review_columns(table, own["review"])
@@ -116,7 +116,7 @@ def run_collect(args: argparse.Namespace) -> None:
         then = f"{flags}, and the --linkage or --score that describes its links"
     for note in (*notes, f"Wrote {args.out}. Analyse it with {then}."):
         print(plain(note), file=sys.stderr)
-    warn(*doubts)
+    warn(*warnings)
 
 
 COMMANDS = (

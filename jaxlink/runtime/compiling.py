@@ -43,21 +43,21 @@ Options = tuple[tuple[str, Any], ...]
 
 # Below this many numbers, tracing a shortcut takes longer than it can save.
 _SMALL_DATA = 1_000_000
-_hurried = ContextVar("hurried", default=False)
+_quick_compile = ContextVar("quick_compile", default=False)
 
 jax.monitoring.register_event_duration_secs_listener(free_kernels_near_the_limit)
 
 
 class Effort(Enum):
-    HURRIED = auto()  # the machine code is not optimised
+    LEAST = auto()  # the machine code is not optimised
     QUICK = auto()  # compiles in half the time of FULL, and runs up to half as long again
     LEAN = auto()  # the same in far less memory, for a kernel of many steps on long data
     FULL = auto()
 
 
-def is_hurried() -> bool:
+def compiles_quickly() -> bool:
     """Whether the kernel being traced will run so briefly that less code beats quicker code."""
-    return _hurried.get()
+    return _quick_compile.get()
 
 
 def is_small(data: Any) -> bool:
@@ -76,14 +76,14 @@ def reused(function: Function) -> Function:
 
     @wraps(function)
     def step(*arguments: Any, **keywords: Any) -> Any:
-        return jitted(with_keywords(**keywords), 0, is_hurried(), Effort.FULL)(*arguments)
+        return jitted(with_keywords(**keywords), 0, compiles_quickly(), Effort.FULL)(*arguments)
 
     return cast(Function, step)
 
 
-def jitted(function: Callable[..., Any], static: int, hurried: bool, effort: Effort) -> Any:
+def jitted(function: Callable[..., Any], static: int, quick_compile: bool, effort: Effort) -> Any:
     """`jax.jit`, with the first `static` arguments static. Every effort shares one trace."""
-    return _jitted(_traced(function, hurried), static, options_for(effort))
+    return _jitted(_traced(function, quick_compile), static, options_for(effort))
 
 
 @cache
@@ -93,15 +93,15 @@ def _jitted(function: Callable[..., Any], static: int, options: Options) -> Any:
 
 
 @cache
-def _traced(function: Callable[..., Any], hurried: bool) -> Callable[..., Any]:
+def _traced(function: Callable[..., Any], quick_compile: bool) -> Callable[..., Any]:
     @wraps(function)
     def traced(*arguments: Any) -> Any:
-        before = _hurried.set(hurried)
+        before = _quick_compile.set(quick_compile)
         try:
             with collector_paused:
                 return function(*arguments)
         finally:
-            _hurried.reset(before)
+            _quick_compile.reset(before)
 
     return traced
 
@@ -119,6 +119,6 @@ def options_for(effort: Effort) -> Options:
         options["xla_cpu_parallel_codegen_split_count"] = usable_cores()
         # The usual order runs steps side by side, and so holds the columns of all at once.
         options["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
-    if effort is Effort.HURRIED:
+    if effort is Effort.LEAST:
         options["xla_backend_optimization_level"] = 0
     return tuple(options.items())

@@ -97,20 +97,20 @@ def kernel_for(
     effort: Effort = Effort.FULL,
 ) -> Callable[..., Any]:
     """The same as a function, for about so many calls with arguments shaped as these are."""
-    hurried = is_small(arguments)
-    kernel = jitted(function, len(static), hurried, effort)
+    quick_compile = is_small(arguments)
+    kernel = jitted(function, len(static), quick_compile, effort)
     if when_to_compile() != "always":
         traced, history = _traced(kernel, static, arguments)
         if program := history.program_for(calls):
             return partial(_on_host, program, traced)
-        if hurried and not history.is_worth_compiling:
-            kernel = jitted(function, len(static), hurried, Effort.HURRIED)
+        if quick_compile and not history.is_worth_compiling:
+            kernel = jitted(function, len(static), quick_compile, Effort.LEAST)
     return lambda *given: jax.tree.map(np.asarray, kernel(*static, *given))
 
 
 def run_once(function: Callable[..., Any], *arguments: Any) -> Any:
     """For a function that closes over data, and so must not be remembered."""
-    options = options_for(Effort.HURRIED if is_small(arguments) else Effort.FULL)
+    options = options_for(Effort.LEAST if is_small(arguments) else Effort.FULL)
     kernel = jax.jit(lambda *given: function(*given), compiler_options=dict(options) or None)
     on_host = host_kernel(kernel, (), arguments, calls=1)
     return on_host(*arguments) if on_host else jax.tree.map(np.asarray, kernel(*arguments))

@@ -121,7 +121,9 @@ def run_demo(args: argparse.Namespace) -> None:
     truth = " and ".join(f"{ratio} for {term}" for term, ratio in TRUE_ODDS_RATIOS.items())
     # Both parts spend their time compiling, which they can do side by side.
     with ThreadPoolExecutor(1) as pool:
-        study = pool.submit(simulate, replace(standard_plan("E"), hurried=True), progress=False)
+        study = pool.submit(
+            simulate, replace(standard_plan("E"), quick_compile=True), progress=False
+        )
         print(f"1. An example linked file, whose true odds ratios are {truth}.\n")
         print(
             fit("admitted ~ smoker + age", example_links(), review="is_match", score="match_weight")

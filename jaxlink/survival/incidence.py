@@ -27,9 +27,8 @@ from jaxlink.inputs import CUMULATIVE_INCIDENCE, Input, Kind, LinkageOptions, sh
 from jaxlink.linkage.described import Data, described
 from jaxlink.linkage.follow_up import NO_EVENT
 from jaxlink.methods.estimator import NO_OUTCOME, Estimator
-from jaxlink.model import times
-from jaxlink.model import times as model
 from jaxlink.model.sample import Sample
+from jaxlink.model.times import EventTimes
 from jaxlink.survival import summaries
 from jaxlink.survival.kaplan_meier import MOST_GROUPS
 from jaxlink.survival.kernels import (
@@ -67,8 +66,8 @@ Point = tuple[Array, Array, Array]  # a group, a cause and a time
 
 
 @dataclass(frozen=True)
-class Outcomes(times.Times):
-    """For reading Surv(time, outcome). It then becomes `Times`, with the cause before the time."""
+class Outcomes(EventTimes):
+    """For reading Surv(time, outcome). It then becomes `EventTimes`, with the cause before the time."""
 
     @property
     def response(self) -> tuple[Input, ...]:  # type: ignore[override]
@@ -347,5 +346,5 @@ def _with_causes(
     sample = sample.with_values(
         y=recoded(sample.y), unlinked_response=unlinked and recoded(unlinked)
     )
-    sample = replace(sample, model=model.Times(has_entry=len(sample.y) == 4))
+    sample = replace(sample, model=EventTimes(has_entry=len(sample.y) == 4))
     return prepared._replace(sample=sample), [labels[at] for at in present]

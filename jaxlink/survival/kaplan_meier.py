@@ -23,7 +23,7 @@ from jaxlink.inputs import KAPLAN_MEIER, LinkageOptions, shows
 from jaxlink.linkage.described import Data, described
 from jaxlink.methods.chambers import AtStatedRates
 from jaxlink.methods.estimator import NO_OUTCOME, Estimator
-from jaxlink.model import times as model
+from jaxlink.model.times import EventTimes
 from jaxlink.survival import kernels, summaries
 from jaxlink.survival.kernels import by_stratum, group_names, knots_of, thin_starts
 from jaxlink.survival.limits import given_times, limits_of
@@ -232,8 +232,8 @@ class KaplanMeier(OverTime):
         if self._prepared.is_corrected and (test := self.naive_test):
             tests.append(f"With no correction: {test.in_words()}.")
         shown = curves._with_naive() if self._prepared.is_corrected else curves.table
-        remarks = [" ".join(tests)] if tests else []
-        return self._table(self._title, self._about(), shown, self.alpha, remarks=remarks)
+        notes = [" ".join(tests)] if tests else []
+        return self._table(self._title, self._about(), shown, self.alpha, more_notes=notes)
 
     def to_dict(self) -> dict[str, Any]:
         return self._plain("method", "table", "test")
@@ -339,8 +339,8 @@ def kaplan_meier(
         True
     """
     normal_quantile(alpha)
-    request = read_request(formula, described(table, options, KAPLAN_MEIER), models=[model.Times()])
-    if not isinstance(request.model, model.Times):
+    request = read_request(formula, described(table, options, KAPLAN_MEIER), models=[EventTimes()])
+    if not isinstance(request.model, EventTimes):
         raise JaxlinkError("kaplan_meier needs a response of the form Surv(time, status).")
     grouped = request.formula.as_groups(request.table, MOST_GROUPS)
     prepared = prepare(request._replace(formula=grouped), method, AtStatedRates())

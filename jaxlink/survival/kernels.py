@@ -19,7 +19,7 @@ from jaxlink.model.cox import Cox
 from jaxlink.model.links import Links
 from jaxlink.model.partial_likelihood import PartialLikelihood, RiskSets, centre_of, slack_of
 from jaxlink.model.sample import Sample
-from jaxlink.model.times import Times
+from jaxlink.model.times import EventTimes
 
 
 class Steps(NamedTuple):
@@ -167,7 +167,7 @@ def cox_steps(
     model = links.model
     assert isinstance(model, Cox)
     whole = PartialLikelihood(links, counts.value)
-    fitted = PartialLikelihood(model.steadied(links, counts, beta)[0], counts.value)
+    fitted = PartialLikelihood(model.without_noisy_part(links, counts, beta)[0], counts.value)
     on_beta = -invert(fitted.evaluate(beta).jacobian) @ fitted.unit_scores(beta)
     steps = _follow_up(links.arrangement, links, counts)
     x -= centre_of(links.x, links, strata)
@@ -192,7 +192,7 @@ def cox_steps(
 
 
 def _follow_up(risk: RiskSets, links: Links, counts: RowCounts) -> Steps:
-    assert isinstance(links.model, Times)
+    assert isinstance(links.model, EventTimes)
     (time, status), size = links.response[-2:], links.weights * counts.expected
     is_there = (links.frequency > 0) & (True if links.linked is None else links.linked == 1)
     squares = risk.at_risk(ratio_or(size * links.weights, links.frequency, 0))
@@ -271,7 +271,7 @@ def _thinned(times: np.ndarray, most: int) -> np.ndarray:
     return np.unique(times[np.concatenate([from_an_end, evenly, -1 - from_an_end])])
 
 
-class Curve:
+class StepCurve:
     """One stratum's steps, in order of time."""
 
     def __init__(self, steps: Steps) -> None:
@@ -323,13 +323,13 @@ def group_names(sample: Sample) -> list[str]:
     return [str(name) for name in sample.labels.get("strata", ["all"])]
 
 
-def by_stratum(steps: Steps, count: int) -> list[Curve]:
+def by_stratum(steps: Steps, count: int) -> list[StepCurve]:
     order = np.lexsort((steps.time, steps.stratum))
     parts = np.split(order, np.searchsorted(steps.stratum[order], np.arange(count)))[1:]
-    return [Curve(Steps(*(a[rows] if np.ndim(a) else a for a in steps))) for rows in parts]
+    return [StepCurve(Steps(*(a[rows] if np.ndim(a) else a for a in steps))) for rows in parts]
 
 
-def thin_starts(curves: Mapping[str, Curve], rows: Counted) -> Iterator[str]:
+def thin_starts(curves: Mapping[str, StepCurve], rows: Counted) -> Iterator[str]:
     """Where only a sample of the links count, the thin start is the review's and not the data's."""
     sample, counts = rows.sample, rows.counts
     is_sampled = counts.noise is None and np.any(

@@ -49,7 +49,7 @@ def score_test(score: np.ndarray, cov: np.ndarray) -> ChiSquareTest:
 def _drift(transform: str, given: CountedRows, beta: Array) -> tuple[Array, Array]:
     """The scores of x · g(t), and their covariance once the fitted coefficients are allowed for."""
     rows, counts, variance_of = given.links, given.counts, given.variance
-    rows = rows.model.steadied(rows, counts, beta)[0]
+    rows = rows.model.without_noisy_part(rows, counts, beta)[0]
     fitted = PartialLikelihood(rows, counts.value)
     events, expected = fitted.events, rows.weights * counts.expected
     g = jnp.where(events.happened, _of_time(transform, rows, expected), 0)

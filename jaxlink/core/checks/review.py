@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxlink.core.checks.support import thin_support
 from jaxlink.core.prepare import Prepared
-from jaxlink.core.records import notes as records
+from jaxlink.core.records import notes as record_notes
 from jaxlink.errors import JaxlinkError
 from jaxlink.escaping import listed, quoted
 from jaxlink.linkage.origins import is_named_as_a_score
@@ -15,7 +15,7 @@ from jaxlink.linkage.rows import Rows
 from jaxlink.methods import thin_review
 from jaxlink.methods.estimator import Outcome
 from jaxlink.model.sample import Sample
-from jaxlink.model.times import Times
+from jaxlink.model.times import EventTimes
 from jaxlink.tables.columns import all_finite, score_column
 
 # Whether the review took clusters whole.
@@ -70,7 +70,7 @@ def cautions(prepared: Prepared, outcome: Outcome) -> Iterator[str]:
     if method.review_use(sample):
         yield from review_design(sample.review_pool(), linker_scores(prepared.rows))
     yield from contradicted_rates(sample)
-    yield from records.warnings(sample, outcome)
+    yield from record_notes.warnings(sample, outcome)
     by_review = method.review_use(sample) == "links"
     if sample.model.has_index:
         yield from thin_support(sample.only_links(), outcome, by_review=by_review)
@@ -87,7 +87,11 @@ def review_cautions(prepared: Prepared) -> Iterator[str]:
 
 def all_events(sample: Sample) -> Iterator[str]:
     """A table of deaths alone, whose survivors were left out because they have no link."""
-    if isinstance(sample.model, Times) and sample.records.linked is None and sample.y[-1].all():
+    if (
+        isinstance(sample.model, EventTimes)
+        and sample.records.linked is None
+        and sample.y[-1].all()
+    ):
         yield (
             "Every row is an event. If the link is the outcome, as with a register of deaths, the "
             "survivors are missing, and these figures say nothing of what false links do to a fit "

@@ -77,7 +77,7 @@ class Terms(NamedTuple):
         return at
 
 
-class Inputs(NamedTuple):
+class TermInputs(NamedTuple):
     """What the terms are made from, with a row for each variable."""
 
     x: Array
@@ -89,7 +89,7 @@ class Inputs(NamedTuple):
 
 def terms_for(
     links: Links, evidence: Evidence, score: Array | None
-) -> tuple[Inputs, Callable[[Inputs], Terms]]:
+) -> tuple[TermInputs, Callable[[TermInputs], Terms]]:
     """The inputs of every link, and what makes the terms of any of them."""
     offset = None if links.offset is None else links.offset[None]
     x, of_offset, of_user, of_model = (
@@ -107,7 +107,7 @@ def terms_for(
     crossed = by_t * count**0.25
     bend_means = None if score is None else mean_bends(score, links.frequency)
 
-    def terms_of(inputs: Inputs) -> Terms:
+    def terms_of(inputs: TermInputs) -> Terms:
         t, log_ratio = inputs.evidence.observed, inputs.evidence.log_ratio
         one, none = jnp.ones_like(t)[None], inputs.x[:0]
         z = _near(
@@ -136,7 +136,7 @@ def terms_for(
         terms.append(Term(models, penalty, is_predictor=True))
         return Terms([term for term in terms if len(term.columns)], inputs.evidence)
 
-    return Inputs(links.x, offset, links.predictors, score, evidence), terms_of
+    return TermInputs(links.x, offset, links.predictors, score, evidence), terms_of
 
 
 class _Standardiser(NamedTuple):

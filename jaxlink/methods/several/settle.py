@@ -91,10 +91,10 @@ def settled(
         Link(draws.get(at), "score" in own, columns[at], "audit_size" in own)
         for at, own in enumerate(given)
     )
-    remarks = [
+    texts = [
         list(_on_a_link(sample, at, own, seen[at], chances[at])) for at, own in enumerate(given)
     ]
-    notes = [*(own[0] for own in remarks), *notes]
+    notes = [*(own[0] for own in texts), *notes]
     if len(given) > 1:
         notes.insert(0, "A row counts only if all of its links are true.")
     if blocks := sample.arrays.get("further_block"):
@@ -104,7 +104,7 @@ def settled(
     return (
         replace(method, each=each),
         replace(sample, choices=tuple(notes)),
-        [doubt for own in remarks for doubt in own[1:]],
+        [warning for own in texts for warning in own[1:]],
     )
 
 

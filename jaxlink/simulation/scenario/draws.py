@@ -15,7 +15,7 @@ from jaxlink.model.arrays import ARRAYS, Facts, links_from_arrays, with_stand_in
 from jaxlink.model.links import Links
 from jaxlink.runtime.precision import full_precision
 from jaxlink.runtime.random import uniform
-from jaxlink.simulation.scenario.linkages import Candidates, Records
+from jaxlink.simulation.scenario.linkages import Candidates, DrawnRecords
 from jaxlink.simulation.scenario.process import Conditional, Process
 
 # Tables of counts are drawn this many at a time from one stream. Changing it changes replicates.
@@ -106,7 +106,7 @@ def _respond(process: Process, key: Array, mean: Array) -> Array:
     return process.family.draw(key, mean, process.dispersion)
 
 
-def _records(process: Process, key: Array, given: Conditional, level: Array | None) -> Records:
+def _records(process: Process, key: Array, given: Conditional, level: Array | None) -> DrawnRecords:
     own, times = _respond(process, key, given.mean), process.follow_up
     if times is None:
         spread = jnp.sqrt(process.dispersion * process.family.variance(given.mean))
@@ -117,7 +117,7 @@ def _records(process: Process, key: Array, given: Conditional, level: Array | No
     assert given.false_mean is not None
     stranger = _respond(process, jax.random.fold_in(key, 1), given.false_mean)
     covariates = given.x[int(process.family.takes_intercept) :]
-    return Records(covariates, level, given.match_rate, own, residual, without_event, stranger)
+    return DrawnRecords(covariates, level, given.match_rate, own, residual, without_event, stranger)
 
 
 def _exchange(is_false: Array, block: Array, blocks: int) -> Array:

@@ -22,7 +22,7 @@ _SHARES = ("match_rate", "match_rates", "link_rate", "chances", "false_rate", "m
 _CLUSTER_SIZE = 10
 
 
-class Drawn(NamedTuple):
+class DrawnFile(NamedTuple):
     table: pd.DataFrame
     beside: Any = None  # what else the analyst is told
 
@@ -35,10 +35,10 @@ class Files(ABC):
     def truth(self, n: int) -> dict[str, float]: ...
 
     @abstractmethod
-    def draw(self, random: Random, n: int) -> Drawn: ...
+    def draw(self, random: Random, n: int) -> DrawnFile: ...
 
     @abstractmethod
-    def analyse(self, drawn: Drawn, method: Estimator) -> Estimates: ...
+    def analyse(self, drawn: DrawnFile, method: Estimator) -> Estimates: ...
 
     def checked(self) -> Self:
         found = {}
@@ -79,7 +79,7 @@ class Survey(Files):
     def truth(self, n: int) -> dict[str, float]:
         return {"mean": 10}
 
-    def draw(self, random: Random, n: int) -> Drawn:
+    def draw(self, random: Random, n: int) -> DrawnFile:
         x, cluster = random.normal(size=n), np.arange(n) // _CLUSTER_SIZE
         y = 10 + 2 * x + random.normal(size=n) + random.normal(0, 0.5, n)[cluster]
         is_true = _happens(random, self.match_rate, self.slope * x)
@@ -87,9 +87,9 @@ class Survey(Files):
         links = _reviewed(random, is_true[is_linked], self).set_axis(np.flatnonzero(is_linked))
         links["y"] = np.where(is_true, y, random.permutation(y))[is_linked]
         design = {"cluster": cluster, "stratum": cluster % 4, "weight": 20 + 5 * (cluster % 4)}
-        return Drawn(pd.DataFrame({"x": x, "linked": 1 * is_linked, **design}).join(links))
+        return DrawnFile(pd.DataFrame({"x": x, "linked": 1 * is_linked, **design}).join(links))
 
-    def analyse(self, drawn: Drawn, method: Estimator) -> Estimates:
+    def analyse(self, drawn: DrawnFile, method: Estimator) -> Estimates:
         links = Linkage(drawn.table, review="is_match", score="score", linked="linked")
         links = Linkage(links, sampling_weights="weight", cluster="cluster")
         link_model = "~ x" if method.is_correction else None
@@ -124,14 +124,14 @@ class Lists(Files):
     def truth(self, n: int) -> dict[str, float]:
         return {"size": n}
 
-    def draw(self, random: Random, n: int) -> Drawn:
+    def draw(self, random: Random, n: int) -> DrawnFile:
         on: dict[str, np.ndarray] = {}
         for name, chance in zip("abc", self.chances, strict=False):
             shift = self.dependence * on["a"] if name == "b" else np.zeros(n)
             on[name] = _happens(random, chance, shift)
         tables = [self._pairs(random, on, names) for names in combinations(on, 2)]
         table = pd.concat(tables, ignore_index=True).astype(dict.fromkeys(on, "Int64"))
-        return Drawn(table, {name: own.sum() for name, own in on.items()})
+        return DrawnFile(table, {name: own.sum() for name, own in on.items()})
 
     def _pairs(self, random: Random, on: dict[str, Any], names: tuple[str, str]) -> pd.DataFrame:
         is_paired = on[names[0]] & on[names[1]]
@@ -142,7 +142,7 @@ class Lists(Files):
         pairs = {name: np.append(np.flatnonzero(is_paired), free[name][:false]) for name in names}
         return _reviewed(random, pairs[names[0]] == pairs[names[1]], self).assign(**pairs)
 
-    def analyse(self, drawn: Drawn, method: Estimator) -> Estimates:
+    def analyse(self, drawn: DrawnFile, method: Estimator) -> Estimates:
         tables = [
             drawn.table[[*names, "is_match", "score"]].dropna(subset=list(names))
             for names in combinations(drawn.beside, 2)
@@ -180,16 +180,16 @@ class ThreeFiles(Files):
     def truth(self, n: int) -> dict[str, float]:
         return {"Intercept": 0, "x": 1, "z": 2}
 
-    def draw(self, random: Random, n: int) -> Drawn:
+    def draw(self, random: Random, n: int) -> DrawnFile:
         x, z, noise = random.normal(size=(3, n))
         table, brought = pd.DataFrame({"x": x}), {"y": x + 2 * z + noise, "z": z}
         for name, rate, slope in zip(brought, self.match_rates, (self.slope, 0), strict=True):
             is_true = _happens(random, rate, slope * x)
             table[name] = np.where(is_true, brought[name], random.permutation(brought[name]))
             table = table.join(_reviewed(random, is_true, self).add_prefix(f"{name}_"))
-        return Drawn(table)
+        return DrawnFile(table)
 
-    def analyse(self, drawn: Drawn, method: Estimator) -> Estimates:
+    def analyse(self, drawn: DrawnFile, method: Estimator) -> Estimates:
         links = Linkage(drawn.table, review="y_is_match", score="y_score")
         links = links.also(review="z_is_match", score="z_score")
         return fit("y ~ x + z", links, family="gaussian", method=method)
@@ -217,16 +217,16 @@ class RegisterSample(Files):
     def truth(self, n: int) -> dict[str, float]:
         return {"Intercept": 1, "x": 2}
 
-    def draw(self, random: Random, n: int) -> Drawn:
+    def draw(self, random: Random, n: int) -> DrawnFile:
         x = random.normal(size=20 * n)
         y, size = 1 + 2 * x + random.normal(size=len(x)), (x > 0) * (1 + (x > 1))
         rows = random.choice(len(x), n, replace=False, p=size / size.sum())
         is_false, is_linked = random.random_sample((2, n)) < [[self.false_rate], [self.link_rate]]
         brought = y[np.where(is_false, random.randint(len(x), size=n), rows)]
         sample = {"x": x[rows], "y": np.where(is_linked, brought, np.nan), "linked": 1 * is_linked}
-        return Drawn(pd.DataFrame(sample | {"weight": size.sum() / n / size[rows]}), {"y": y})
+        return DrawnFile(pd.DataFrame(sample | {"weight": size.sum() / n / size[rows]}), {"y": y})
 
-    def analyse(self, drawn: Drawn, method: Estimator) -> Estimates:
+    def analyse(self, drawn: DrawnFile, method: Estimator) -> Estimates:
         links = Linkage(drawn.table, linked="linked", sampling_weights="weight")
         links = Linkage(links, mismatch_rate=float(self.false_rate), register=drawn.beside)
         return fit("y ~ x", links, family="gaussian", method=method)

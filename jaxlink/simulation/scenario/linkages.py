@@ -14,7 +14,7 @@ from jaxlink.simulation.scenario.covariates import Covariates, numbers
 from jaxlink.simulation.scenario.settings import checked_profile, profile_at
 
 
-class Records(NamedTuple):
+class DrawnRecords(NamedTuple):
     """The records of one replicate before they are linked, with rows last."""
 
     covariates: Array
@@ -60,7 +60,7 @@ class Register:
         false_rate = checked_profile(self.false_rate, "linkage.false_rate", covariates, *allowed)
         return Register(false_rate, missed)
 
-    def draw(self, key: Array, records: Records) -> Linked:
+    def draw(self, key: Array, records: DrawnRecords) -> Linked:
         own, none = (jnp.atleast_2d(each) for each in (records.response, records.without_event))
         if_missed, if_false, when = uniform(key, (3, own.shape[1]))
         false_rate = profile_at(self.false_rate, records.covariates, records.level, jax.nn.sigmoid)
@@ -110,7 +110,7 @@ class Selection:
             )
         return Selection(rates[0], rates[1], strength)
 
-    def draw(self, key: Array, records: Records) -> Linked:
+    def draw(self, key: Array, records: DrawnRecords) -> Linked:
         for_kind, for_link, for_match = uniform(key, (3, len(records.residual)))
         log_odds = self.strength * records.covariates[0] * records.residual
         kind = for_kind < jax.nn.sigmoid(log_odds)
@@ -143,7 +143,7 @@ class Candidates:
     def owners(self, n: int) -> np.ndarray:
         return np.arange(n) // self.count
 
-    def draw(self, key: Array, records: Records) -> Linked:
+    def draw(self, key: Array, records: DrawnRecords) -> Linked:
         n = len(records.residual)
         owner = self.owners(n)
         has_true, which = uniform(key, (2, n))[:, owner]

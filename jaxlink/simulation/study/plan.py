@@ -28,7 +28,7 @@ class StudyPlan:
     seed: int = 0
     precision: str = "float64"
     reference: str | None = None
-    hurried: bool = False  # compiled quickly, which moves the last digits: never for storing
+    quick_compile: bool = False  # compiled quickly, which moves the last digits: never for storing
 
     def __post_init__(self) -> None:
         require_count(self.reps, "reps", least=1)

@@ -44,7 +44,7 @@ def natural_chunk(scenario: Scenario) -> int:
 
 
 def check_methods(
-    scenario: Scenario, methods: tuple[Estimator, ...], hurried: bool = False
+    scenario: Scenario, methods: tuple[Estimator, ...], quick_compile: bool = False
 ) -> None:
     """Refuse, before any work, a method that this scenario cannot feed."""
     process = scenario.process
@@ -60,7 +60,7 @@ def check_methods(
             raise JaxlinkError(f"{method.label} cannot use a band that is accepted unseen.")
         if method.needs_review and np.array_equal(process.review_rate, 0):
             raise JaxlinkError(f"{method.label} needs a review, but review_rate is 0.")
-    kernel, static, *arguments = _call(scenario, methods, 0, 0, hurried)
+    kernel, static, *arguments = _call(scenario, methods, 0, 0, quick_compile)
     with jax.enable_x64(True), on_device():
         kernel.trace(*static, *arguments)
 
@@ -71,7 +71,7 @@ def run_replicates(
     seed: int,
     first: int,
     count: int,
-    hurried: bool = False,
+    quick_compile: bool = False,
 ) -> Replicates:
     """Replicates `first` to `first + count`, in the precision and on the device in force.
 
@@ -80,7 +80,7 @@ def run_replicates(
     """
     lanes = natural_chunk(scenario)
     starts = range(first - first % lanes, first + count, lanes)
-    chunks = [_run_chunk(scenario, methods, seed, start, hurried) for start in starts]
+    chunks = [_run_chunk(scenario, methods, seed, start, quick_compile) for start in starts]
     return Replicates(
         *(np.concatenate(parts)[first % lanes :][:count] for parts in zip(*chunks, strict=True))
     )
@@ -100,33 +100,39 @@ def draw_replicate(scenario: Scenario, seed: int, number: int) -> Links:
 
 
 def _run_chunk(
-    scenario: Scenario, methods: tuple[Estimator, ...], seed: int, first: int, hurried: bool
+    scenario: Scenario, methods: tuple[Estimator, ...], seed: int, first: int, quick_compile: bool
 ) -> Replicates:
     if scenario.files is not None:
         return Replicates(*whole_files.analysed(scenario, methods, seed, first))
-    results = call_kernel(*_call(scenario, methods, seed, first, hurried))
+    results = call_kernel(*_call(scenario, methods, seed, first, quick_compile))
     for column, method in enumerate(methods):
         empty = results.status[:, column] == Status.EMPTY_CELL
         if method.fallback is not None and empty.any():
-            redone = call_kernel(*_call(scenario, (method.fallback,), seed, first, hurried))
+            redone = call_kernel(*_call(scenario, (method.fallback,), seed, first, quick_compile))
             for old, new in zip(results, redone, strict=True):
                 old[empty, column] = new[empty, 0]
     return results
 
 
 def _call(
-    scenario: Scenario, methods: tuple[Estimator, ...], seed: int, first: int, hurried: bool
+    scenario: Scenario, methods: tuple[Estimator, ...], seed: int, first: int, quick_compile: bool
 ) -> tuple:
     """The kernel for one chunk, its static arguments, and its other arguments."""
     process, lanes = scenario.process, natural_chunk(scenario)
-    effort = Effort.HURRIED if hurried else Effort.FULL
+    effort = Effort.LEAST if quick_compile else Effort.FULL
     if process.has_cells:
         table = cell_table(process)
         counts = draw_counts(np.asarray(table.frequency), scenario.n, seed, first, lanes)
-        return jitted(fit_tables, 1, hurried, effort), (methods,), table, counts
+        return jitted(fit_tables, 1, quick_compile, effort), (methods,), table, counts
     numbers = np.arange(first, first + lanes, dtype=np.uint32)
     static = (methods, scenario.n, _room(scenario, methods))
-    return jitted(draw_and_fit, 3, hurried, effort), static, process, seed_words(seed), numbers
+    return (
+        jitted(draw_and_fit, 3, quick_compile, effort),
+        static,
+        process,
+        seed_words(seed),
+        numbers,
+    )
 
 
 def fit_tables(methods: tuple[Estimator, ...], table: Links, counts: Array) -> Replicates:

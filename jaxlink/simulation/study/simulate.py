@@ -104,7 +104,7 @@ def _plan(given: Any, methods: Any, **options: Any) -> StudyPlan:
 def _check(plan: StudyPlan, record: StudyRecord) -> None:
     for scenario, described in zip(plan.scenarios, record.scenarios, strict=True):
         try:
-            check_methods(scenario, plan.estimators, plan.hurried)
+            check_methods(scenario, plan.estimators, plan.quick_compile)
         except JaxlinkError as refusal:
             raise JaxlinkError(
                 f"The methods do not suit scenario {described.label!r}: {refusal}"

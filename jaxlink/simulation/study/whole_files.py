@@ -9,7 +9,7 @@ from jaxlink.errors import JaxlinkError, quietly
 from jaxlink.escaping import listed
 from jaxlink.methods.estimator import Estimator
 from jaxlink.methods.registry import method_from
-from jaxlink.simulation.scenario.files import Drawn, Files
+from jaxlink.simulation.scenario.files import DrawnFile, Files
 from jaxlink.simulation.scenario.scenario import Scenario
 
 CHUNK = 4
@@ -26,7 +26,7 @@ def require_methods(files: Files, methods: tuple[Estimator, ...]) -> None:
         )
 
 
-def drawn_files(scenario: Scenario, seed: int, number: int) -> Drawn:
+def drawn_files(scenario: Scenario, seed: int, number: int) -> DrawnFile:
     random = np.random.RandomState(np.random.PCG64([seed, number]))
     return scenario.process.files.draw(random, scenario.n)
 

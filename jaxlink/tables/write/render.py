@@ -183,7 +183,7 @@ class Table:
         cells, alignment, font = fitted_to_a_page(columns)
         padded = (_padded(own._replace(cells=new)) for own, new in zip(columns, cells, strict=True))
         rows = [" & ".join(row) + r" \\" for row in zip(*padded, strict=True)]
-        remarks = [f"{key}: {value}" for key, value in self.facts] + self.notes
+        notes = [f"{key}: {value}" for key, value in self.facts] + self.notes
         lines = [r"\centering"]
         if self.title:
             lines.append(rf"\caption{{{latex_text(self.title)}}}")
@@ -191,7 +191,7 @@ class Table:
             tabular = [rf"\begin{{tabular}}{{{alignment}}}", r"\hline", rows[0], r"\hline"]
             tabular += [*rows[1:], r"\hline", r"\end{tabular}"]
             lines += ["{" + font, *tabular, "}"] if font else tabular
-        lines += [rf"\par{{\footnotesize {latex_text(remark)}}}" for remark in remarks]
+        lines += [rf"\par{{\footnotesize {latex_text(note)}}}" for note in notes]
         return "\n".join([r"\begin{table}", *stand_ins("".join(lines)), *lines, r"\end{table}"])
 
     def to_csv(self) -> str:
