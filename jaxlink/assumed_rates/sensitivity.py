@@ -161,7 +161,7 @@ def _rate(table: pd.DataFrame, linked: np.ndarray, kind: str, level: float | str
     return values
 
 
-# `sensitivity`: how the estimates depend on error rates that no review has measured.
+# `sensitivity`
 
 
 Levels = float | str | Sequence[float | str]  # numbers, or the names of columns

@@ -134,7 +134,7 @@ def _end_of(bands: np.ndarray, starts: np.ndarray, name: str) -> float:
     return float(last + (0 if (short == 0).any() else 1))
 
 
-# Tables from outside the cohort: a population's rates, and a standard population.
+# Tables from outside the cohort
 
 
 _MOST_CELLS = 5_000_000

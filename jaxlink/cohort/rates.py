@@ -91,7 +91,7 @@ def _require_follow_up(
         )
 
 
-# `rates` and `smr`: a cohort's events against its person-years, or against a population's.
+# `rates` and `smr`
 
 
 @shows(RATES)

@@ -88,7 +88,7 @@ def _as_rows(sample: Sample) -> Layout:
     return Layout(taken, frequency[taken], back)
 
 
-# Run one estimator on one data set, in a kernel that is traced once.
+# Run one estimator on one data set
 
 
 _FEWEST_TO_GATHER = 20_000  # rows, below which tracing again would cost more than gathering saves

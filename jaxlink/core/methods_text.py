@@ -72,7 +72,7 @@ def what_it_assumes(method: Estimator, sample: Sample, outcome: Outcome) -> list
     return ["one of each record's candidates is true" if has_rivals else "every link is true"]
 
 
-# A paragraph for a paper's methods, from what an analysis really did.
+# A paragraph for a paper's methods
 
 
 CITATION = f"The analysis used jaxlink {__version__}, which implements and extends {PAPER}."

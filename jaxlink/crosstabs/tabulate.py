@@ -236,7 +236,7 @@ class Tabulation(Quantities):
         return as_table(self._derived(shares), self)
 
 
-# `tabulate`: proportions and two-way tables, corrected for false links.
+# `tabulate`
 
 
 _CATEGORY = Input(Kind.GROUP, "category")

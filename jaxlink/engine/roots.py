@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import Jaxpr
 
 from jaxlink.engine.equations import Equations
 from jaxlink.engine.head_start import head_start
@@ -57,7 +58,7 @@ def find_root(
     return search([jnp.asarray(value) for value in traced.consts], start, ahead)
 
 
-def _may_go_ahead(program: Any, max_steps: int) -> bool:
+def _may_go_ahead(program: Jaxpr, max_steps: int) -> bool:
     # A caller who limits the steps is counting Newton's own.
     if max_steps < MAX_STEPS or compiles_quickly():
         return False

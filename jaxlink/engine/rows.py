@@ -80,7 +80,7 @@ def _widest(rows: Any) -> int:
     return max(max(prod(leaf.shape[:-1]) for leaf in jax.tree.leaves(rows)), 1)
 
 
-# Sums and maps over rows. Inside the engine rows lie on the last axis, where they vectorise.
+# Sums and maps over rows
 
 
 # Data this short are a table of cells, and are grouped by a matrix product.

@@ -38,7 +38,7 @@ class OfRows(Protocol):
     def gram_of_groups(self, group: Numbers, weights: Numbers) -> Numbers: ...
 
 
-# The sandwich, with clusters, sampling weights and estimated nuisance parameters.
+# The sandwich
 
 
 class Estimate(NamedTuple):

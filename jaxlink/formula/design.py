@@ -188,7 +188,7 @@ def _contrast(node: ast.expr) -> tuple[str, Any]:
     return kind, next(map(grammar.literal, bound.values()), None)
 
 
-# The columns of a model, built from a formula's terms and a table.
+# The columns of a model
 
 
 # A product of factors, each by name and with whether it drops a level.

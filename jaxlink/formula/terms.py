@@ -38,7 +38,7 @@ def check_size(name: str, rows: int, columns: int, new_columns: int) -> None:
     )
 
 
-# The text of a formula as a list of terms. Nothing here looks at data or runs anything.
+# The text of a formula as a list of terms
 
 
 _QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")

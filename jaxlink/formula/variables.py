@@ -98,7 +98,7 @@ def _with_knots(options: dict[str, Any], x: np.ndarray, f: np.ndarray) -> dict[s
     return options | {"df": None, "knots": (below + rank % 1 * (above - below)).tolist()}
 
 
-# A column as a formula uses it: as a number, as yes or no, or as categories.
+# A column as a formula uses it
 
 
 _MOST_UNSHARED = 30  # labels, in a column where few rows share one

@@ -122,7 +122,7 @@ class CompletedTables(Sequence[pd.DataFrame]):
             yield table
 
 
-# Which of a table's columns and rows an imputation changes, and what the user is told of that.
+# Which of a table's columns and rows an imputation changes
 
 
 _OF_A_MODEL = ("offset", "cluster", "sampling_weights", "sampling_strata")

@@ -83,7 +83,7 @@ def by_rubins_rules(
     )
 
 
-# `pool`: one answer from the fits to several imputed tables, whatever made them.
+# `pool`
 
 
 def pool(results: Iterable[object], *, df_complete: float | None = None) -> Pooled:

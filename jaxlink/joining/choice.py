@@ -54,7 +54,7 @@ def count_ties(
     return int((taken & (tied[0] | tied[1])).sum())
 
 
-# Which of a linker's pairs become rows.
+# Which of a linker's pairs become rows
 
 
 _WEIGHTS = ("match_weight", "match_probability", "score", "weight")

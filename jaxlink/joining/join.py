@@ -87,7 +87,7 @@ def numbered_as_further(joined: LinkedFile, *of_the_link: pd.DataFrame) -> list[
     return [part.add_suffix(f"_{number}") for part in of_the_link]
 
 
-# Two files, a linker's pairs and the review become one table with a row per link.
+# `join`
 
 
 @publishing

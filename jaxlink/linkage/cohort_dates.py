@@ -115,7 +115,7 @@ def in_words(
     return words
 
 
-# A cohort's columns of dates, each read rightly or refused. Nobody is aged by a guess.
+# A cohort's columns of dates
 
 
 DAYS_A_YEAR = 365.25

@@ -52,7 +52,7 @@ def with_brings(options: dict[str, Any], brings: list[list[str] | None]) -> dict
     return options
 
 
-def brought_earlier(table: Any, links: int) -> list[list[str] | None]:
+def brought_earlier(table: pd.DataFrame, links: int) -> list[list[str] | None]:
     """By each of the links that a joined table already has, if it remembers."""
     options = getattr(table, "attrs", {}).get("linkage", {})
     each = [own.get("brings") for own in (options, *options.get("also", ()))]

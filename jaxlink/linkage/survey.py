@@ -146,7 +146,7 @@ def _independent(gram: np.ndarray) -> np.ndarray:
     return np.sort(order[np.abs(np.diag(triangle)) > 1e-10])
 
 
-# A survey's strata and margins, worked out on the whole table before any row is left out.
+# A survey's strata and margins
 
 
 SURVEY_ARRAYS = ("sampling_strata", "stratum_units", "on_margins", "with_margins")  # as in `Survey`

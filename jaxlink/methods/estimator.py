@@ -60,7 +60,7 @@ class Details(NamedTuple):
     link_count: np.ndarray | None  # how much each link counts, with that
 
 
-# What a method is, and the two calls through which most of them reach the engine.
+# What a method is
 
 
 _ON_ERRORS = (

@@ -88,7 +88,7 @@ def with_link(usual: Any, name: str) -> Any:
     )
 
 
-# Generalised linear models, by default with their usual links: logit, identity, log and log.
+# Generalised linear models
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

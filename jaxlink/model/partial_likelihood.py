@@ -158,7 +158,7 @@ def _added(totals: Array, places: Array, values: Array) -> Array:
     return totals.at[places].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-# Cox's score equations, differentiated through the sums at each time and not row by row.
+# Cox's score equations
 
 
 _FEWEST_TERMS_FOR_SHORTCUT = 6  # with fewer, a Jacobian costs little more than a total

@@ -99,7 +99,7 @@ def _leads(x: np.ndarray, time: np.ndarray, happened: np.ndarray) -> np.ndarray:
     return np.vstack([leads, -leads[is_tied]])
 
 
-# Times to an event, as curves and Cox's regression both read them.
+# Times to an event
 
 
 _ENTRY = Input(Kind.NUMBER, "entry", "a time of at least 0", lambda t: (t >= 0) & (t < np.inf))

@@ -131,7 +131,7 @@ def _with_pilot(prepared: Prepared, names: Sequence[str]) -> Prepared:
     return prepared._replace(sample=replace(sample, pilot_family=clue.kind))
 
 
-# `correct`: any estimating function, corrected for false links.
+# `correct`
 
 
 # Given as arrays, these need no table, and so may be traced.

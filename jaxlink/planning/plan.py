@@ -111,7 +111,7 @@ def against_naive(curve: pd.DataFrame, naive_error: float) -> Iterator[str]:
         yield f"{found} A budget of {too_small.max():,} or less is too small to improve on that."
 
 
-# Plan a clerical review: how precise each budget makes `augmented`, and which links to draw.
+# `plan`
 
 
 _BANDS, _MOST_BUDGETS = 4, 1000

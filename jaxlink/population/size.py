@@ -143,7 +143,7 @@ class PopulationSize(Quantities):
         return super()._numbers() | {"seen": self.seen}
 
 
-# `population_size`: capture-recapture from two or three linked lists.
+# `population_size`
 
 
 _OF_LISTS = "the population was closed, each list holds only its members and each of them once"

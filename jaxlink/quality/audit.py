@@ -215,7 +215,7 @@ def by_threshold(
     return found.assign(true_links_lost=lost.round().astype("Int64"), recall=kept / (kept + lost))
 
 
-# `audit`: a report on the quality of the linkage, from the review alone.
+# `audit`
 
 
 @shows(AUDIT)

@@ -74,7 +74,7 @@ def recall_of(kept: np.ndarray, lost: np.ndarray) -> np.ndarray:
         return kept[0] / (kept[0] + np.maximum(lost[0] + np.array([0, more, -fewer]), 0))
 
 
-# What `audit` returns.
+# What `audit` returns
 
 
 @dataclass(frozen=True, eq=False, repr=False)

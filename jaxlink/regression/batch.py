@@ -173,7 +173,7 @@ def _stacked(each: Sequence[Fits]) -> Fits:
     return found
 
 
-# `fit_batch`: one method on many data sets of the same shape.
+# `fit_batch`
 
 
 # Options that name columns, and the arrays that take their place.

@@ -198,7 +198,7 @@ def _few(items: np.ndarray, name: str) -> np.ndarray:
     return items
 
 
-# Predictions and average marginal effects, with delta-method intervals.
+# Predictions and average marginal effects
 
 
 _LARGEST_LOG_RATIO = 600  # exp overflows just past 700

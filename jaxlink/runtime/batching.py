@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import ClosedJaxpr
 
 from jaxlink.runtime.calls import call_kernel
 from jaxlink.runtime.compiling import Effort, jitted
@@ -135,7 +136,7 @@ def _of_chunk(of_one: Any, static: tuple[Any, ...], shared: Any, chunk: Any, row
     return map_lanes(lambda dataset: of_one(*static, shared, dataset, rows), chunk, length)
 
 
-def _effort_for(jaxpr: Any, rows: int) -> Effort:
+def _effort_for(jaxpr: ClosedJaxpr, rows: int) -> Effort:
     """For one more batch, with so many rows in all."""
     _batches_run[jaxpr] = _batches_run.get(jaxpr, 0) + 1
     if rows > _MOST_QUICK_ROWS or when_to_compile() == "always":

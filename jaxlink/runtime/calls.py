@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 from jax.custom_batching import sequential_vmap
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from jaxlink.runtime.precision import to_host
 
@@ -46,7 +46,7 @@ def call_kernel(jitted: Any, static: tuple[Any, ...], *arguments: Any) -> Any:
         return to_host(jitted(*static, *arguments))
 
 
-def steps_of(program: Any) -> Iterator[tuple[str, Any]]:
+def steps_of(program: Jaxpr) -> Iterator[tuple[str, Any]]:
     """Each operation of a jaxpr with its name, those inside loops and calls included."""
     for step in program.eqns:
         yield step.primitive.name, step
@@ -54,7 +54,7 @@ def steps_of(program: Any) -> Iterator[tuple[str, Any]]:
             yield from steps_of(inner)
 
 
-def _waits_on_pool(program: Any) -> bool:
+def _waits_on_pool(program: Jaxpr) -> bool:
     return any(
         name in _POOLED and (name == "fft" or step.invars[0].aval.ndim > 2)
         for name, step in steps_of(program)

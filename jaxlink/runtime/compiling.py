@@ -35,7 +35,7 @@ def _is_near_the_limit() -> bool:
     return False
 
 
-# Trace and compile a kernel with as much effort as its work will repay.
+# Trace and compile a kernel with as much effort as its work will repay
 
 
 Function = TypeVar("Function", bound=Callable[..., Any])

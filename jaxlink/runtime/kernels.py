@@ -13,6 +13,7 @@ from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
+from jax.extend.core import ClosedJaxpr
 
 from jaxlink.errors import JaxlinkError
 from jaxlink.runtime.compiling import Effort, is_small, jitted, options_for
@@ -42,7 +43,7 @@ class _History:
     is_worth_compiling: bool = False
 
     @staticmethod
-    def of(jaxpr: Any) -> "_History":
+    def of(jaxpr: ClosedJaxpr) -> "_History":
         try:
             found = Translation(jaxpr)
         except Unknown:

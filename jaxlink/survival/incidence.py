@@ -67,7 +67,7 @@ Point = tuple[Array, Array, Array]  # a group, a cause and a time
 
 @dataclass(frozen=True)
 class Outcomes(EventTimes):
-    """For reading Surv(time, outcome). It then becomes `EventTimes`, with the cause before the time."""
+    """Reads Surv(time, outcome), and then becomes `EventTimes` with the cause before the time."""
 
     @property
     def response(self) -> tuple[Input, ...]:  # type: ignore[override]

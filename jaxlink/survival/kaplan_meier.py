@@ -300,7 +300,7 @@ def survival_plot(curves: KaplanMeier, path: Path = None, *, ax: "Axes | None" =
     return curves.plot(path, ax=ax)
 
 
-# `kaplan_meier`: survival curves by group, corrected for false links.
+# `kaplan_meier`
 
 
 MOST_GROUPS = 50

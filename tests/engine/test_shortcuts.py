@@ -38,7 +38,7 @@ def _head_starts_on_short_data():
 
 @jax.jit
 def with_and_without(x, y, counts=None):
-    equations = BINOMIAL.equations(links_from_arrays({"x": x, "y": y}), counts)
+    equations = BINOMIAL.equations(links_from_arrays({"x": x, "y": y}, family=BINOMIAL), counts)
     # Any lower limit on the steps turns the head start off.
     return [find_root(equations, jnp.zeros(x.shape[1]), max_steps=most) for most in (100, 99)]
 

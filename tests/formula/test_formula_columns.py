@@ -104,7 +104,7 @@ def test_plain_terms_share_the_tables_memory():
 def test_a_plain_fit_of_a_csv_imports_no_heavy_library(tmp_path):
     TABLE.to_csv(tmp_path / "table.csv")
     script = (
-        "import sys; from jaxlink.io.read.table import read_table;"
+        "import sys; from jaxlink.tables.read.table import read_table;"
         "from jaxlink.formula.formula import Formula;"
         "t = read_table(sys.argv[1]); Formula.parse('y ~ x + C(g)', t, response=True).design(t);"
         "print({'formulaic', 'scipy', 'openpyxl', 'pyreadstat', 'jax', 'rich'} & set(sys.modules))"

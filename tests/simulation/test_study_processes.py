@@ -35,7 +35,7 @@ import json, sys, threading
 import jax
 jax.config.update("jax_num_cpu_devices", 2)
 import jaxlink as jl
-from jaxlink.study import replicates
+from jaxlink.simulation.study import replicates
 from jaxlink.runtime.compiling import Effort, jitted
 
 kernel, used = jitted(replicates.fit_tables, 1, False, Effort.FULL), set()

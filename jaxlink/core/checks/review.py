@@ -48,7 +48,7 @@ class ReviewClustering:
         return float(totals @ totals - self.frequency @ values**2)
 
 
-# Hold what the user stated, of the review's design and of the errors, against the review.
+# What the user stated, against the review
 
 
 # In standard errors: far enough that a correct design almost never trips it.

@@ -94,7 +94,7 @@ def _measures(table: pd.DataFrame, name: str) -> Iterator[tuple[str, np.ndarray]
         yield f"{name} is missing", blank.astype(float)
 
 
-# What a summary says of unlinked records, of their reweighting, and of candidate pairs.
+# What a summary says of unlinked records
 
 
 _EXTREME = 10  # times the mean weight

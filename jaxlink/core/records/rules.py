@@ -53,7 +53,7 @@ def _identifiers(table: pd.DataFrame, linked: np.ndarray) -> Iterator[str]:
                 yield name
 
 
-# What must hold of records, before a fit.
+# What must hold of records
 
 
 NONE_UNLINKED = (

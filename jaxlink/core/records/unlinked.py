@@ -103,7 +103,7 @@ def blank_rows(table: pd.DataFrame, name: str) -> np.ndarray:
     return np.zeros(len(table), bool) if rows is None else rows
 
 
-# Complete a table with unlinked records, so that the rest of a fit reads it as any other.
+# Complete a table with unlinked records
 
 
 ADVICE_ON_UNLINKED = (

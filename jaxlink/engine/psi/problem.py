@@ -64,7 +64,7 @@ class Conditioned(RowEquations):
         return self._unmixing
 
 
-# Turn a user's estimating function, on named parameters, into flat equations.
+# From named parameters to flat equations
 
 
 Psi = Callable[[Any, Any], Any]

@@ -94,7 +94,7 @@ def _raise_not_finite(problem: Problem) -> None:
     )
 
 
-# Run a kernel on one data set: prepare its arguments, run it, retry it, explain a failure.
+# Run a kernel on one data set
 
 
 @dataclass(frozen=True)

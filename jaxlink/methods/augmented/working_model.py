@@ -164,7 +164,7 @@ def _near(z: Array) -> Array:
     return jnp.clip(z, -constants.FARTHEST_COVARIATE, constants.FARTHEST_COVARIATE)
 
 
-# The working model of π behind `augmented`: the mixture's log odds, recalibrated on the review.
+# The working model of π behind `augmented`
 
 
 class WorkingModel(NamedTuple):

@@ -89,7 +89,7 @@ def _safe_log(density: Array) -> Array:
     return jnp.log(jnp.maximum(density, jnp.finfo(density.dtype).tiny))
 
 
-# The densities of a response on a true link and on a false one, for each kind of model.
+# The densities of a response on a true link and on a false one
 
 
 PIECES = 20

@@ -81,7 +81,7 @@ def prior_for(links: Links, doubtful: Array) -> Prior:
     )
 
 
-# Maximum likelihood for a mixture of true and false links, with or without a review.
+# Maximum likelihood for a mixture of true and false links
 
 
 # With a review, this keeps the nuisance estimates finite where no link of some kind was false.

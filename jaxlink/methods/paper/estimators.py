@@ -164,7 +164,7 @@ class MatchWeighted(Estimator):
         yield from super().notes_on(sample, outcome)
 
 
-# The estimators of Chipperfield, Bishop and Campbell (2011) and Tsui, Dasylva and Chu (2017).
+# Chipperfield's estimator, and the optimal one
 
 
 _MAX_EM_STEPS = 5000

@@ -56,7 +56,7 @@ def empty_cell(sample: Sample, codes: np.ndarray) -> str | None:
     return f"the cell {', '.join(values)} has {lack}{others}"
 
 
-# Match probabilities π(x, y): known, estimated by cells, or modelled.
+# The models of π(x, y)
 
 
 class MatchModel(NamedTuple):

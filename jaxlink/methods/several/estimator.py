@@ -173,7 +173,7 @@ def unmixed_regression(
     return sandwich(equations, root, links.weighting, scores=effects, meat=meat)
 
 
-# The method for rows with several links, each with its own review or its own stated rate.
+# The method for rows with several links
 
 
 # Several links blunt the naive fit more than one does, so its evidence takes longer to sharpen.

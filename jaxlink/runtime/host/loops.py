@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from jax.extend.core import ClosedJaxpr
 
 from jaxlink.runtime.host.program import Like, Operation, Program, require
 
@@ -29,8 +30,8 @@ def _repeating(body: Program, first: int) -> Callable[..., Sequence[Any]]:
 def _while(
     translate: Translate,
     *likes: Like,
-    cond_jaxpr: Any,
-    body_jaxpr: Any,
+    cond_jaxpr: ClosedJaxpr,
+    body_jaxpr: ClosedJaxpr,
     cond_nconsts: int,
     body_nconsts: int,
 ) -> Operation:
@@ -56,7 +57,7 @@ def _while(
 def _scan(
     translate: Translate,
     *likes: Like,
-    jaxpr: Any,
+    jaxpr: ClosedJaxpr,
     length: int,
     reverse: bool,
     num_consts: int = 0,

@@ -354,7 +354,7 @@ def _named(name: str, rows: pd.DataFrame) -> str:
     return level if name == "scenario" else f"{name.replace('_', ' ')} {level}"
 
 
-# Plots of a simulation study. Each is a Figure of its own, unknown to pyplot.
+# Plots of a simulation study
 
 
 _REPLICATE_PLOTS = {"zip": zip_plot, "distribution": distribution_plot}

@@ -122,7 +122,7 @@ def _sampled(process: Process, part: int) -> Links:
     return replace(links, frequency=links.frequency / jnp.sum(links.frequency), cell=None)
 
 
-# Exact large-sample properties of an estimating function, or of a method, under a scenario.
+# Exact large-sample properties of an estimating function
 
 
 # A method is fitted to this many links, so that any penalty of its own counts for nothing.

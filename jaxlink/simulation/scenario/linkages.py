@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxlink.errors import JaxlinkError, require_count
+from jaxlink.model.model import Model
 from jaxlink.runtime.random import uniform
 from jaxlink.simulation.scenario.covariates import Covariates, numbers
 from jaxlink.simulation.scenario.settings import checked_profile, profile_at
@@ -136,7 +137,7 @@ class Candidates:
     count: int = field(default=3, metadata={"static": True})
     replaces = ()
 
-    def checked(self, covariates: Covariates, model: Any) -> "Candidates":
+    def checked(self, covariates: Covariates, model: Model) -> "Candidates":
         require_count(self.count, "linkage.count", least=1)
         return self
 

@@ -19,13 +19,13 @@ import pyarrow.parquet as pq
 
 from jaxlink.errors import JaxlinkError, warn
 from jaxlink.escaping import listed, plain, quoted
+from jaxlink.methods.augmented.stored import in_todays_options
 from jaxlink.runtime.batching import concatenate
 from jaxlink.simulation.study.jobs import Finished, Job, Versions, blank_results, fill, missing_runs
 from jaxlink.simulation.study.record import (
     ScenarioRecord,
     StudyRecord,
     has_functions,
-    in_todays_options,
     in_words,
     method_of,
 )
@@ -188,7 +188,7 @@ def _chunk_digest(manifest: Manifest, job: Job, results: Replicates) -> bytes:
     return digest.hexdigest().encode()
 
 
-# A result folder: reading it, resuming from it and adding to it.
+# A result folder
 
 
 _CHUNKS = "chunks"

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxlink.errors import JaxlinkError
-from jaxlink.inputs import RECORDS, TRUE_LINKS
-from jaxlink.methods.augmented.estimator import Augmented
+from jaxlink.methods.augmented.stored import always_stated
 from jaxlink.methods.estimator import Estimator
 from jaxlink.methods.registry import method_from
 from jaxlink.simulation.scenario.covariates import Discrete, Drawn, Normal, Resampled
@@ -18,27 +17,6 @@ from jaxlink.simulation.scenario.linkages import LINKAGES
 from jaxlink.simulation.scenario.scenario import SETTINGS, Scenario, label_of
 from jaxlink.simulation.scenario.settings import Computed
 from jaxlink.simulation.study.plan import StudyPlan
-
-# What a stored study means by `augmented`, whose defaults have changed twice.
-
-
-def always_stated(method: Estimator) -> dict[str, object]:
-    """What a record must say, although it may be the default."""
-    return {"stands_for": method.stands_for} if isinstance(method, Augmented) else {}
-
-
-def in_todays_options(options: dict[str, object]) -> dict[str, object]:
-    """A record that does not say whom it stands for had weights: by default, the efficient ones."""
-    if options["method"] != "augmented" or "stands_for" in options:
-        return options
-    rest = {name: value for name, value in options.items() if name != "efficient"}
-    if options.get("weighted", True) and options.get("efficient", True):
-        return rest | {"efficient": True, "stands_for": RECORDS}
-    return {"weighted": True} | rest | {"stands_for": TRUE_LINKS}
-
-
-# A study in plain values: what its results are labelled with, stored with and compared by.
-
 
 # Code is never stored. A run on a stored study finds a changed function by its results.
 FUNCTION = "<function>"

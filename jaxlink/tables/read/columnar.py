@@ -105,7 +105,7 @@ def stated_arrow_sizes(data: bytes) -> list[int]:
     return [size for size in sizes.tolist() if size < _LARGEST_BUFFER]
 
 
-# Parquet and Arrow files, and folders of Parquet parts.
+# Parquet and Arrow files
 
 
 _WAY_OUT = "read it yourself with pyarrow and pass the table, or save it as plain CSV"

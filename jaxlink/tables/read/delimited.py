@@ -61,7 +61,7 @@ def to_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
     return to_utf8(data, encoding, notes)
 
 
-# CSV, TSV and their relatives.
+# Text to a table
 
 
 # In order of preference: with decimal commas, a file of semicolons also splits evenly on commas.

@@ -72,7 +72,7 @@ def is_ordered_by_chance(column: pa.ChunkedArray, field: pa.Field, schema: pa.Sc
     return bool(met == list(range(len(met))))
 
 
-# Tables that are already in memory.
+# Tables that are already in memory
 
 
 def as_frame(table: object) -> pd.DataFrame:

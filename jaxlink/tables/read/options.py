@@ -104,7 +104,7 @@ class MissingCodes:
         return []
 
 
-# What a user can say about a file that the file does not say itself.
+# What a user can say about a file that the file does not say itself
 
 
 _DECIMALS = {".": ".", "point": ".", ",": ",", "comma": ","}

@@ -120,7 +120,7 @@ def stand_ins(latex: str) -> list[str]:
     return lines
 
 
-# A table of results, as text, Markdown, LaTeX, CSV or HTML.
+# A table of results
 
 
 FORMATS = ("text", "markdown", "latex", "csv", "html")

@@ -76,7 +76,7 @@ def fill_merged(
         notes.append(f"Merged cells were given the value of their range: {each}.")
 
 
-# The table on a sheet of a workbook.
+# The table on a sheet of a workbook
 
 
 def read_workbook(data: bytes, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
