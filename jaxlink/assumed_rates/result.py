@@ -107,11 +107,11 @@ class Sensitivity(Estimates):
         tried = Tried(
             tried.steps,
             tried.points,
-            shown,
-            params,
-            cov,
-            tried.naive.derive(function),
-            tried.df_resid,
+            terms=shown,
+            params=params,
+            cov=cov,
+            naive=tried.naive.derive(function),
+            df_resid=tried.df_resid,
         )
         texts = self.notes, self.warnings, self._facts
         return Sensitivity(shown[0], *tried.frames(self.alpha), None, self.alpha, *texts, tried)

@@ -262,13 +262,13 @@ def sensitivity(
     steps = [(axis.name, step * axis.means.max()) for axis in varied for step in _STEPS]
     uncorrected = Quantities(pd.Series(naive.params, sample.terms), naive.cov)
     tried = Tried(
-        pd.DataFrame(steps, columns=["rate", "at"]),
-        labels,
-        sample.terms,
-        params,
-        cov,
-        uncorrected,
-        degrees,
+        steps=pd.DataFrame(steps, columns=["rate", "at"]),
+        points=labels,
+        terms=sample.terms,
+        params=params,
+        cov=cov,
+        naive=uncorrected,
+        df_resid=degrees,
     )
     texts = notes, warnings, [("Formula", formula), *describe.facts(prepared)]
     return Sensitivity(term, *tried.frames(alpha), sample.model.ratio_name, alpha, *texts, tried)

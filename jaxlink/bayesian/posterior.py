@@ -125,7 +125,9 @@ def posterior(
         positions = found.positions.reshape(chains * draws, -1)
         averaged = np.linspace(0, len(positions) - 1, _AVERAGED).astype(int)
         rates, chances = run_kernel(model.summed_up, (), data, positions, averaged)
-    result = _result(request, prepared, found, rates.reshape(chains, draws), chances, naive)
+    result = _result(
+        request, prepared, found, rates=rates.reshape(chains, draws), chances=chances, naive=naive
+    )
     result = _described(result, prepared, "; ".join(in_words), unchecked)
     warn(*result.warnings)
     return result
@@ -273,7 +275,14 @@ def _against_the_review(sample: Sample, data: model.Data) -> list[str]:
     )
     faults = [
         *(not_normal(sample, own, _REFUSAL_LEVEL) if sample.model.name == "gaussian" else ()),
-        *parting(at, spread, default, errors, "posterior under the usual priors", _REFUSAL_LEVEL),
+        *parting(
+            params=at,
+            errors=spread,
+            default=default,
+            its_errors=errors,
+            what="posterior under the usual priors",
+            level=_REFUSAL_LEVEL,
+        ),
     ]
     if faults:
         raise JaxlinkError(f"{faults[0]} Or use fit, which does not assume the mixture.")

@@ -67,7 +67,7 @@ class Cohort(NamedTuple):
         words = " ".join(filter(None, [what, left_out, _LIMITS]))
         shown = {"title": title + self.of_cause, "scale": scale}
         shown["middles"] = _middles(bands[scale]) if scale else ()  # type: ignore[assignment]
-        estimand = _Ratios(kind, table, how, shown, self._clue(), words)
+        estimand = _Ratios(kind, table, pooling=how, shown=shown, clue=self._clue(), in_words=words)
         return analyse(estimand, self.prepared, stacklevel=5)
 
     def _clue(self) -> Clue:

@@ -269,7 +269,7 @@ def read_reference(table: pd.DataFrame, cohort: pd.DataFrame, value: str, name: 
     notes = list(table.attrs["notes"])
     if unused:
         notes.append(f"{name} has {listed(unused)}, which the cohort lacks, so that was not used.")
-    found = Reference(name, starts, levels, np.full(shape, np.nan), notes, ends)
+    found = Reference(name, starts, levels, values=np.full(shape, np.nan), notes=notes, ends=ends)
     if (row := first_true(pd.Series(cells).duplicated())) is not None:
         cause = (
             f" They may differ in {listed(unused)}, which the cohort lacks. Rename a column of "

@@ -50,7 +50,15 @@ def standardised(
     edges = bands.get("age", standard.edges["age"])
     shares = standard_weights(standard, edges)
     others = {s: e for s, e in bands.items() if s != "age"}
-    study = study_of(linkage, by, others | {"age": edges}, {}, [*standard.levels], causes, method)
+    study = study_of(
+        linkage,
+        by,
+        bands=others | {"age": edges},
+        cuts={},
+        more=[*standard.levels],
+        causes=causes,
+        method=method,
+    )
     groups, table = study.lexis.groups, study.prepared.rows.table
     index = groups.labelled(
         **{f"{scale}_band": band_names(own, scale) for scale, own in others.items()}
@@ -140,9 +148,13 @@ def rates(
     causes = None if outcome is None else as_outcomes(outcome, linkage)
     bands = checked_bands(age=age, period=period, time=time)
     if standard is not None:
-        found = standardised(linkage, column_names(by), bands, standard, causes, method)
+        found = standardised(
+            linkage, by=column_names(by), bands=bands, source=standard, causes=causes, method=method
+        )
         return cast(Rates, replace(found, per=per))
-    study = study_of(linkage, column_names(by), bands, {}, [], causes, method)
+    study = study_of(
+        linkage, by=column_names(by), bands=bands, cuts={}, more=[], causes=causes, method=method
+    )
     what = f"Rates{study.of_cause} were estimated as events over person-years{study.in_words}."
     found = study.ratios(Rates, "Rates", what, person_time(study.prepared.sample, study.lexis))
     return cast(Rates, replace(found, per=per))
@@ -199,7 +211,13 @@ def smr(
         _require_person_years(per)
         reference = reference._replace(values=reference.values / per)
     study = study_of(
-        linkage, column_names(by), bands, reference.edges, [*reference.levels], causes, method
+        linkage,
+        by=column_names(by),
+        bands=bands,
+        cuts=reference.edges,
+        more=[*reference.levels],
+        causes=causes,
+        method=method,
     )
     codes = reference.level_codes(study.prepared.rows.table)
     table = person_time(

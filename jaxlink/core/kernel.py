@@ -148,7 +148,15 @@ def _equal(one: np.ndarray, other: np.ndarray) -> bool:
 def _outcome(result: Any, expand: Selection) -> Outcome:
     (params, cov, status, details, naive), per_link = result
     match_prob, influence, more = jax.tree.map(lambda values: values[..., expand], per_link)
-    return Outcome(params, cov, int(status), details | more, naive, match_prob, influence)
+    return Outcome(
+        params,
+        cov,
+        status=int(status),
+        details=details | more,
+        naive=naive,
+        match_prob=match_prob,
+        influence=influence,
+    )
 
 
 def with_rows(

@@ -59,7 +59,15 @@ def head_start(shortcut: Shortcut, start: Array) -> tuple[Array, Array, Array]:
     """A point that is all but the root, or else `start`; with Newton's `leeway` and `scale`."""
     far = jnp.full((), 1e30, start.dtype)
     zero = jnp.zeros_like(start)
-    progress = _Progress(start, zero, far, 2 * far, far + zero, jnp.int32(0), jnp.diag(zero))
+    progress = _Progress(
+        params=start,
+        step=zero,
+        size=far,
+        last=2 * far,
+        scale=far + zero,
+        steps=jnp.int32(0),
+        inverse=jnp.diag(zero),
+    )
 
     def advance(old: _Progress) -> _Progress:
         if shortcut.total is None:
@@ -107,4 +115,12 @@ def _broyden(total: Callable[[Array], Array], old: _Progress) -> _Progress:
 
 def _taken(old: _Progress, step: Array, inverse: Array) -> _Progress:
     size = jnp.max(jnp.abs(step) / old.scale)
-    return _Progress(old.params + step, step, size, old.size, old.scale, old.steps + 1, inverse)
+    return _Progress(
+        params=old.params + step,
+        step=step,
+        size=size,
+        last=old.size,
+        scale=old.scale,
+        steps=old.steps + 1,
+        inverse=inverse,
+    )

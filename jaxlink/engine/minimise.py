@@ -38,7 +38,14 @@ def minimise(loss: Callable[[Array], Array], start: Array) -> Array:
         direction, memory = lbfgs.update(slope, old.memory, params)
         # Where the loss is concave the quasi-Newton direction points uphill.
         direction *= jnp.sign(direction @ slope)
-        new = _Descent(params, value, direction, jnp.ones_like(value), memory, old.steps + 1)
+        new = _Descent(
+            params,
+            value,
+            direction,
+            length=jnp.ones_like(value),
+            memory=memory,
+            steps=old.steps + 1,
+        )
         shorter = old._replace(length=old.length / 2, steps=new.steps)
         return jax.tree.map(partial(jnp.where, value < old.value), new, shorter)
 
@@ -46,7 +53,14 @@ def minimise(loss: Callable[[Array], Array], start: Array) -> Array:
         return (descent.length > _SHORTEST_STEP) & (descent.steps < _MAX_STEPS)
 
     one = jnp.ones_like(start[0])
-    first = _Descent(start, one * jnp.inf, 0 * start, one, lbfgs.init(start), jnp.int32(0))
+    first = _Descent(
+        params=start,
+        value=one * jnp.inf,
+        direction=0 * start,
+        length=one,
+        memory=lbfgs.init(start),
+        steps=jnp.int32(0),
+    )
     return lax.while_loop(goes_on, descend, first).params
 
 

@@ -85,7 +85,14 @@ def newton(
         return lax.full(axes * start.shape, value, start.dtype)
 
     zero = filled(0, 1)
-    nowhere = _Point(start, filled(0, 2), filled(0, 2), zero, zero + scale, filled(0, 0))
+    nowhere = _Point(
+        params=start,
+        jacobian=filled(0, 2),
+        inverse=filled(0, 2),
+        step=zero,
+        scale=zero + scale,
+        objective=filled(0, 0),
+    )
     first = _Search(nowhere, start, filled(1, 0), jnp.int32(_RUNNING), jnp.int32(0))
     point, trial, _, status, steps = lax.while_loop(lambda s: s.status == _RUNNING, try_step, first)
     # On convergence the last step is taken too, which squares the error that remains.
@@ -133,7 +140,7 @@ def _examine(
     allowed = tolerance(params.dtype) * (jnp.abs(params) + scale)
     allowed += 4 * jnp.finfo(params.dtype).eps * rounding
     height = jnp.zeros((), params.dtype) if objective is None else objective
-    point = _Point(params, jacobian, inverse, step, scale, height)
+    point = _Point(params, jacobian, inverse, step, scale, objective=height)
     return point, jnp.all(jnp.abs(step) <= jnp.maximum(allowed, leeway))
 
 

@@ -75,7 +75,13 @@ class Estimate(NamedTuple):
         bread = invert(response[:, :count])
         meat = bread @ response @ self.meat @ response.T @ bread.T
         return Estimate(
-            self.params[:count], cov, self.status, self.steps, bread, meat, self.influence[:count]
+            params=self.params[:count],
+            cov=cov,
+            status=self.status,
+            steps=self.steps,
+            bread=bread,
+            meat=meat,
+            influence=self.influence[:count],
         )
 
 

@@ -379,7 +379,9 @@ def _build(recipe: _Recipe, data: Evaluator) -> Design:
         if isinstance(c, Category) and isinstance(c.source, ast.Name)
     }
     offset = reduce(np.add, offsets) if offsets else None
-    return Design(names, columns, offset, recipe.variables, levels, data.notes, [], recipe)
+    return Design(
+        names, columns, offset, recipe.variables, levels, data.notes, warnings=[], _recipe=recipe
+    )
 
 
 def _product(factors: list[np.ndarray], name: str, data: Evaluator) -> np.ndarray:

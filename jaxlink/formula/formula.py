@@ -89,11 +89,11 @@ class Formula:
             variables,
             terms,
             offsets,
-            name,
-            on_left,
-            parts,
-            function * (function in functions),
-            strata,
+            response=name,
+            response_variables=on_left,
+            response_parts=parts,
+            function=function * (function in functions),
+            strata=strata,
         )
 
     @staticmethod
@@ -102,7 +102,17 @@ class Formula:
         found = [columns.find_column(table, name) for name in names]
         parts, text = [Factor(name, ast.Name(name)) for name in found], ", ".join(found)
         given = list(dict.fromkeys(columns.find_column(table, name) for name in given))
-        return Formula(text, given, [()], [], text, found, parts, is_list=True, given=given)
+        return Formula(
+            text,
+            variables=given,
+            _terms=[()],
+            _offsets=[],
+            response=text,
+            response_variables=found,
+            response_parts=parts,
+            is_list=True,
+            given=given,
+        )
 
     def without_intercept(self) -> "Formula":
         """For a model whose baseline takes the intercept's place, even if 0 + is written."""
@@ -188,7 +198,15 @@ def parse_condition(text: str, table: pd.DataFrame) -> Formula:
             "with backticks around a name that has spaces or punctuation."
         ) from None
     parts = [Factor(text, tree)]
-    return Formula(text, [], [()], [], text, _variables(parts, table), parts)
+    return Formula(
+        text,
+        variables=[],
+        _terms=[()],
+        _offsets=[],
+        response=text,
+        response_variables=_variables(parts, table),
+        response_parts=parts,
+    )
 
 
 def _split_strata(all_terms: list[Term], table: pd.DataFrame) -> tuple[list[Term], list[str]]:

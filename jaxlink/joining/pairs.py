@@ -190,7 +190,9 @@ def find_ids(
         for stem, left, right in [twin for twin in others if twin[0] in wanted] + others[:1]:
             if stem in wanted or all(given[side] or in_file(side, stem) for side in (0, 1)):
                 ends = left_end, right_end
-                pairs = Pairs(name, table, left, right, sources, left_end != "_l", ends=ends)
+                pairs = Pairs(
+                    name, table, left, right, sources, ordered=left_end != "_l", ends=ends
+                )
                 return pairs, [column or stem for column in given]
 
     # Otherwise each ID goes by its name in its own file, as in person_id, visit_id, score.

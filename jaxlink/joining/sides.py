@@ -97,7 +97,15 @@ def _by_sources(
 
 def _turned(ids: list[pa.ChunkedArray], swap: np.ndarray, a: LinkedFile, b: LinkedFile) -> Sides:
     ids_a, ids_b = pc.if_else(swap, ids[1], ids[0]), pc.if_else(swap, ids[0], ids[1])
-    return Sides(ids_a, ids_b, a.rows(ids_a), b.rows(ids_b), swap, np.ones_like(swap), None)
+    return Sides(
+        ids_a,
+        ids_b,
+        rows_a=a.rows(ids_a),
+        rows_b=b.rows(ids_b),
+        swapped=swap,
+        across=np.ones_like(swap),
+        source_a=None,
+    )
 
 
 def _by_ids(

@@ -88,7 +88,7 @@ def followed_up(
     return (
         table.assign(**new),
         settings,
-        FollowedUp(arguments, added, replaced, notes, warnings, words),
+        FollowedUp(arguments, added, replaced, notes, warnings, in_words=words),
     )
 
 

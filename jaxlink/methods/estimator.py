@@ -405,7 +405,15 @@ def solve_model(links: Links, counts: Counts, start: Array | None = None) -> Sol
     per_link = {name: states.per_link(values) for name, values in left_out.items()}
     if counts.levellings and counts.scale is not None:
         per_link |= {"link_weight": counts.scale, "link_count": counts.value}
-    return Solved(estimate.after(counts.status), rows, equations, root, effects, meat, per_link)
+    return Solved(
+        estimate=estimate.after(counts.status),
+        rows=rows,
+        equations=equations,
+        root=root,
+        effects=effects,
+        meat=meat,
+        per_link=per_link,
+    )
 
 
 def _unshrinking(leverage: Array) -> Array:

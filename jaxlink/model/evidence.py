@@ -48,13 +48,29 @@ def binary_evidence(y: Array, eta: Array, weights: Array) -> Evidence:
     share, mu, log_mu = weighted_mean(y, weights), jax.nn.sigmoid(eta), -softplus(-eta)
     ratios = (log_mu - eta - jnp.log1p(-share), log_mu - jnp.log(share))
     contrast = (jnp.full_like(mu, -share), jnp.full_like(mu, 1 - share))
-    return Evidence(y - share, contrast, 1 - mu, mu - share, None, ratios)
+    return Evidence(
+        observed=y - share,
+        contrast=contrast,
+        high_share=1 - mu,
+        centre=mu - share,
+        spread=None,
+        binary_log_ratios=ratios,
+    )
 
 
 def evidence_from(log_ratio: Array, predictors: Array | None) -> Evidence:
     """For a model with no one response, so that only the score can shape efficiency weights."""
     zero = jnp.zeros_like(log_ratio)
-    return Evidence(zero, (zero, zero), zero, zero, None, (zero, zero), log_ratio, predictors)
+    return Evidence(
+        observed=zero,
+        contrast=(zero, zero),
+        high_share=zero,
+        centre=zero,
+        spread=None,
+        binary_log_ratios=(zero, zero),
+        exact=log_ratio,
+        predictors=predictors,
+    )
 
 
 def survival_evidence(
@@ -71,7 +87,15 @@ def survival_evidence(
     contrast = (-late, jnp.full_like(index, 1 - early))
     high_share = 1 / (1 + ratio * share)
     exact = jnp.clip(log_ratio, -_MOST_EVIDENCE, _MOST_EVIDENCE)
-    return Evidence(status - marginal, contrast, high_share, share * index, None, ratios, exact)
+    return Evidence(
+        observed=status - marginal,
+        contrast=contrast,
+        high_share=high_share,
+        centre=share * index,
+        spread=None,
+        binary_log_ratios=ratios,
+        exact=exact,
+    )
 
 
 def normal_evidence(
@@ -86,4 +110,11 @@ def _about(t: Array, centre: Array, true_link_weights: Array) -> Evidence:
     spread = jnp.sqrt(weighted_mean((t - centre) ** 2, true_link_weights) + 1e-12)
     # Weighted by its square, a normal residual has a standard deviation of √3.
     reach = 3**0.5 * spread
-    return Evidence(t, (centre - reach, centre + reach), jnp.asarray(0.5), centre, spread, None)
+    return Evidence(
+        observed=t,
+        contrast=(centre - reach, centre + reach),
+        high_share=jnp.asarray(0.5),
+        centre=centre,
+        spread=spread,
+        binary_log_ratios=None,
+    )

@@ -190,4 +190,4 @@ def hazard_evidence(links: Links, index: Array, true_link_weights: Array) -> Evi
     marginal, baseline = (risk.while_at_risk(jumps * scale) for scale in (1, relative))
     if_event = jnp.log(ratios * relative)
     log_ratio = status * if_event - ratios * baseline + marginal
-    return survival_evidence(status, marginal, log_ratio, index, overall, links.frequency)
+    return survival_evidence(status, marginal, log_ratio, index, overall, weights=links.frequency)

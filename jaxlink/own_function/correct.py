@@ -194,14 +194,23 @@ def correct(
     # Only a table's analysis aligns a Series, knows its columns' origins and refits clusters.
     needs_table = isinstance(data, Linkage | str) or hasattr(data, "columns") or "cluster" in given
     if are_arrays and (is_tracing() or not needs_table) and not isinstance(data, Linkage | str):
-        found = _of_arrays(psi, theta0, data, given | matrices, max_steps, chosen)
+        found = _of_arrays(
+            psi, theta0, data, given=given | matrices, max_steps=max_steps, method=chosen
+        )
     elif is_tracing():
         raise JaxlinkError(
             f"Under jit, vmap or grad, correct takes only arrays, as {sorted(_OF_ARRAYS)}."
         )
     else:
         psi, data = (psi, data) if is_table(data) else as_table(psi, data)
-        found = _of_table(psi, theta0, described(data, given, CORRECT), matrices, max_steps, chosen)
+        found = _of_table(
+            psi,
+            theta0,
+            linkage=described(data, given, CORRECT),
+            matrices=matrices,
+            max_steps=max_steps,
+            method=chosen,
+        )
     if is_tracing():
         return found
     if chosen.weighted and (test := found.j_test) and test.pvalue < SCORE_TEST_LEVEL:

@@ -58,7 +58,14 @@ def for_a_regression(request: Request) -> Grounds:
     errors, formula = naive_errors(fit, forecast, slice(None)), request.formula
     outcomes, facts = formula.outcome_variables(request.table), [("Formula", formula.text)]
     return Grounds(
-        prepared, forecast, data.terms, errors, list(warnings), facts, outcomes, fit._errors
+        prepared,
+        forecast,
+        names=data.terms,
+        naive_errors=errors,
+        warnings=list(warnings),
+        facts=facts,
+        outcomes=outcomes,
+        reported=fit._errors,
     )
 
 
@@ -77,11 +84,11 @@ def forecast_from(data: Sample, match_prob: np.ndarray, influence: Influence) ->
     return Forecast(
         influence,
         match_prob,
-        data.reviewed | is_settled,
-        pilot_prob,
-        is_settled,
-        0 if accuracy is None else reviewer_noise(match_prob, accuracy) * ~is_settled,
-        data.stated.score is not None,
+        in_pilot=data.reviewed | is_settled,
+        pilot_prob=pilot_prob,
+        safe=is_settled,
+        noise=0 if accuracy is None else reviewer_noise(match_prob, accuracy) * ~is_settled,
+        has_score=data.stated.score is not None,
         sharpness=sharpness_of(match_prob[seen], data.matched[seen]),
     )
 
@@ -114,7 +121,14 @@ def for_the_linkage(linkage: Described, term: str | None) -> Grounds:
         forecast, aim = forecast._replace(floor=_ANY_FLOOR), "Any analysis"
     else:
         forecast, aim = forecast._replace(is_of_this_file=True), "The share of links that are true"
-    return Grounds(prepared, forecast, [term], np.array([np.nan]), warnings, [("Aimed at", aim)])
+    return Grounds(
+        prepared,
+        forecast,
+        names=[term],
+        naive_errors=np.array([np.nan]),
+        warnings=warnings,
+        facts=[("Aimed at", aim)],
+    )
 
 
 def for_an_analysis(analysis: Callable[[Linkage], Any], linkage: Described, term: Label) -> Grounds:
@@ -150,10 +164,10 @@ def for_an_analysis(analysis: Callable[[Linkage], Any], linkage: Described, term
     return Grounds(
         prepared,
         forecast,
-        [names[place]],
-        errors,
-        found.warnings if data.has_review else warnings,
-        facts,
+        names=[names[place]],
+        naive_errors=errors,
+        warnings=found.warnings if data.has_review else warnings,
+        facts=facts,
         reported=found._errors[[place]],
     )
 

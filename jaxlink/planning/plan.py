@@ -221,7 +221,13 @@ def plan(
         chances = forecast.targeted(budget, aim)
         bse = pd.Series(forecast.standard_errors(chances), names)
         links, by_band = drawn_links(
-            linkage, data, forecast, chances, banding, seed, basis.outcomes
+            linkage,
+            sample=data,
+            forecast=forecast,
+            chances=chances,
+            banding=banding,
+            seed=seed,
+            outcomes=basis.outcomes,
         )
         notes += options_left_behind(linkage.options, links)
         links = links.set_axis(linkage.index)

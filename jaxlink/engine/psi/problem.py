@@ -140,13 +140,13 @@ class Problem:
     def solution(self, estimate: Estimate) -> Solution:
         params, cov, status, steps, bread, meat, influence = estimate
         return Solution(
-            self.unravel(params),
-            cov,
-            status,
-            steps,
-            bread,
-            meat,
-            influence.T,
+            params=self.unravel(params),
+            cov=cov,
+            status=status,
+            steps=steps,
+            bread=bread,
+            meat=meat,
+            influence=influence.T,
             names=self.parameter_names,
         )
 

@@ -120,12 +120,16 @@ def of_family(links: Links, strangers: Links, beta: Array, marginal: Array) -> D
     else:
         log_false, tilts = tilted_marginal(strangers, marginal)
     return Densities(
-        lambda index, log_phi: family.log_density(links.response, index, jnp.exp(jnp.sum(log_phi))),
-        start,
-        jnp.zeros_like(start),
-        log_false,
-        tilts,
-        lambda log_phi: {"dispersion": jnp.exp(log_phi[0])} if family.has_dispersion else {},
+        log_true=lambda index, log_phi: family.log_density(
+            links.response, index, jnp.exp(jnp.sum(log_phi))
+        ),
+        start=start,
+        is_idle=jnp.zeros_like(start),
+        log_false=log_false,
+        tilts=tilts,
+        details=lambda log_phi: (
+            {"dispersion": jnp.exp(log_phi[0])} if family.has_dispersion else {}
+        ),
     )
 
 

@@ -100,11 +100,11 @@ def _gather(
     batched = numbers.operand_batching_dims
     windows = _Windows(
         x.shape,
-        slice_sizes,
-        (*numbers.collapsed_slice_dims, *batched),
-        numbers.offset_dims,
-        numbers.start_index_map,
-        dict(zip(batched, numbers.start_indices_batching_dims, strict=True)),
+        sizes=slice_sizes,
+        dropped=(*numbers.collapsed_slice_dims, *batched),
+        window_axes=numbers.offset_dims,
+        started=numbers.start_index_map,
+        paired=dict(zip(batched, numbers.start_indices_batching_dims, strict=True)),
     )
 
     def gather(a: np.ndarray, at: np.ndarray) -> Any:
@@ -138,11 +138,11 @@ def _scatter(ufunc: np.ufunc | None) -> Rule:
         sizes = (updates.shape[axis] for axis in numbers.update_window_dims)
         windows = _Windows(
             x.shape,
-            [1 if axis in dropped else next(sizes) for axis in range(len(x.shape))],
-            dropped,
-            numbers.update_window_dims,
-            numbers.scatter_dims_to_operand_dims,
-            dict(zip(batched, numbers.scatter_indices_batching_dims, strict=True)),
+            sizes=[1 if axis in dropped else next(sizes) for axis in range(len(x.shape))],
+            dropped=dropped,
+            window_axes=numbers.update_window_dims,
+            started=numbers.scatter_dims_to_operand_dims,
+            paired=dict(zip(batched, numbers.scatter_indices_batching_dims, strict=True)),
         )
 
         def scatter(a: np.ndarray, at: np.ndarray, new: np.ndarray) -> np.ndarray:

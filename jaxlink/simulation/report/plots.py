@@ -197,7 +197,15 @@ def grid_plot(view: View, kind: str, x: str | None) -> Figure:
     floor = _coverage_floor(rows) if kind == "coverage" else -np.inf
     for each, own in zip(axes, groups, strict=True):
         each.set_title(text(", ".join(_named(name, own) for name in facets), 40), fontsize=10)
-        _draw(each, view, own, measure, x, list(rows[x].unique()) if x else [], floor)
+        _draw(
+            axes=each,
+            view=view,
+            rows=own,
+            measure=measure,
+            x=x,
+            levels=list(rows[x].unique()) if x else [],
+            floor=floor,
+        )
     _value_axis(axes[0], "y" if x else "x", measure, rows, floor)
     reference = references[0] if len(references) == 1 else "the reference"
     title = measure.title.format(term=view.term, reference=reference)

@@ -117,7 +117,15 @@ def _records(process: Process, key: Array, given: Conditional, level: Array | No
     assert given.false_mean is not None
     stranger = _respond(process, jax.random.fold_in(key, 1), given.false_mean)
     covariates = given.x[int(process.family.takes_intercept) :]
-    return DrawnRecords(covariates, level, given.match_rate, own, residual, without_event, stranger)
+    return DrawnRecords(
+        covariates,
+        level,
+        given.match_rate,
+        response=own,
+        residual=residual,
+        without_event=without_event,
+        stranger=stranger,
+    )
 
 
 def _exchange(is_false: Array, block: Array, blocks: int) -> Array:

@@ -82,7 +82,12 @@ def run_locally(plan: StudyPlan, runs: Iterable[Job], chunk_size: int | None = N
 def _run(plan: StudyPlan, job: Job) -> tuple[Job, Replicates, Versions]:
     scenario = plan.scenarios[job.scenario]
     params, bse, status = run_replicates(
-        scenario, plan.estimators, plan.seed, job.first, job.size, plan.quick_compile
+        scenario,
+        methods=plan.estimators,
+        seed=plan.seed,
+        first=job.first,
+        count=job.size,
+        quick_compile=plan.quick_compile,
     )
     # An estimate without a standard error is a failure too, and needs a cause.
     unusable = ~(np.isfinite(params) & np.isfinite(bse)).all(axis=2)
