@@ -118,3 +118,10 @@ def test_a_curve_does_not_start_on_two_reviewed_people():
     table = {"a": entry, "b": exit_, "e": 1 * (exit_ != 7), "m": np.where(is_reviewed, 1, np.nan)}
     with pytest.raises(jl.JaxlinkError, match="few reviewed links"):
         jl.kaplan_meier("Surv(a, b, e) ~ 1", table, review="m", method="reviewed")
+
+
+def test_a_table_with_a_row_in_one_cluster_has_no_test():
+    table = jl.example_links().assign(clinic=np.arange(5000) % 12)
+    table["region"] = np.select([table["clinic"] == 0, table["clinic"] < 6], ["a", "b"], "c")
+    found = jl.tabulate("region", "admitted", table, review="is_match", cluster="clinic")
+    assert np.isnan(found.test.pvalue) and "independence: none is possible" in str(found)

@@ -28,6 +28,8 @@ class ChiSquareTest(NamedTuple):
     pvalue: Any
 
     def in_words(self) -> str:
+        if np.isnan(self.pvalue):
+            return "none is possible with so few clusters or rows"
         return f"χ² = {self.statistic:.3g} on {self.df} df, p = {self.pvalue:.2g}"
 
     def on_degrees(self, degrees: float | None) -> "ChiSquareTest":
