@@ -141,10 +141,10 @@ def test_a_full_disk_stops_the_run_and_loses_nothing(run, assert_same, tmp_path,
 def test_an_interrupted_run_stores_what_it_had_finished(run, tmp_path, monkeypatch):
     original = simulate_jobs.run_replicates
 
-    def interrupted(scenario, methods, seed, first, *rest):
+    def interrupted(scenario, methods, seed, first, **rest):
         if first >= 2048:
             raise KeyboardInterrupt
-        return original(scenario, methods, seed, first, *rest)
+        return original(scenario, methods, seed, first, **rest)
 
     monkeypatch.setattr(simulate_jobs, "run_replicates", interrupted)
     with pytest.raises(KeyboardInterrupt):
