@@ -31,8 +31,9 @@ def case_section(name: str, outcome: dict) -> str:
         f"## {name}",
         outcome["title"],
         _table(_TIMING_COLUMNS, map(_timing_row, outcome["timings"])),
-        _table(_TARGET_COLUMNS, map(_target_row, outcome["targets"])),
     ]
+    if outcome["targets"]:
+        parts.append(_table(_TARGET_COLUMNS, map(_target_row, outcome["targets"])))
     return "\n\n".join(parts + outcome["notes"])
 
 
