@@ -38,9 +38,9 @@ def one_fit(n: int, covariates: int, options: dict) -> Callable[[], Answer]:
     return fit_of(*scored_table(n, covariates), **options)
 
 
-def design_b(reps: int, method: str = "augmented") -> Callable[[], Answer]:
+def design_b(reps: int) -> Callable[[], Answer]:
     def simulate() -> Answer:
-        return Answer(*jl.simulate("B", [method], reps=reps, progress=False).results[0][:2])
+        return Answer(*jl.simulate("B", ["augmented"], reps=reps, progress=False).results[0][:2])
 
     return simulate
 

@@ -106,7 +106,7 @@ class _Ratios(Estimand):
         return self.clue.groups
 
 
-def study_of(
+def cohort_of(
     linkage: Described,
     by: list[str],
     bands: Bands,
@@ -180,11 +180,11 @@ def _notes_on(found: Ratios, table: PersonTime) -> Iterator[str]:
         yield "An estimate below zero is too small to tell from zero. Report its upper limit."
 
 
-def beyond_the_last_bands(study: Cohort, reference: Reference) -> Iterator[str]:
+def beyond_the_last_bands(followed: Cohort, reference: Reference) -> Iterator[str]:
     """The last bands are open, which would hide a table that was cut short."""
     for scale, starts in reference.starts.items():
-        last = np.max(study.lexis.at_entry[scale] + study.prepared.sample.y[0])
-        last = min(last, study.lexis.bands.get(scale, [np.inf])[-1])
+        last = np.max(followed.lexis.at_entry[scale] + followed.prepared.sample.y[0])
+        last = min(last, followed.lexis.bands.get(scale, [np.inf])[-1])
         width = starts[-1] - starts[-2] if len(starts) > 1 else 1
         if last > starts[-1] + width + 0.01:
             yield f"The population's rates from {scale} {starts[-1]:g} are used up to {int(last)}."

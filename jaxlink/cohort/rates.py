@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxlink.aliases import Label, Source
-from jaxlink.cohort.cells import beyond_the_last_bands, study_of
+from jaxlink.cohort.cells import beyond_the_last_bands, cohort_of
 from jaxlink.cohort.outside_tables import (
     Reference,
     population_rates,
@@ -50,7 +50,7 @@ def standardised(
     edges = bands.get("age", standard.edges["age"])
     shares = standard_weights(standard, edges)
     others = {s: e for s, e in bands.items() if s != "age"}
-    study = study_of(
+    cells = cohort_of(
         linkage,
         by,
         bands=others | {"age": edges},
@@ -59,7 +59,7 @@ def standardised(
         causes=causes,
         method=method,
     )
-    groups, table = study.lexis.groups, study.prepared.rows.table
+    groups, table = cells.lexis.groups, cells.prepared.rows.table
     index = groups.labelled(
         **{f"{scale}_band": band_names(own, scale) for scale, own in others.items()}
     )
@@ -67,21 +67,21 @@ def standardised(
     # Cells run by the standard's levels, and within those as the estimates do, and then by age.
     codes = standard.level_codes(table) * len(groups.keys) + groups.codes
     finer = groups._replace(codes=codes, keys=[*groups.keys] * len(shares))
-    found = person_time(study.prepared.sample, study.lexis._replace(groups=finer))
+    found = person_time(cells.prepared.sample, cells.lexis._replace(groups=finer))
     weights = sparse.vstack(
         [sparse.kron(sparse.eye_array(len(index)), own[:, None]) for own in shares], "csr"
     )
     weights.eliminate_zeros()
     _require_follow_up(found, weights, edges, standard)
-    study.prepared.notes.extend(standard.notes)
-    shown = study._replace(lexis=study.lexis._replace(bands=others))
+    cells.prepared.notes.extend(standard.notes)
+    shown = cells._replace(lexis=cells.lexis._replace(bands=others))
     by_groups = f"{shown.in_words}," if shown.in_words else ""
     what = (
-        f"Rates{study.of_cause}{by_groups} were standardised "
+        f"Rates{cells.of_cause}{by_groups} were standardised "
         f"directly for {' and '.join([*standard.levels, 'age'])}, in {len(edges) - 1} bands of "
         "attained age."
     )
-    return study.ratios(Rates, "Standardised rates", what, found, index=index, weights=weights)
+    return cells.ratios(Rates, "Standardised rates", what, found, index=index, weights=weights)
 
 
 def _require_follow_up(
@@ -152,11 +152,11 @@ def rates(
             linkage, by=column_names(by), bands=bands, source=standard, causes=causes, method=method
         )
         return cast(Rates, replace(found, per=per))
-    study = study_of(
+    cells = cohort_of(
         linkage, by=column_names(by), bands=bands, cuts={}, more=[], causes=causes, method=method
     )
-    what = f"Rates{study.of_cause} were estimated as events over person-years{study.in_words}."
-    found = study.ratios(Rates, "Rates", what, person_time(study.prepared.sample, study.lexis))
+    what = f"Rates{cells.of_cause} were estimated as events over person-years{cells.in_words}."
+    found = cells.ratios(Rates, "Rates", what, person_time(cells.prepared.sample, cells.lexis))
     return cast(Rates, replace(found, per=per))
 
 
@@ -210,7 +210,7 @@ def smr(
     if per is not None:
         _require_person_years(per)
         reference = reference._replace(values=reference.values / per)
-    study = study_of(
+    cells = cohort_of(
         linkage,
         by=column_names(by),
         bands=bands,
@@ -219,19 +219,19 @@ def smr(
         causes=causes,
         method=method,
     )
-    codes = reference.level_codes(study.prepared.rows.table)
+    codes = reference.level_codes(cells.prepared.rows.table)
     table = person_time(
-        study.prepared.sample, study.lexis, lambda rows, at: reference.at(codes[rows], at)
+        cells.prepared.sample, cells.lexis, lambda rows, at: reference.at(codes[rows], at)
     )
     if per is None:
-        require_plausible_unit(study.prepared.sample, table)
-    study.prepared.notes.extend([*reference.notes, *beyond_the_last_bands(study, reference)])
+        require_plausible_unit(cells.prepared.sample, table)
+    cells.prepared.notes.extend([*reference.notes, *beyond_the_last_bands(cells, reference)])
     matched = ", ".join([*reference.levels, *reference.starts]) or "nothing else"
     what = (
-        f"Standardised mortality ratios{study.of_cause} were estimated{study.in_words}. Expected "
+        f"Standardised mortality ratios{cells.of_cause} were estimated{cells.in_words}. Expected "
         f"events came from population rates by {matched}, which were taken as exact."
     )
-    found = study.ratios(MortalityRatios, "Standardised mortality ratios", what, table)
+    found = cells.ratios(MortalityRatios, "Standardised mortality ratios", what, table)
     return cast(MortalityRatios, found)
 
 

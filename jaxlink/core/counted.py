@@ -166,8 +166,8 @@ class Counted:
         )
         per_unit = np.divide(1, size, out=np.zeros(len(size)), where=size > 0)
         wanted, reached = wanted * per_unit, reached * per_unit
-        warning = damping(len(size), sample.count(sample.reviewed))
-        scale = wanted + reached * (wanted - reached * wanted) / (reached**2 + warning)
+        penalty = damping(len(size), sample.count(sample.reviewed))
+        scale = wanted + reached * (wanted - reached * wanted) / (reached**2 + penalty)
         found = counts.scaled(scale[codes], steady * (wanted - reached * scale)[codes])
         means = _GroupMeans(codes, steady * per_unit[codes])  # type: ignore[arg-type]
         return replace(self, counts=found.levelled(Levelling(means, share)))  # type: ignore[arg-type]

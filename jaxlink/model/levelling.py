@@ -61,8 +61,8 @@ def levelled(links: Links, counts: Counts, share: Array) -> Counts:
     wanted = whiten @ basis.total(weights * share)
     reached = whiten @ basis.gram(weights * counts.value) @ whiten.T
 
-    warning = damping(jnp.sum(jnp.diag(whiten) > 0), links.frequency @ links.reviewed)
-    damped = invert_roughly(reached @ reached + warning * jnp.eye(len(whiten), dtype=whiten.dtype))
+    penalty = damping(jnp.sum(jnp.diag(whiten) > 0), links.frequency @ links.reviewed)
+    damped = invert_roughly(reached @ reached + penalty * jnp.eye(len(whiten), dtype=whiten.dtype))
     scale = wanted + damped @ (reached @ (wanted - reached @ wanted))
     left = wanted - reached @ scale
 

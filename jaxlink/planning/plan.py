@@ -49,12 +49,12 @@ _FEWEST_FALSE_LINKS, _FIRST_WAVE = 15, (100, 300)
 def best_and_worst(forecast: Forecast, data: Sample, is_stated: bool) -> list[Forecast]:
     """With no pilot: fewer errors and a good score, and more errors and a useless one."""
     assumed = data.for_every_row(data.stated.mismatch_rate, 0)
-    warning = _STATED_DOUBT if is_stated else _GUESSED_DOUBT
+    odds_factor = _STATED_DOUBT if is_stated else _GUESSED_DOUBT
     odds, found = logit(np.clip(assumed[~forecast.safe].mean(), 1e-9, 1)), []
     by_response = logit(np.clip(forecast.match_prob, 1e-9, 1 - 1e-9)) + logit(
         np.clip(assumed, 1e-9, 1)
     )
-    for shift, by_score in [(-np.log(warning), _BEST_SCORE), (np.log(warning), 1)]:
+    for shift, by_score in [(-np.log(odds_factor), _BEST_SCORE), (np.log(odds_factor), 1)]:
         rates = np.clip(rates_by_score(data, expit(odds + shift), by_score), 1e-12, 1 - 1e-12)
         found.append(
             forecast._replace(match_prob=assumed_chances(data, expit(logit(rates) - by_response)))
@@ -178,8 +178,10 @@ def plan(
         raise JaxlinkError("Bands are of the linker's score: give score (--score).")
     is_stated = not linkage.options.keys().isdisjoint({"review", "mismatch_rate"})
     guess = {} if is_stated else {"mismatch_rate": GUESSED_RATE}
-    basis, term = _basis(formula, linkage._replace(options=linkage.options | guess), family, term)
-    prepared, forecast, names, naive_errors, warnings, *_ = basis
+    grounds, term = _grounds(
+        formula, linkage._replace(options=linkage.options | guess), family, term
+    )
+    prepared, forecast, names, naive_errors, warnings, *_ = grounds
     data = prepared.sample
     aim, pilot = names.index(term), data.count(data.reviewed)
     banding = None
@@ -211,8 +213,8 @@ def plan(
         )
         notes.append("The target is already reached." if target_se and not budget else words)
         is_worthwhile = bool(budget) if target_se else is_worthwhile
-        if basis.reported is not None:
-            warnings += against_the_fit(expected(0), basis.reported[aim], target_se)
+        if grounds.reported is not None:
+            warnings += against_the_fit(expected(0), grounds.reported[aim], target_se)
     else:
         notes += on_a_first_wave(forecast, is_stated, data.has_candidates)
     notes += against_naive(curve, naive_error)
@@ -227,7 +229,7 @@ def plan(
             chances=chances,
             banding=banding,
             seed=seed,
-            outcomes=basis.outcomes,
+            outcomes=grounds.outcomes,
         )
         notes += options_left_behind(linkage.options, links)
         links = links.set_axis(linkage.index)
@@ -241,21 +243,21 @@ def plan(
                 f"estimate of {quoted(term)}, though unlike that it gives intervals that hold."
             )
     source = f"a pilot of {pilot:,} reviews" if pilot else "an assumed mismatch rate"
-    facts = [*basis.facts, *describe.facts(prepared), ("Based on", source)]
+    facts = [*grounds.facts, *describe.facts(prepared), ("Based on", source)]
     facts.append(("False-link rate", f"{1 - forecast.match_prob[data.linked].mean():.1%}"))
     warn(*warnings)
     found = term, curve, budget, bse, links, warnings, notes, facts, naive_error, by_band
     return Plan(*found, is_worthwhile)
 
 
-def _basis(formula: Any, linkage: Described, family: str, term: Any) -> tuple[Grounds, str]:
+def _grounds(formula: Any, linkage: Described, family: str, term: Any) -> tuple[Grounds, str]:
     if formula is not None and not callable(formula):
-        basis = for_a_regression(read_request(formula, linkage, family))
-        return basis, chosen_term(basis.names, term)
+        grounds = for_a_regression(read_request(formula, linkage, family))
+        return grounds, chosen_term(grounds.names, term)
     if refused := sorted(linkage.options.keys() - LINKAGE_INPUTS.keys()):
         raise JaxlinkError(f"{refused[0]} belongs to a regression: give its formula too.")
-    basis = for_an_analysis(formula, linkage, term) if formula else for_the_linkage(linkage, term)
-    return basis, basis.names[0]
+    grounds = for_an_analysis(formula, linkage, term) if formula else for_the_linkage(linkage, term)
+    return grounds, grounds.names[0]
 
 
 def _budget_for(target_se: float, expected: Callable[[int], float], pilot: int, most: int) -> int:
